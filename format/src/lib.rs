@@ -1,1 +1,49 @@
 //! The bytes of a rext3, ext2 or ext3 volume, decoded into checked types.
+//!
+//! Every field offset lives in this crate, and `docs/format.md` gives the same layout in prose.
+//! Nothing here does I/O or allocates, and no input makes it panic: it runs in the kernel too.
+
+// Kbuild supplies `no_std` itself.
+#![cfg_attr(not(any(test, kbuild)), no_std)]
+#![forbid(unsafe_code)]
+#![cfg_attr(
+    not(test),
+    deny(
+        clippy::arithmetic_side_effects,
+        clippy::cast_possible_truncation,
+        clippy::expect_used,
+        clippy::indexing_slicing,
+        clippy::panic,
+        clippy::unwrap_used
+    )
+)]
+
+#[macro_use]
+mod field;
+
+pub mod attribute;
+pub mod bitmap;
+pub mod block_map;
+mod checksum;
+mod descriptor;
+pub mod dir;
+mod features;
+mod geometry;
+mod inode;
+pub mod journal;
+mod number;
+mod superblock;
+mod tag;
+mod time;
+mod zone;
+
+pub use checksum::{Checksums, Crc32c};
+pub use descriptor::{Descriptor, GroupFlags};
+pub use features::{Compat, FeatureNames, Features, Incompat, RoCompat};
+pub use geometry::{Flavour, Geometry, GeometryDefect, InodePlace};
+pub use inode::{DeviceNr, FileType, Inode, InodeFlags, Mode};
+pub use number::{to_usize, BlockNr, BlockRange, FileBlock, GroupNr, InodeNr, ZoneNr};
+pub use superblock::{ErrorPolicy, State, Superblock, SuperblockFlags, SuperblockTime};
+pub use tag::{Owner, Tag, TagKind};
+pub use time::{InodeTime, Timestamp};
+pub use zone::{GroupTables, Zone};

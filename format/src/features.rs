@@ -1,0 +1,211 @@
+//! Feature flags, and which of them this release understands.
+//!
+//! A volume has ext's three sets. A rext3 volume has three more of its own, so that its features
+//! never collide with those that ext4 adds.
+
+use core::fmt;
+
+flags! {
+    /// Features that a driver may ignore. A checker may not.
+    Compat(u32) {
+        /// A hint to allocate directory blocks ahead.
+        DIR_PREALLOC = 0x1;
+        /// Inodes may be in use without a directory entry.
+        IMAGIC_INODES = 0x2;
+        /// There is a journal.
+        HAS_JOURNAL = 0x4;
+        /// Inodes may have extended attributes.
+        EXT_ATTR = 0x8;
+        /// The resize inode owns the reserved descriptor blocks.
+        RESIZE_INODE = 0x10;
+        /// Directories may have a hash index.
+        DIR_INDEX = 0x20;
+    }
+}
+
+flags! {
+    /// Features without which a volume may be read but not written.
+    RoCompat(u32) {
+        /// Only some groups hold a backup superblock.
+        SPARSE_SUPER = 0x1;
+        /// Files may be 2 GiB or larger.
+        LARGE_FILE = 0x2;
+    }
+}
+
+flags! {
+    /// Features without which a volume may not be touched.
+    Incompat(u32) {
+        /// Directory entries give the file's type.
+        FILETYPE = 0x2;
+        /// The journal may hold transactions to replay.
+        RECOVER = 0x4;
+        /// The volume is rext3.
+        REXT3 = 0x8000_0000;
+    }
+}
+
+impl Compat {
+    const PLAIN: Self = Self(0x3f);
+    /// The set that every rext3 volume is made with.
+    pub const REXT3: Self = Self::HAS_JOURNAL.with(Self::EXT_ATTR).with(Self::DIR_INDEX);
+}
+
+impl RoCompat {
+    /// The set that every rext3 volume has, which is also all that this release knows.
+    pub const REXT3: Self = Self::SPARSE_SUPER.with(Self::LARGE_FILE);
+}
+
+impl Incompat {
+    const KNOWN: Self = Self::FILETYPE.with(Self::RECOVER).with(Self::REXT3);
+}
+
+/// All of a volume's feature flags.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Features {
+    /// ext's compatible set.
+    pub compat: Compat,
+    /// ext's read-only-compatible set.
+    pub ro_compat: RoCompat,
+    /// ext's incompatible set.
+    pub incompat: Incompat,
+    /// rext3's compatible set. No flag is defined yet.
+    pub rext3_compat: u32,
+    /// rext3's read-only-compatible set. No flag is defined yet.
+    pub rext3_ro_compat: u32,
+    /// rext3's incompatible set. No flag is defined yet.
+    pub rext3_incompat: u32,
+}
+
+impl Features {
+    /// Whether no flag is set.
+    pub fn is_empty(self) -> bool {
+        self == Self::default()
+    }
+
+    /// The flags that this release does not understand. Any of them bars a check.
+    #[must_use]
+    pub fn unknown(self) -> Self {
+        let is_rext3 = self.incompat.contains(Incompat::REXT3);
+        Self {
+            compat: self.compat.without(if is_rext3 {
+                Compat::REXT3
+            } else {
+                Compat::PLAIN
+            }),
+            ro_compat: self.ro_compat.without(RoCompat::REXT3),
+            incompat: self.incompat.without(Incompat::KNOWN),
+            ..self
+        }
+    }
+
+    /// The unknown flags that bar writing.
+    #[must_use]
+    pub fn barring_writes(self) -> Self {
+        Self {
+            compat: Compat(0),
+            rext3_compat: 0,
+            ..self.unknown()
+        }
+    }
+
+    /// The unknown flags that bar reading.
+    #[must_use]
+    pub fn barring_reads(self) -> Self {
+        Self {
+            ro_compat: RoCompat(0),
+            rext3_ro_compat: 0,
+            ..self.barring_writes()
+        }
+    }
+
+    /// The flags by name, for display.
+    pub fn names(self) -> FeatureNames {
+        FeatureNames(self)
+    }
+}
+
+/// Displays features as a list of names separated by spaces, spelt as `ext4(5)` spells them.
+#[derive(Clone, Copy, Debug)]
+pub struct FeatureNames(Features);
+
+type Names = &'static [(u32, &'static str)];
+
+const COMPAT_NAMES: Names = &[
+    (0x1, "dir_prealloc"),
+    (0x2, "imagic_inodes"),
+    (0x4, "has_journal"),
+    (0x8, "ext_attr"),
+    (0x10, "resize_inode"),
+    (0x20, "dir_index"),
+    (0x40, "lazy_bg"),
+    (0x200, "sparse_super2"),
+    (0x400, "fast_commit"),
+    (0x800, "stable_inodes"),
+    (0x1000, "orphan_file"),
+];
+
+const INCOMPAT_NAMES: Names = &[
+    (0x1, "compression"),
+    (0x2, "filetype"),
+    (0x4, "needs_recovery"),
+    (0x8, "journal_dev"),
+    (0x10, "meta_bg"),
+    (0x40, "extent"),
+    (0x80, "64bit"),
+    (0x100, "mmp"),
+    (0x200, "flex_bg"),
+    (0x400, "ea_inode"),
+    (0x1000, "dirdata"),
+    (0x2000, "metadata_csum_seed"),
+    (0x4000, "large_dir"),
+    (0x8000, "inline_data"),
+    (0x1_0000, "encrypt"),
+    (0x2_0000, "casefold"),
+    (0x8000_0000, "rext3"),
+];
+
+const RO_COMPAT_NAMES: Names = &[
+    (0x1, "sparse_super"),
+    (0x2, "large_file"),
+    (0x8, "huge_file"),
+    (0x10, "uninit_bg"),
+    (0x20, "dir_nlink"),
+    (0x40, "extra_isize"),
+    (0x100, "quota"),
+    (0x200, "bigalloc"),
+    (0x400, "metadata_csum"),
+    (0x1000, "read-only"),
+    (0x2000, "project"),
+    (0x4000, "shared_blocks"),
+    (0x8000, "verity"),
+    (0x1_0000, "orphan_present"),
+];
+
+impl fmt::Display for FeatureNames {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self(features) = self;
+        let sets: [(&str, u32, Names); 6] = [
+            ("compat", features.compat.0, COMPAT_NAMES),
+            ("incompat", features.incompat.0, INCOMPAT_NAMES),
+            ("ro_compat", features.ro_compat.0, RO_COMPAT_NAMES),
+            ("rext3_compat", features.rext3_compat, &[]),
+            ("rext3_incompat", features.rext3_incompat, &[]),
+            ("rext3_ro_compat", features.rext3_ro_compat, &[]),
+        ];
+        let mut separator = "";
+        for (set, bits, names) in sets {
+            for flag in (0..u32::BITS)
+                .map(|bit| 1u32 << bit)
+                .filter(|flag| bits & flag != 0)
+            {
+                match names.iter().find(|(known, _)| *known == flag) {
+                    Some((_, name)) => write!(f, "{separator}{name}")?,
+                    None => write!(f, "{separator}{set}_{flag:#x}")?,
+                }
+                separator = " ";
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,308 @@
+//! The inode: ext3's layout, with a parent hint and a checksum in two words that ext3 left unused.
+
+use crate::block_map::{self, ROOT_POINTERS};
+use crate::field::{halves, join, Field};
+use crate::{BlockNr, Flavour, InodeNr};
+
+/// What kind of file an inode is. The value is its code in a directory entry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[repr(u8)]
+pub enum FileType {
+    /// A regular file.
+    Regular = 1,
+    /// A directory.
+    Directory = 2,
+    /// A character device.
+    CharDevice = 3,
+    /// A block device.
+    BlockDevice = 4,
+    /// A named pipe.
+    Fifo = 5,
+    /// A socket.
+    Socket = 6,
+    /// A symbolic link.
+    Symlink = 7,
+}
+
+impl FileType {
+    const ALL: [Self; 7] = [
+        Self::Regular,
+        Self::Directory,
+        Self::CharDevice,
+        Self::BlockDevice,
+        Self::Fifo,
+        Self::Socket,
+        Self::Symlink,
+    ];
+
+    /// The type that a directory entry's code stands for.
+    #[inline]
+    pub fn from_code(code: u8) -> Option<Self> {
+        Self::ALL
+            .into_iter()
+            .find(|file_type| file_type.code() == code)
+    }
+
+    /// Its code in a directory entry.
+    #[inline]
+    pub const fn code(self) -> u8 {
+        self as u8
+    }
+
+    /// Its bits in a mode.
+    #[inline]
+    pub const fn mode_bits(self) -> u16 {
+        match self {
+            Self::Fifo => 0o010_000,
+            Self::CharDevice => 0o020_000,
+            Self::Directory => 0o040_000,
+            Self::BlockDevice => 0o060_000,
+            Self::Regular => 0o100_000,
+            Self::Symlink => 0o120_000,
+            Self::Socket => 0o140_000,
+        }
+    }
+}
+
+/// A file's type and permissions, as in `stat(2)`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Mode(pub u16);
+
+impl Mode {
+    const PERMISSIONS: u16 = 0o7777;
+
+    /// The mode of a `file_type` with the low twelve bits of `permissions`.
+    pub const fn new(file_type: FileType, permissions: u16) -> Self {
+        Self(file_type.mode_bits() | (permissions & Self::PERMISSIONS))
+    }
+
+    /// The type, if the bits name one.
+    #[inline]
+    pub fn file_type(self) -> Option<FileType> {
+        let bits = self.0 & !Self::PERMISSIONS;
+        FileType::ALL
+            .into_iter()
+            .find(|file_type| file_type.mode_bits() == bits)
+    }
+
+    /// The permission, set-id and sticky bits.
+    pub const fn permissions(self) -> u16 {
+        self.0 & Self::PERMISSIONS
+    }
+}
+
+field_as!(Mode, u16, Mode, |mode: Mode| mode.0);
+
+flags! {
+    /// An inode's flags, with the values of `chattr(1)`.
+    InodeFlags(u32) {
+        /// Writes are synchronous.
+        SYNC = 0x8;
+        /// The file may not be changed.
+        IMMUTABLE = 0x10;
+        /// The file may only be appended to.
+        APPEND = 0x20;
+        /// Reads leave the access time alone.
+        NOATIME = 0x80;
+        /// The directory has a hash index.
+        INDEX = 0x1000;
+        /// The inode needs no directory entry.
+        IMAGIC = 0x2000;
+        /// Changes to the directory are synchronous.
+        DIRSYNC = 0x1_0000;
+        /// ext4: the pointers are an extent tree.
+        EXTENTS = 0x8_0000;
+        /// ext4: the contents are in the inode.
+        INLINE_DATA = 0x1000_0000;
+    }
+}
+
+/// The device that a special file stands for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct DeviceNr {
+    /// The driver: 12 bits.
+    pub major: u32,
+    /// The unit: 20 bits.
+    pub minor: u32,
+}
+
+record! {
+    /// A view of an inode's slot in its table.
+    Inode {
+        /// Type and permissions.
+        0x00 pub mode, set_mode: Mode;
+        0x02 uid_low, set_uid_low: [u8; 2];
+        /// The low half of [`Self::size`].
+        0x04 pub size_low, set_size_low: u32;
+        /// When the inode was freed, or on the orphan list [`Self::next_orphan`]; else 0.
+        0x14 pub deletion_time, set_deletion_time: u32;
+        /// The same word as [`Self::deletion_time`], for an inode on the orphan list.
+        0x14 pub next_orphan, set_next_orphan: InodeNr;
+        0x18 gid_low, set_gid_low: [u8; 2];
+        /// Directory entries that name the inode.
+        0x1a pub links, set_links: u16;
+        0x1c sectors_low, set_sectors_low: u32;
+        /// Flags.
+        0x20 pub flags, set_flags: InodeFlags;
+        /// The root of the block map, a short symlink's target, or a device number.
+        0x28 pub pointer_bytes, set_pointer_bytes: [u8; 60];
+        /// Tells this file from earlier ones that had its number.
+        0x64 pub generation, set_generation: u32;
+        /// The block of extended attributes, if there is one.
+        0x68 pub attribute_block, set_attribute_block: BlockNr;
+        /// The high half of [`Self::size`].
+        0x6c pub size_high, set_size_high: u32;
+        /// rext3: the directory that the file was made in or last moved to. Plain: zero.
+        0x70 pub parent_hint, set_parent_hint: InodeNr;
+        /// rext3: the high bits of [`Self::sectors`]. Plain: zero.
+        0x74 pub sectors_high, set_sectors_high: u16;
+        /// ext4's high bits of [`Self::attribute_block`]; zero here.
+        0x76 pub attribute_block_high, set_attribute_block_high: u16;
+        0x78 uid_high, set_uid_high: [u8; 2];
+        0x7a gid_high, set_gid_high: [u8; 2];
+        /// How many bytes of fields follow the first 128. Attributes may come after them.
+        0x80 pub extra_size, set_extra_size: u16;
+    }
+}
+
+const POINTERS_OFFSET: usize = 0x28;
+
+impl Inode<()> {
+    /// Bytes in the smallest inode.
+    pub const BASE_SIZE: u32 = 128;
+    /// Bytes in a rext3 inode.
+    pub const REXT3_SIZE: u32 = 256;
+    /// The [`Inode::extra_size`] of a new large inode.
+    pub const EXTRA_SIZE: u16 = 32;
+    /// The most links that a driver gives an inode.
+    pub const MAX_LINKS: u16 = 65_000;
+    /// The longest symlink target that is kept in the inode.
+    pub const MAX_INLINE_TARGET: usize = 59;
+    /// The unit of [`Inode::sectors`], in bytes.
+    pub const SECTOR_SIZE: u32 = 512;
+    pub(crate) const CHECKSUM_OFFSET: usize = 0x7c;
+}
+
+impl<B: AsRef<[u8]>> Inode<B> {
+    /// The owning user.
+    pub fn uid(&self) -> u32 {
+        let ([a, b], [c, d]) = (self.uid_low(), self.uid_high());
+        u32::from_le_bytes([a, b, c, d])
+    }
+
+    /// The owning group.
+    pub fn gid(&self) -> u32 {
+        let ([a, b], [c, d]) = (self.gid_low(), self.gid_high());
+        u32::from_le_bytes([a, b, c, d])
+    }
+
+    /// The length in bytes.
+    #[inline]
+    pub fn size(&self) -> u64 {
+        join(self.size_low(), self.size_high())
+    }
+
+    /// The space taken by data, indirect and attribute blocks, in 512-byte units.
+    #[inline]
+    pub fn sectors(&self, flavour: Flavour) -> u64 {
+        match flavour {
+            Flavour::Rext3 => join(self.sectors_low(), self.sectors_high().into()),
+            Flavour::Plain => self.sectors_low().into(),
+        }
+    }
+
+    /// The root of the block map.
+    #[inline]
+    pub fn pointers(&self) -> [BlockNr; ROOT_POINTERS] {
+        let bytes = self.pointer_bytes();
+        core::array::from_fn(|slot| block_map::pointer(&bytes, slot))
+    }
+
+    /// Whether [`Self::pointer_bytes`] is a block map, going by the type and the size.
+    pub fn has_block_map(&self) -> bool {
+        match self.mode().file_type() {
+            Some(FileType::Regular | FileType::Directory) => true,
+            Some(FileType::Symlink) => self.size() > Inode::MAX_INLINE_TARGET as u64,
+            _ => false,
+        }
+    }
+
+    /// The device, for a special file.
+    pub fn device(&self) -> DeviceNr {
+        let [BlockNr(short), BlockNr(long), ..] = self.pointers();
+        if short != 0 {
+            DeviceNr {
+                major: (short >> 8) & 0xff,
+                minor: short & 0xff,
+            }
+        } else {
+            DeviceNr {
+                major: (long >> 8) & 0xfff,
+                minor: (long & 0xff) | ((long >> 20) << 8),
+            }
+        }
+    }
+
+    /// Whether the slot is all zeros, as it is until it is first used.
+    #[inline]
+    pub fn is_blank(&self) -> bool {
+        self.0.as_ref().iter().fold(0, |any, byte| any | byte) == 0
+    }
+
+    /// How many bytes of the slot are fields. Attributes may fill the rest.
+    pub fn fields_len(&self) -> usize {
+        let claimed = (Inode::BASE_SIZE as usize).saturating_add(self.extra_size().into());
+        claimed.min(self.0.as_ref().len())
+    }
+}
+
+impl<B: AsMut<[u8]>> Inode<B> {
+    /// Sets [`Self::uid`].
+    pub fn set_uid(&mut self, uid: u32) {
+        let [a, b, c, d] = uid.to_le_bytes();
+        self.set_uid_low([a, b]);
+        self.set_uid_high([c, d]);
+    }
+
+    /// Sets [`Self::gid`].
+    pub fn set_gid(&mut self, gid: u32) {
+        let [a, b, c, d] = gid.to_le_bytes();
+        self.set_gid_low([a, b]);
+        self.set_gid_high([c, d]);
+    }
+
+    /// Sets [`Self::size`].
+    pub fn set_size(&mut self, size: u64) {
+        let (low, high) = halves(size);
+        self.set_size_low(low);
+        self.set_size_high(high);
+    }
+
+    /// Sets [`Self::sectors`]. [`crate::Geometry::max_file_size`] keeps the count in range.
+    pub fn set_sectors(&mut self, flavour: Flavour, sectors: u64) {
+        let (low, high) = halves(sectors);
+        self.set_sectors_low(low);
+        if flavour == Flavour::Rext3 {
+            self.set_sectors_high(u16::try_from(high).unwrap_or(u16::MAX));
+        }
+    }
+
+    /// Sets [`Self::pointers`].
+    pub fn set_pointers(&mut self, pointers: &[BlockNr; ROOT_POINTERS]) {
+        for (pointer, offset) in pointers.iter().zip((POINTERS_OFFSET..).step_by(4)) {
+            pointer.put(self.0.as_mut(), offset);
+        }
+    }
+
+    /// Sets [`Self::device`].
+    pub fn set_device(&mut self, DeviceNr { major, minor }: DeviceNr) {
+        let mut pointers = [BlockNr::NONE; ROOT_POINTERS];
+        let [short, long, ..] = &mut pointers;
+        if major < 256 && minor < 256 {
+            short.0 = (major << 8) | minor;
+        } else {
+            long.0 = (minor & 0xff) | ((major & 0xfff) << 8) | ((minor >> 8) << 20);
+        }
+        self.set_pointers(&pointers);
+    }
+}

@@ -1,0 +1,193 @@
+//! Zones, and the blocks whose use follows from the geometry alone.
+//!
+//! On rext3 that is every bitmap, inode table and backup, so a superblock is enough to rebuild the
+//! descriptors. On a plain volume each group counts as a zone, and only its descriptor says where
+//! its tables really are.
+
+use crate::field::halves;
+use crate::{BlockNr, BlockRange, Flavour, Geometry, GeometryDefect, GroupNr, ZoneNr};
+
+/// Consecutive groups whose metadata lies together at their start.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Zone {
+    /// Its number.
+    pub number: ZoneNr,
+    /// Its first group.
+    pub first_group: GroupNr,
+    /// How many groups it has. The last zone may be short.
+    pub group_count: u32,
+    /// All its blocks.
+    pub blocks: BlockRange,
+    /// The block bitmaps, then the inode bitmaps, then the inode tables.
+    /// On a plain volume this is only where mke2fs usually puts them.
+    pub tables: BlockRange,
+    /// The indirect region, which follows the tables.
+    pub region: BlockRange,
+    /// The data area: all that follows the region.
+    pub data: BlockRange,
+}
+
+impl Zone {
+    /// Each of its groups, in order.
+    pub fn groups(&self) -> impl DoubleEndedIterator<Item = GroupNr> + Clone {
+        (self.first_group.0..self.first_group.plus(self.group_count).0).map(GroupNr)
+    }
+}
+
+/// Where a group's bitmaps and inode table lie.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct GroupTables {
+    /// The block bitmap.
+    pub block_bitmap: BlockNr,
+    /// The inode bitmap.
+    pub inode_bitmap: BlockNr,
+    /// The first block of the inode table.
+    pub inode_table: BlockNr,
+}
+
+impl Geometry {
+    /// Groups in a whole zone.
+    pub fn groups_per_zone(&self) -> u32 {
+        self.groups_per_zone.get()
+    }
+
+    /// Zones in the volume.
+    pub fn zone_count(&self) -> u32 {
+        self.group_count().div_ceil(self.groups_per_zone())
+    }
+
+    /// Each zone, in order.
+    pub fn zones(&self) -> impl DoubleEndedIterator<Item = Zone> + Clone + '_ {
+        (0..self.zone_count()).map(|number| self.zone(ZoneNr(number)))
+    }
+
+    /// The zone that `group` belongs to.
+    pub fn zone_of(&self, group: GroupNr) -> Zone {
+        self.zone(ZoneNr(group.0 / self.groups_per_zone))
+    }
+
+    /// The zone with this number. One past the last has no groups and no blocks.
+    pub fn zone(&self, number: ZoneNr) -> Zone {
+        let first_group = GroupNr(number.0.saturating_mul(self.groups_per_zone()));
+        let group_count = GroupNr(self.group_count())
+            .since(first_group)
+            .min(self.groups_per_zone());
+        let whole = self
+            .blocks_per_group()
+            .saturating_mul(self.groups_per_zone());
+        let blocks = BlockRange::at(self.group_blocks(first_group).start, whole);
+        let blocks = blocks.intersect(self.blocks());
+        let (_, rest) = blocks.split_at(self.superblock_copy_len(first_group));
+        let (tables, rest) = rest.split_at(self.tables_len(group_count));
+        let share = u64::from(self.region_blocks).saturating_mul(blocks.len().into());
+        let (region, data) = rest.split_at(halves(share.div_ceil(whole.into())).0);
+        Zone {
+            number,
+            first_group,
+            group_count,
+            blocks,
+            tables,
+            region,
+            data,
+        }
+    }
+
+    /// Where the tables of `group` lie on rext3, or usually lie on a plain volume.
+    pub fn standard_tables(&self, group: GroupNr) -> GroupTables {
+        let zone = self.zone_of(group);
+        let index = group.since(zone.first_group);
+        let inode_bitmaps = zone.tables.start.plus(zone.group_count);
+        let inode_tables = inode_bitmaps.plus(zone.group_count);
+        GroupTables {
+            block_bitmap: zone.tables.start.plus(index),
+            inode_bitmap: inode_bitmaps.plus(index),
+            inode_table: inode_tables.plus(index.saturating_mul(self.inode_table_blocks())),
+        }
+    }
+
+    /// The blocks of `group` that the geometry alone puts in use, as ranges in ascending order
+    /// that do not overlap: superblocks, descriptors, and on rext3 the zone's tables.
+    pub fn fixed_blocks(&self, group: GroupNr) -> impl Iterator<Item = BlockRange> + Clone {
+        let blocks = self.group_blocks(group);
+        let (copy, _) = blocks.split_at(self.superblock_copy_len(group));
+        let ranges = match self.flavour() {
+            Flavour::Plain => [copy, BlockRange::default()],
+            Flavour::Rext3 => {
+                let zone = self.zone_of(group);
+                let head = BlockRange {
+                    end: zone.tables.end,
+                    ..zone.blocks
+                }
+                .intersect(blocks);
+                let last = BlockRange::at(self.last_block(), 1).intersect(blocks);
+                [if head.is_empty() { copy } else { head }, last]
+            }
+        };
+        ranges.into_iter().filter(|range| !range.is_empty())
+    }
+
+    /// The blocks that start with a backup superblock, in order. On a plain volume, a backup of the
+    /// descriptors follows each.
+    pub fn backup_superblocks(&self) -> impl Iterator<Item = BlockNr> + '_ {
+        let rext3 = self.flavour() == Flavour::Rext3;
+        let groups = self
+            .groups()
+            .skip(1)
+            .filter(|group| self.superblock_copy_len(*group) > 0);
+        let starts = groups.map(|group| (group, self.group_blocks(group).start));
+        starts
+            .filter(move |(group, start)| !(rext3 && self.zone_of(*group).tables.contains(*start)))
+            .map(|(_, start)| start)
+            .chain(rext3.then(|| self.last_block()))
+    }
+
+    fn last_block(&self) -> BlockNr {
+        BlockNr(self.blocks().end.0.saturating_sub(1))
+    }
+
+    /// How many blocks at the start of `group` its copy of the superblock and descriptors takes,
+    /// unless the zone's tables run over them.
+    fn superblock_copy_len(&self, group: GroupNr) -> u32 {
+        // A power of a prime divides every higher power of it, and nothing else does.
+        let is_power = |highest: u32| highest.checked_rem(group.0) == Some(0);
+        let chosen = [3u32.pow(20), 5u32.pow(13), 7u32.pow(11)]
+            .into_iter()
+            .any(is_power);
+        let with_descriptors = self
+            .reserved_descriptor_blocks()
+            .end
+            .since(self.blocks().start);
+        match self.flavour() {
+            _ if group.0 == 0 => with_descriptors,
+            _ if self.sparse_backups && !chosen => 0,
+            Flavour::Plain => with_descriptors,
+            Flavour::Rext3 => 1,
+        }
+    }
+
+    fn tables_len(&self, groups: u32) -> u32 {
+        self.inode_table_blocks()
+            .saturating_add(2)
+            .saturating_mul(groups)
+    }
+
+    /// Zone 0 has the longest head and the last zone the fewest blocks, so they stand for all.
+    pub(crate) fn check_tables_fit(&self) -> Result<(), GeometryDefect> {
+        let last = self.zone_of(self.group_of(self.last_block()));
+        for zone in [self.zone(ZoneNr(0)), last] {
+            let whole = zone.tables.len() == self.tables_len(zone.group_count);
+            let fits = match self.flavour() {
+                // The last block is a backup, and must not be the first of its group too.
+                Flavour::Rext3 => {
+                    let last_group = self.group_blocks(self.group_of(self.last_block()));
+                    whole && zone.tables.end <= self.last_block() && last_group.len() > 1
+                }
+                Flavour::Plain => whole || zone.number.0 > 0,
+            };
+            if !fits {
+                return Err(GeometryDefect::TablesDoNotFit(zone.number));
+            }
+        }
+        Ok(())
+    }
+}
