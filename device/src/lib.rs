@@ -1,0 +1,19 @@
+//! Userspace block I/O for rext3's tools.
+//!
+//! [`Device`] opens a block device or an image and keeps others out of it. Everything else works
+//! on any [`BlockIo`], so that tests can record, cut off or fail requests.
+
+mod buffer;
+mod checksum;
+mod device;
+mod escape;
+mod io;
+pub mod signature;
+mod usage;
+
+pub use buffer::AlignedBuffer;
+pub use checksum::crc32c;
+pub use device::{Access, Caching, Device, OpenError};
+pub use escape::Escaped;
+pub use io::{BlockIo, MemoryDevice};
+pub use usage::Usage;

@@ -1,0 +1,111 @@
+//! Opening, locking and recognising image files.
+
+use rext3_device::signature::{Kind, identify};
+use rext3_device::{Access, BlockIo, Caching, Device, Escaped, MemoryDevice, OpenError, crc32c};
+use tempfile::NamedTempFile;
+
+fn image(size: u64) -> NamedTempFile {
+    let file = NamedTempFile::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    file.as_file().set_len(size).unwrap();
+    file
+}
+
+#[test]
+fn unaligned_requests_touch_only_their_own_bytes() {
+    let file = image(16_384);
+    let device = Device::open(&file, Access::ReadWrite, Caching::Direct).unwrap();
+    device.write_at(0, &[1; 16_384]).unwrap();
+    device.write_at(4090, &[2; 10]).unwrap();
+    let mut read = [0; 12];
+    device.read_at(4089, &mut read).unwrap();
+    assert_eq!(read, [1, 2, 2, 2, 2, 2, 2, 2, 2, 2, 2, 1]);
+}
+
+#[test]
+fn a_write_past_the_end_fails_and_does_not_grow_the_image() {
+    let file = image(4096);
+    let device = Device::open(&file, Access::ReadWrite, Caching::Buffered).unwrap();
+    assert!(device.write_at(4095, &[1, 1]).is_err());
+    assert_eq!(std::fs::read(&file).unwrap(), [0; 4096]);
+}
+
+#[test]
+fn an_image_of_odd_size_falls_back_to_the_page_cache() {
+    let device = Device::open(image(5001), Access::ReadOnly, Caching::Direct).unwrap();
+    assert!(device.direct_io_fallback().is_some());
+    device.read_at(5000, &mut [0]).unwrap();
+}
+
+#[test]
+fn a_writer_keeps_others_out_and_readers_share() {
+    let file = image(4096);
+    let open = |access| Device::open(&file, access, Caching::Buffered);
+    let writer = open(Access::ReadWrite).unwrap();
+    assert!(matches!(open(Access::Repair), Err(OpenError::Busy(_))));
+    assert!(matches!(open(Access::ReadOnly), Err(OpenError::Busy(_))));
+    drop(writer);
+    let _readers = [
+        open(Access::ReadOnly).unwrap(),
+        open(Access::ReadOnly).unwrap(),
+    ];
+    assert!(matches!(open(Access::ReadWrite), Err(OpenError::Busy(_))));
+}
+
+#[test]
+fn a_directory_is_not_a_disk() {
+    let opened = Device::open(
+        env!("CARGO_TARGET_TMPDIR"),
+        Access::ReadOnly,
+        Caching::Direct,
+    );
+    assert!(matches!(opened, Err(OpenError::NotADisk(_))));
+}
+
+#[test]
+fn zeroing_the_ranges_of_a_signature_wipes_it() {
+    const SIZE: u64 = 1 << 20;
+    type Marks = &'static [(u64, &'static [u8])];
+    let cases: [(Kind, Marks); 6] = [
+        (Kind::Ext2, &[(0x438, b"\x53\xef")]),
+        (Kind::Btrfs, &[(0x1_0040, b"_BHRfS_M")]),
+        (Kind::Vfat, &[(0x52, b"FAT32   "), (510, b"\x55\xaa")]),
+        (Kind::Mbr, &[(510, b"\x55\xaa")]),
+        (
+            Kind::Gpt,
+            &[
+                (510, b"\x55\xaa"),
+                (512, b"EFI PART"),
+                (SIZE - 512, b"EFI PART"),
+            ],
+        ),
+        (Kind::Raid, &[(SIZE - 8192, b"\xfc\x4e\x2b\xa9")]),
+    ];
+    for (kind, marks) in cases {
+        let device = MemoryDevice::new(vec![0; SIZE as usize]);
+        for (offset, bytes) in marks {
+            device.write_at(*offset, bytes).unwrap();
+        }
+        let contents = identify(&device).unwrap();
+        let [signature] = &contents.signatures[..] else {
+            panic!("{contents:?}")
+        };
+        assert_eq!((signature.kind, contents.is_blank), (kind, false));
+        for range in &signature.ranges {
+            device
+                .write_at(range.start, &vec![0; (range.end - range.start) as usize])
+                .unwrap();
+        }
+        assert!(identify(&device).unwrap().is_blank, "{kind}");
+    }
+}
+
+#[test]
+fn escaping_leaves_no_control_characters() {
+    let text = Escaped(b"caf\xc3\xa9\x1b[2J\n\\\xff\xe2\x80\xae").to_string();
+    assert_eq!(text, r"café\x1b[2J\x0a\\\xff\xe2\x80\xae");
+}
+
+#[test]
+fn the_crc_is_the_standard_one_and_can_be_extended() {
+    assert_eq!(crc32c(crc32c(0, b"1234"), b"56789"), 0xe306_9283);
+}
