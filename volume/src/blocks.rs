@@ -1,0 +1,278 @@
+//! Taking blocks from the block bitmaps, and giving them back.
+
+use core::ops::Range;
+
+use rext3_format::{bitmap, BlockRange, Flavour, Geometry, GroupFlags, GroupNr};
+
+use crate::groups::{self, narrow, OwnedDescriptor};
+use crate::policy::{self, Fit, Search};
+use crate::{Corruption, Error, Kind, Result, Store, Transaction, Wish};
+
+/// [`Fit::FromEnd`] fills windows of this many blocks, each in ascending order.
+const CLUSTER: u32 = 256;
+
+/// Takes a run of between one and `wish.len` blocks, all in one group.
+pub fn allocate(txn: &impl Transaction, wish: Wish) -> Result<BlockRange> {
+    let volume = txn.volume();
+    let mut len = wish.len.max(1).min(volume.available_blocks());
+    if len == 0 && txn.may_use_reserve() {
+        len = wish.len.max(1).min(volume.free_blocks());
+    }
+    if len > 0 {
+        for search in policy::searches(volume.geometry(), wish) {
+            if let Some(run) = take(txn, search, len)? {
+                return Ok(run);
+            }
+        }
+    }
+    Err(Error::NoSpace)
+}
+
+/// Gives back a `run` that lies in one group.
+pub fn free(txn: &impl Transaction, run: BlockRange) -> Result {
+    let geometry = txn.geometry();
+    let group = geometry.group_of(run.start);
+    if run.intersect(geometry.group_blocks(group)) != run || !may_be_owned(txn, run) {
+        return Err(Corruption::Bitmap(group).into());
+    }
+    txn.with_group_locked(group, || {
+        let mut descriptor = with_bitmap_written(txn, group)?;
+        mark(txn, group, &mut descriptor, run, false)?;
+        txn.hold(descriptor.block_bitmap(), bits_of(geometry, group, run))
+    })
+}
+
+/// Whether a file could have the blocks of `run`: they are in the volume, and none is a
+/// superblock, a descriptor, a bitmap or part of an inode table.
+pub(crate) fn may_be_owned(store: &impl Store, run: BlockRange) -> bool {
+    let geometry = store.geometry();
+    let is_clear = |group: GroupNr| {
+        groups::state(store, group).is_ok_and(|state| {
+            let tables = groups::table_ranges(geometry, state.tables());
+            !geometry
+                .fixed_blocks(group)
+                .chain(tables)
+                .any(|taken| taken.overlaps(run))
+        })
+    };
+    !run.is_empty()
+        && run.intersect(geometry.blocks()) == run
+        && groups_of(geometry, run).all(is_clear)
+}
+
+fn groups_of(geometry: &Geometry, range: BlockRange) -> impl DoubleEndedIterator<Item = GroupNr> {
+    let first = geometry.group_of(range.start);
+    let end = range
+        .iter()
+        .next_back()
+        .map_or(first, |last| geometry.group_of(last).plus(1));
+    (first.0..end.0).map(GroupNr)
+}
+
+/// The bits of the bitmap of `group` that stand for its blocks in `range`.
+fn bits_of(geometry: &Geometry, group: GroupNr, range: BlockRange) -> Range<u32> {
+    let blocks = geometry.group_blocks(group);
+    let range = range.intersect(blocks);
+    range.start.since(blocks.start)..range.end.since(blocks.start)
+}
+
+fn take(txn: &impl Transaction, search: Search, len: u32) -> Result<Option<BlockRange>> {
+    let geometry = txn.geometry();
+    let mut groups = groups_of(geometry, search.range);
+    while let Some(group) = if search.fit == Fit::FromEnd {
+        groups.next_back()
+    } else {
+        groups.next()
+    } {
+        if search
+            .area
+            .may_have_room(geometry.flavour(), groups::state(txn, group)?)
+        {
+            let run = txn.with_group_locked(group, || take_in_group(txn, group, search, len))?;
+            if run.is_some() {
+                return Ok(run);
+            }
+        }
+    }
+    Ok(None)
+}
+
+fn take_in_group(
+    txn: &impl Transaction,
+    group: GroupNr,
+    search: Search,
+    len: u32,
+) -> Result<Option<BlockRange>> {
+    let geometry = txn.geometry();
+    let mut descriptor = with_bitmap_written(txn, group)?;
+    let kind = Kind::BlockBitmap(descriptor.block_bitmap_checksum());
+    let bits = bits_of(geometry, group, search.range);
+    let found = txn.read_with_held(descriptor.block_bitmap(), kind, |used, held| {
+        find(
+            |index| bitmap::word(used, index) | bitmap::word(held, index),
+            bits,
+            search.fit,
+            len,
+        )
+    })?;
+    let Some(found) = found else {
+        return Ok(None);
+    };
+    let first = geometry.group_blocks(group).start;
+    let run = BlockRange {
+        start: first.plus(found.start),
+        end: first.plus(found.end),
+    };
+    if !may_be_owned(txn, run) {
+        return Err(Corruption::Bitmap(group).into());
+    }
+    mark(txn, group, &mut descriptor, run, true)?;
+    Ok(Some(run))
+}
+
+/// Chooses up to `len` consecutive `bits` that are clear in the bitmap whose words `taken` gives.
+fn find(taken: impl Fn(u32) -> u64, bits: Range<u32>, fit: Fit, len: u32) -> Option<Range<u32>> {
+    let next_free = |from: u32| bitmap::first_set_in(|index| !taken(index), from..bits.end);
+    let run_from = |start: u32, most: u32| {
+        let limit = start.saturating_add(most).min(bits.end);
+        start..bitmap::first_set_in(&taken, start..limit).unwrap_or(limit)
+    };
+    let lowest = next_free(bits.start)?;
+    let start = match fit {
+        Fit::Continue { .. } if lowest == bits.start => lowest,
+        Fit::Continue { room } | Fit::Lowest { room } => {
+            let mut runs = core::iter::successors(Some(run_from(lowest, room.max(1))), |run| {
+                Some(run_from(next_free(run.end)?, room))
+            });
+            runs.find(|run| run.end.saturating_sub(run.start) >= room)
+                .map_or(lowest, |run| run.start)
+        }
+        Fit::FromEnd => {
+            let highest = bitmap::last_set_in(|index| !taken(index), bits.clone())?;
+            next_free((highest & !(CLUSTER - 1)).max(bits.start))?
+        }
+    };
+    Some(run_from(start, len))
+}
+
+/// The descriptor of a locked `group`, whose block bitmap is first written if it never was.
+fn with_bitmap_written(txn: &impl Transaction, group: GroupNr) -> Result<OwnedDescriptor> {
+    let geometry = txn.geometry();
+    let mut descriptor = groups::read(txn, group)?;
+    if !descriptor
+        .flags()
+        .contains(GroupFlags::BLOCK_BITMAP_WRITTEN)
+    {
+        let address = descriptor.block_bitmap();
+        let checksum = txn.create(address, Kind::BlockBitmap(0), |bytes| {
+            for fixed in geometry.fixed_blocks(group) {
+                bitmap::fill(bytes, bits_of(geometry, group, fixed), true);
+            }
+            bitmap::pad(bytes, geometry.group_blocks(group).len());
+            txn.volume().checksums().bitmap(address, bytes)
+        })?;
+        descriptor.set_block_bitmap_checksum(checksum);
+        descriptor.set_flags(descriptor.flags().with(GroupFlags::BLOCK_BITMAP_WRITTEN));
+        groups::write(txn, group, &mut descriptor)?;
+    }
+    Ok(descriptor)
+}
+
+/// Marks a `run` of a locked `group` as in use or as free, in its bitmap and its descriptor.
+fn mark(
+    txn: &impl Transaction,
+    group: GroupNr,
+    descriptor: &mut OwnedDescriptor,
+    run: BlockRange,
+    in_use: bool,
+) -> Result {
+    let geometry = txn.geometry();
+    let (address, bits) = (descriptor.block_bitmap(), bits_of(geometry, group, run));
+    let kind = Kind::BlockBitmap(descriptor.block_bitmap_checksum());
+    let checksum = txn.modify(address, kind, |bytes| {
+        if let (false, Some(bit)) = (in_use, bitmap::first_free(bytes, bits.clone())) {
+            return Err(Corruption::FreeBlock(
+                geometry.group_blocks(group).start.plus(bit),
+            ));
+        }
+        bitmap::fill(bytes, bits, in_use);
+        Ok(txn.volume().checksums().bitmap(address, bytes))
+    })??;
+    descriptor.set_block_bitmap_checksum(checksum);
+
+    let adjust = |free: u16, blocks: BlockRange| {
+        let count = narrow(blocks.len());
+        let free = if in_use {
+            free.checked_sub(count)
+        } else {
+            free.checked_add(count)
+        };
+        free.ok_or(Corruption::Bitmap(group))
+    };
+    descriptor.set_free_blocks(adjust(descriptor.free_blocks(), run)?);
+    if geometry.flavour() == Flavour::Rext3 {
+        let in_region = run.intersect(geometry.zone_of(group).region);
+        descriptor.set_free_region_blocks(adjust(descriptor.free_region_blocks(), in_region)?);
+    }
+    groups::write(txn, group, descriptor)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn find_in(used: &[Range<u32>], bits: Range<u32>, fit: Fit, len: u32) -> Option<Range<u32>> {
+        let mut map = [0; 128];
+        used.iter()
+            .for_each(|run| bitmap::fill(&mut map, run.clone(), true));
+        find(|index| bitmap::word(&map, index), bits, fit, len)
+    }
+
+    #[test]
+    fn a_run_skips_gaps_too_small_for_it() {
+        assert_eq!(
+            find_in(&[0..5, 7..70], 0..1024, Fit::Lowest { room: 8 }, 4),
+            Some(70..74)
+        );
+    }
+
+    #[test]
+    fn a_small_gap_is_taken_when_there_is_no_other() {
+        assert_eq!(
+            find_in(&[0..5, 7..1024], 0..1024, Fit::Lowest { room: 8 }, 4),
+            Some(5..7)
+        );
+    }
+
+    #[test]
+    fn a_free_goal_is_taken_however_small_its_gap() {
+        assert_eq!(
+            find_in(&[0..5, 7..70], 5..1024, Fit::Continue { room: 8 }, 4),
+            Some(5..7)
+        );
+    }
+
+    #[test]
+    fn guests_fill_the_last_cluster_upwards_and_then_the_one_before() {
+        assert_eq!(
+            find_in(&[0..5, 768..770], 0..1000, Fit::FromEnd, 1),
+            Some(770..771)
+        );
+        assert_eq!(
+            find_in(&[0..5, 768..1000], 0..1000, Fit::FromEnd, 1),
+            Some(512..513)
+        );
+    }
+
+    #[test]
+    fn nothing_is_found_outside_the_range() {
+        assert_eq!(
+            find_in(&[0..5, 9..64], 9..64, Fit::Lowest { room: 1 }, 1),
+            None
+        );
+        assert_eq!(
+            find_in(&[0..5, 9..60], 9..62, Fit::Lowest { room: 1 }, 9),
+            Some(60..62)
+        );
+    }
+}

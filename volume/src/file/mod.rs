@@ -1,0 +1,288 @@
+//! A file of any type, from its making to its release.
+
+mod dir;
+mod grow;
+mod map;
+mod shrink;
+mod symlink;
+
+use rext3_format::attribute::{self, BlockHeader};
+use rext3_format::{
+    BlockNr, BlockRange, FileBlock, FileType, Flavour, Geometry, Inode, InodeFlags, InodeNr, Mode,
+    Owner, Tag, TagKind,
+};
+
+pub use map::Extent;
+pub use shrink::Progress;
+
+use crate::{blocks, inodes, Corruption, Kind, Result, Store, Transaction};
+
+/// The part of an inode that this crate manages. Every change is written through to the inode.
+#[derive(Debug)]
+pub struct File {
+    owner: Owner,
+    file_type: FileType,
+    /// The root of the block map, if `has_map`; else a short symlink's target, or unused.
+    root: [u8; 60],
+    has_map: bool,
+    sectors: u64,
+    /// The size of a directory or a symlink. That of a regular file is the caller's.
+    size: u64,
+    /// Whether the inode is a directory with a hash index.
+    indexed: bool,
+    /// The block after the last that was given to the file since it was opened.
+    next_block: Option<BlockNr>,
+    /// In a directory, the first block worth searching for room.
+    first_with_room: FileBlock,
+}
+
+impl File {
+    /// Opens an inode that is in use.
+    pub fn open(store: &impl Store, number: InodeNr) -> Result<Self> {
+        let file = inodes::read(store, number, |inode| {
+            Self::decode(store.geometry(), number, inode)
+        })?;
+        Ok(file.map_err(|field| Corruption::InodeField(number, field))?)
+    }
+
+    /// Makes an empty file with no links, near the directory `parent`.
+    ///
+    /// `generation` should be random: it is what disowns the blocks of the inode's earlier files.
+    pub fn create(
+        txn: &impl Transaction,
+        parent: InodeNr,
+        mode: Mode,
+        generation: u32,
+    ) -> Result<Self> {
+        let file_type = mode
+            .file_type()
+            .ok_or(Corruption::InodeField(InodeNr::NONE, "mode"))?;
+        let inode = inodes::allocate(txn, parent, file_type)?;
+        Self::create_at(txn, Owner { inode, generation }, parent, mode)
+    }
+
+    /// Makes an empty file with no links in an inode that is already marked in use.
+    pub fn create_at(
+        txn: &impl Transaction,
+        owner: Owner,
+        parent: InodeNr,
+        mode: Mode,
+    ) -> Result<Self> {
+        let geometry = txn.geometry();
+        inodes::overwrite(txn, owner.inode, |inode| {
+            if inode.links() != 0 {
+                return Err(Corruption::InodeAllocation(owner.inode).into());
+            }
+            inode.0.fill(0);
+            inode.set_mode(mode);
+            inode.set_generation(owner.generation);
+            inode.set_extra_size(Inode::EXTRA_SIZE);
+            if geometry.flavour() == Flavour::Rext3 {
+                inode.set_parent_hint(parent);
+            }
+            let file_type = mode
+                .file_type()
+                .ok_or(Corruption::InodeField(owner.inode, "mode"))?;
+            Ok(Self::from_inode(geometry, owner.inode, file_type, inode))
+        })
+    }
+
+    /// Frees the inode and its attribute block. The file must have been shrunk to nothing, and
+    /// taken off the orphan list. `now` is in seconds since 1970.
+    pub fn release(&mut self, txn: &impl Transaction, now: u32) -> Result {
+        let geometry = txn.geometry();
+        let attributes = inodes::update(txn, self.number(), |inode| {
+            let attributes = inode.attribute_block();
+            inode.set_attribute_block(BlockNr::NONE);
+            inode.set_links(0);
+            inode.set_size(0);
+            inode.set_sectors(geometry.flavour(), 0);
+            inode.set_pointer_bytes([0; 60]);
+            // A smaller number would read as a link of the orphan list.
+            inode.set_deletion_time(now.max(geometry.inode_count().saturating_add(1)));
+            attributes
+        })?;
+        if attributes != BlockNr::NONE {
+            self.drop_attribute_block(txn, attributes)?;
+        }
+        inodes::free(txn, self.number(), self.file_type)
+    }
+
+    /// Records that the inode `number` has moved to the directory `parent`.
+    pub fn note_move(txn: &impl Transaction, number: InodeNr, parent: InodeNr) -> Result {
+        match txn.geometry().flavour() {
+            Flavour::Rext3 => inodes::update(txn, number, |inode| inode.set_parent_hint(parent)),
+            Flavour::Plain => Ok(()),
+        }
+    }
+
+    /// The file's inode.
+    pub fn number(&self) -> InodeNr {
+        self.owner.inode
+    }
+
+    /// The file's inode and generation.
+    pub fn owner(&self) -> Owner {
+        self.owner
+    }
+
+    /// The file's type.
+    pub fn file_type(&self) -> FileType {
+        self.file_type
+    }
+
+    /// The space that the file takes, in 512-byte units.
+    pub fn sectors(&self) -> u64 {
+        self.sectors
+    }
+
+    /// The size in bytes of a directory or a symlink.
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+
+    fn from_inode(
+        geometry: &Geometry,
+        number: InodeNr,
+        file_type: FileType,
+        inode: &Inode<impl AsRef<[u8]>>,
+    ) -> Self {
+        Self {
+            owner: Owner {
+                inode: number,
+                generation: inode.generation(),
+            },
+            file_type,
+            root: inode.pointer_bytes(),
+            has_map: inode.has_block_map(),
+            sectors: inode.sectors(geometry.flavour()),
+            size: inode.size(),
+            indexed: inode.flags().contains(InodeFlags::INDEX),
+            next_block: None,
+            first_with_room: FileBlock(0),
+        }
+    }
+
+    /// The file in `inode`, or the name of the field that cannot be right.
+    fn decode(
+        geometry: &Geometry,
+        number: InodeNr,
+        inode: &Inode<&[u8]>,
+    ) -> core::result::Result<Self, &'static str> {
+        let file_type = inode.mode().file_type().ok_or("mode")?;
+        let most = match file_type {
+            FileType::Regular => geometry.map_shape().capacity() << geometry.block_shift(),
+            FileType::Directory => geometry.size_in_bytes().min(u32::MAX.into()),
+            FileType::Symlink => geometry.max_symlink_len() as u64,
+            _ => u32::MAX.into(),
+        };
+        let whole_blocks = inode.size().trailing_zeros() >= geometry.block_shift();
+        if inode.size() > most || (file_type == FileType::Directory && !whole_blocks) {
+            return Err("size");
+        }
+        if inode.flags().0 & InodeFlags::EXTENTS.with(InodeFlags::INLINE_DATA).0 != 0 {
+            return Err("flag");
+        }
+        Ok(Self::from_inode(geometry, number, file_type, inode))
+    }
+
+    /// Writes what this type manages to the inode.
+    fn save(&self, txn: &impl Transaction) -> Result {
+        inodes::update(txn, self.number(), |inode| {
+            inode.set_pointer_bytes(self.root);
+            inode.set_sectors(txn.geometry().flavour(), self.sectors);
+            if self.file_type != FileType::Regular {
+                inode.set_size(self.size);
+            }
+            if !self.indexed {
+                inode.set_flags(inode.flags().without(InodeFlags::INDEX));
+            }
+        })
+    }
+
+    fn tag(&self, kind: TagKind, level: u8, first: FileBlock) -> Tag {
+        Tag {
+            owner: self.owner,
+            kind,
+            level,
+            first,
+        }
+    }
+
+    /// Accepts a run of pointers from this file's map.
+    fn checked(&self, store: &impl Store, run: BlockRange) -> Result<BlockRange> {
+        if !blocks::may_be_owned(store, run) {
+            return Err(Corruption::Pointer(self.number(), run.start).into());
+        }
+        Ok(run)
+    }
+
+    fn drop_attribute_block(&self, txn: &impl Transaction, block: BlockNr) -> Result {
+        let run = self.checked(txn, BlockRange::at(block, 1))?;
+        let tag = self.tag(TagKind::Attribute, 0, FileBlock(0));
+        // On a plain volume files share the block, so the count must fall in one step.
+        let others = modify_tagged(txn, block, tag, |body| {
+            let mut header = BlockHeader(body);
+            let others = header
+                .references()
+                .checked_sub(1)
+                .filter(|_| header.magic() == attribute::MAGIC)?;
+            header.set_references(others);
+            Some(others)
+        })?;
+        if others.ok_or(Corruption::Tag(self.number(), block))? == 0 {
+            txn.forget(block)?;
+            blocks::free(txn, run)?;
+        }
+        Ok(())
+    }
+}
+
+fn check_tag(geometry: &Geometry, address: BlockNr, block: &[u8], tag: Tag) -> Result {
+    if geometry.flavour() == Flavour::Rext3 && Tag::read(block) != Some(tag) {
+        return Err(Corruption::Tag(tag.owner.inode, address).into());
+    }
+    Ok(())
+}
+
+/// Shows `look` the body of a block that must bear `tag`.
+fn read_tagged<R>(
+    store: &impl Store,
+    address: BlockNr,
+    tag: Tag,
+    look: impl FnOnce(&[u8]) -> R,
+) -> Result<R> {
+    let geometry = store.geometry();
+    store.read(address, Kind::Tagged, |block| {
+        check_tag(geometry, address, block, tag).map(|()| look(geometry.body(block)))
+    })?
+}
+
+/// Lets `change` alter the body of a block that must bear `tag`.
+fn modify_tagged<R>(
+    txn: &impl Transaction,
+    address: BlockNr,
+    tag: Tag,
+    change: impl FnOnce(&mut [u8]) -> R,
+) -> Result<R> {
+    let geometry = txn.geometry();
+    txn.modify(address, Kind::Tagged, |block| {
+        check_tag(geometry, address, block, tag).map(|()| change(geometry.body_mut(block)))
+    })?
+}
+
+/// Lets `fill` write the body of a new block, and gives it `tag`.
+fn create_tagged(
+    txn: &impl Transaction,
+    address: BlockNr,
+    tag: Tag,
+    fill: impl FnOnce(&mut [u8]),
+) -> Result {
+    let geometry = txn.geometry();
+    txn.create(address, Kind::Tagged, |block| {
+        fill(geometry.body_mut(block));
+        if geometry.flavour() == Flavour::Rext3 {
+            tag.write(block);
+        }
+    })
+}

@@ -1,0 +1,56 @@
+//! A symlink's target: in the inode if it is short, else in blocks.
+//!
+//! The tag leaves a rext3 block 32 bytes short of the longest path, so the longest targets take two.
+
+use rext3_format::{FileBlock, Inode, TagKind};
+
+use super::{read_tagged, File};
+use crate::{Corruption, Error, Result, Store, Transaction};
+
+impl File {
+    /// Gives a new symlink its target. If the volume is full, the caller must delete the symlink.
+    pub fn write_target(&mut self, txn: &impl Transaction, target: &[u8]) -> Result {
+        let geometry = txn.geometry();
+        if target.len() > geometry.max_symlink_len() {
+            return Err(Error::TooBig);
+        }
+        if target.len() <= Inode::MAX_INLINE_TARGET {
+            copy(&mut self.root, target);
+            self.size = target.len() as u64;
+            return self.save(txn);
+        }
+        self.has_map = true;
+        for (piece, block) in target.chunks(geometry.body_len()).zip(0..) {
+            let size = self.size.saturating_add(piece.len() as u64);
+            self.append(txn, TagKind::Symlink, FileBlock(block), size, |body| {
+                copy(body, piece)
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Copies the target to the start of `buffer`, which must have room for [`File::size`] bytes.
+    pub fn read_target<'a>(&self, store: &impl Store, buffer: &'a mut [u8]) -> Result<&'a [u8]> {
+        let len = usize::try_from(self.size).map_err(|_| Error::TooBig)?;
+        let target = buffer.get_mut(..len).ok_or(Error::TooBig)?;
+        if self.has_map {
+            for (piece, block) in target.chunks_mut(store.geometry().body_len()).zip(0..) {
+                let tag = self.tag(TagKind::Symlink, 0, FileBlock(block));
+                read_tagged(store, self.address_of(store, tag.first)?, tag, |body| {
+                    copy(piece, body)
+                })?;
+            }
+        } else {
+            copy(target, &self.root);
+        }
+        if target.is_empty() || target.contains(&0) {
+            return Err(Corruption::InodeField(self.number(), "symlink target").into());
+        }
+        Ok(target)
+    }
+}
+
+/// Copies as much of `from` as `to` has room for.
+fn copy(to: &mut [u8], from: &[u8]) {
+    to.iter_mut().zip(from).for_each(|(to, from)| *to = *from);
+}

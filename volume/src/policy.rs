@@ -1,0 +1,161 @@
+//! Where blocks and inodes would best go.
+//!
+//! The policy only proposes places, in order of preference; `blocks` and `inodes` own the bitmaps.
+//! So a mistake here can cost speed, but never data.
+
+use rext3_format::{BlockNr, BlockRange, Flavour, Geometry, GroupNr, Zone, ZoneNr};
+
+use crate::{groups, GroupState, Store};
+
+/// A new file goes to a zone that has at least one block in this many free, if there is one.
+const ROOMY_ZONE_DIVISOR: u32 = 16;
+/// A plain volume has no count of its regions' free blocks, so only this many are searched.
+const PLAIN_REGIONS_TRIED: usize = 4;
+
+/// What a block is wanted for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    /// Something that the checker reads.
+    Metadata,
+    /// A file's contents.
+    Data {
+        /// The block that would continue the file's last run.
+        goal: Option<BlockNr>,
+        /// How long a free run to look for, if the goal is taken.
+        room: u32,
+    },
+}
+
+/// A request for a run of blocks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Wish {
+    /// What the blocks are for.
+    pub purpose: Purpose,
+    /// The group of the file's inode.
+    pub home: GroupNr,
+    /// The most blocks to take.
+    pub len: u32,
+}
+
+/// Which part of a zone a search covers, and so which count says whether it is worth making.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Area {
+    Region,
+    Data,
+    Anywhere,
+}
+
+impl Area {
+    pub(crate) fn may_have_room(self, flavour: Flavour, group: &GroupState) -> bool {
+        match (self, flavour) {
+            (Self::Region, Flavour::Rext3) => group.free_region_blocks() > 0,
+            (Self::Data, Flavour::Rext3) => group.free_blocks() > group.free_region_blocks(),
+            _ => group.free_blocks() > 0,
+        }
+    }
+}
+
+/// Which of the free blocks in a range to take.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Fit {
+    /// The lowest that starts a free run of this length, or failing that the lowest.
+    Lowest { room: u32 },
+    /// The first block of the range if it is free, or else as `Lowest`.
+    Continue { room: u32 },
+    /// One near the end. Guests in an area fill it from the end, so they cluster there and leave
+    /// the start dense for its own kind.
+    FromEnd,
+}
+
+/// One place to look for blocks.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Search {
+    pub(crate) range: BlockRange,
+    pub(crate) area: Area,
+    pub(crate) fit: Fit,
+}
+
+/// Every zone, starting from `first` and going round.
+fn zones_from(geometry: &Geometry, first: ZoneNr) -> impl Iterator<Item = Zone> + '_ {
+    (first.0..geometry.zone_count())
+        .chain(0..first.0)
+        .map(|number| geometry.zone(ZoneNr(number)))
+}
+
+/// The places to look for `wish`, best first. The last is the whole volume.
+pub(crate) fn searches(geometry: &Geometry, wish: Wish) -> impl Iterator<Item = Search> + '_ {
+    let plain = geometry.flavour() == Flavour::Plain;
+    let (goal, own_area, own_fit, other_area) = match wish.purpose {
+        Purpose::Metadata => (None, Area::Region, Fit::Lowest { room: 1 }, Area::Data),
+        Purpose::Data { goal, room } => {
+            let goal = goal.filter(|goal| geometry.blocks().contains(*goal));
+            (goal, Area::Data, Fit::Lowest { room }, Area::Region)
+        }
+    };
+    let start = geometry.zone_of(goal.map_or(wish.home, |goal| geometry.group_of(goal)));
+    let each_zone = move |area, fit| {
+        zones_from(geometry, start.number).map(move |zone| {
+            let range = if area == Area::Region {
+                zone.region
+            } else {
+                zone.data
+            };
+            Search { range, area, fit }
+        })
+    };
+
+    let onward = match (goal, own_fit) {
+        (Some(goal), Fit::Lowest { room }) => Some(Search {
+            range: BlockRange {
+                start: goal,
+                ..start.data
+            }
+            .intersect(start.data),
+            area: Area::Data,
+            fit: Fit::Continue { room },
+        }),
+        _ => None,
+    };
+    let own_zones = if plain && own_area == Area::Region {
+        PLAIN_REGIONS_TRIED
+    } else {
+        usize::MAX
+    };
+    let anywhere = Search {
+        range: geometry.blocks(),
+        area: Area::Anywhere,
+        fit: Fit::Lowest { room: 1 },
+    };
+    onward
+        .into_iter()
+        .chain(each_zone(own_area, own_fit).take(own_zones))
+        .chain(each_zone(other_area, Fit::FromEnd))
+        .chain([anywhere])
+}
+
+/// The groups to look in for an inode whose directory is in `parent`, best first.
+///
+/// A file stays in its directory's zone while that has room for data, and takes the lowest inode
+/// there. So the inodes in use are few long runs, and a sweep reads little else.
+pub(crate) fn inode_groups(
+    store: &impl Store,
+    parent: GroupNr,
+) -> impl Iterator<Item = GroupNr> + '_ {
+    let geometry = store.geometry();
+    let first = geometry.zone_of(parent).number;
+    let is_roomy = move |zone: &Zone| {
+        let states = zone
+            .groups()
+            .filter_map(|group| groups::state(store, group).ok());
+        let free = states.map(|state| {
+            state
+                .free_blocks()
+                .saturating_sub(state.free_region_blocks())
+        });
+        free.map(u32::from).sum::<u32>() > zone.data.len() / ROOMY_ZONE_DIVISOR
+    };
+    zones_from(geometry, first)
+        .filter(is_roomy)
+        .chain(zones_from(geometry, first))
+        .flat_map(|zone| zone.groups())
+}

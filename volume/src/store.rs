@@ -1,0 +1,150 @@
+//! What this crate needs from its host: a cache of metadata blocks, and a way to change them.
+
+use core::ops::Range;
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+use rext3_format::{BlockNr, Checksums, Crc32c, Geometry, GeometryDefect, GroupNr, Superblock};
+
+use crate::{Corruption, GroupState, Result};
+
+/// What a block is expected to hold, which says how it is checked and sealed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// The superblock, descriptors or inodes, which this crate checks and seals one by one.
+    Records,
+    /// A block bitmap, with the checksum from its descriptor.
+    BlockBitmap(u32),
+    /// An inode bitmap, with the checksum from its descriptor.
+    InodeBitmap(u32),
+    /// An indirect, directory, attribute or symlink block. The store must seal it with
+    /// [`Checksums::seal_block`] on its way to the disk, so once however often it changed.
+    Tagged,
+}
+
+/// An open volume's dimensions and totals.
+#[derive(Debug)]
+pub struct Volume {
+    geometry: Geometry,
+    checksums: Checksums,
+    pub(crate) reserved_blocks: u32,
+    pub(crate) free_blocks: AtomicU32,
+    pub(crate) free_inodes: AtomicU32,
+}
+
+impl Volume {
+    /// The volume that `superblock` describes. Nothing is free until [`crate::groups::load`] runs.
+    pub fn new(
+        superblock: &Superblock<impl AsRef<[u8]>>,
+        crc32c: Crc32c,
+    ) -> core::result::Result<Self, GeometryDefect> {
+        Ok(Self {
+            geometry: Geometry::of(superblock)?,
+            checksums: Checksums::of(superblock, crc32c),
+            reserved_blocks: superblock.reserved_blocks(),
+            free_blocks: AtomicU32::new(0),
+            free_inodes: AtomicU32::new(0),
+        })
+    }
+
+    /// Its dimensions.
+    pub fn geometry(&self) -> &Geometry {
+        &self.geometry
+    }
+
+    /// Its checksums.
+    pub fn checksums(&self) -> &Checksums {
+        &self.checksums
+    }
+
+    /// Free blocks, the reserved ones included.
+    pub fn free_blocks(&self) -> u32 {
+        self.free_blocks.load(Relaxed)
+    }
+
+    /// Free blocks that anyone may use.
+    pub fn available_blocks(&self) -> u32 {
+        self.free_blocks().saturating_sub(self.reserved_blocks)
+    }
+
+    /// Free inodes.
+    pub fn free_inodes(&self) -> u32 {
+        self.free_inodes.load(Relaxed)
+    }
+
+    /// Checks a block that has just come from the disk.
+    pub fn verify(&self, address: BlockNr, kind: Kind, block: &[u8]) -> Result {
+        let sound = match kind {
+            Kind::Records => true,
+            Kind::BlockBitmap(checksum) | Kind::InodeBitmap(checksum) => {
+                self.checksums.bitmap(address, block) == checksum
+            }
+            Kind::Tagged => self.checksums.block_is_sealed(address, block),
+        };
+        if sound {
+            Ok(())
+        } else {
+            Err(Corruption::BlockChecksum(address).into())
+        }
+    }
+}
+
+/// Reads a volume's metadata blocks.
+///
+/// The closures that this crate passes are short, and never call back into the store, so the store
+/// may run them under a spinlock.
+pub trait Store {
+    /// The volume.
+    fn volume(&self) -> &Volume;
+
+    /// One [`GroupState`] for each group.
+    fn groups(&self) -> &[GroupState];
+
+    /// Shows `block` to `look`. A block fresh from the disk must pass [`Volume::verify`] first.
+    fn read<R>(&self, block: BlockNr, kind: Kind, look: impl FnOnce(&[u8]) -> R) -> Result<R>;
+
+    /// The volume's dimensions.
+    fn geometry(&self) -> &Geometry {
+        self.volume().geometry()
+    }
+}
+
+/// Changes a volume's metadata blocks, all together or not at all.
+pub trait Transaction: Store {
+    /// Runs `work` while no one else changes the bitmaps or descriptor of `group`.
+    /// Calls are never nested.
+    fn with_group_locked<R>(&self, group: GroupNr, work: impl FnOnce() -> Result<R>) -> Result<R>;
+
+    /// Lets `change` alter `block`, which is read as by [`Store::read`].
+    fn modify<R>(
+        &self,
+        block: BlockNr,
+        kind: Kind,
+        change: impl FnOnce(&mut [u8]) -> R,
+    ) -> Result<R>;
+
+    /// Lets `fill` write a `block` that starts as zeros, whatever the disk holds.
+    fn create<R>(&self, block: BlockNr, kind: Kind, fill: impl FnOnce(&mut [u8]) -> R)
+        -> Result<R>;
+
+    /// Drops a metadata block that is being freed. No version of it may reach the disk afterwards.
+    fn forget(&self, block: BlockNr) -> Result;
+
+    /// Whether the reserved blocks may be used.
+    fn may_use_reserve(&self) -> bool;
+
+    /// Keeps `bits`, just freed in the block `bitmap`, from reuse until the change is durable:
+    /// until then a crash gives them back to their old owner. Without a journal there is no need.
+    fn hold(&self, _bitmap: BlockNr, _bits: Range<u32>) -> Result {
+        Ok(())
+    }
+
+    /// Shows `look` a block bitmap, and a second that has at least the held bits set.
+    fn read_with_held<R>(
+        &self,
+        bitmap: BlockNr,
+        kind: Kind,
+        look: impl FnOnce(&[u8], &[u8]) -> R,
+    ) -> Result<R> {
+        self.read(bitmap, kind, |bits| look(bits, bits))
+    }
+}
