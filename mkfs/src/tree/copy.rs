@@ -1,0 +1,281 @@
+//! The walk that writes: it gives each file of the tree an inode, its contents and its names.
+
+use std::collections::HashMap;
+use std::ffi::{CStr, CString, OsStr};
+use std::os::fd::{AsFd, AsRawFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use rext3_format::{FileType, Inode, InodeNr, InodeTime, Timestamp};
+use rext3_volume::{File, inodes};
+use rustix::fs::{flistxattr, llistxattr};
+
+use super::contents::Pipeline;
+use super::walk::{self, Directory, Identity, Status, Visitor, unreadable};
+use super::{Tree, Warning};
+use crate::format::LOST_AND_FOUND;
+use crate::{CachedStore, Error};
+
+/// A directory of the volume that awaits its entries.
+struct Pending {
+    inode: InodeNr,
+    parent: InodeNr,
+}
+
+struct Copier<'a> {
+    tree: &'a Tree,
+    store: &'a CachedStore<'a>,
+    pipeline: Pipeline,
+    now: Timestamp,
+    /// The copy of each file that has several names.
+    copies: HashMap<(Identity, FileType), InodeNr>,
+    warnings: Vec<Warning>,
+    /// The first file with extended attributes, and how many there are.
+    with_attributes: Option<(PathBuf, u64)>,
+}
+
+pub(super) fn copy(
+    tree: &Tree,
+    store: &CachedStore,
+    now: Timestamp,
+) -> Result<Vec<Warning>, Error> {
+    let device = store.device();
+    std::thread::scope(|scope| {
+        let mut copier = Copier {
+            tree,
+            store,
+            pipeline: Pipeline::start(scope, device)?,
+            now,
+            copies: HashMap::new(),
+            warnings: Vec::new(),
+            with_attributes: None,
+        };
+        let root = Pending {
+            inode: InodeNr::ROOT,
+            parent: InodeNr::ROOT,
+        };
+        walk::walk(&tree.root, root, &mut copier)?;
+        copier.pipeline.finish()?;
+        let attributes = copier
+            .with_attributes
+            .map(|(first, files)| Warning::Attributes { first, files });
+        copier.warnings.extend(attributes);
+        Ok(copier.warnings)
+    })
+}
+
+/// Says which file it was that the volume could not take.
+fn at(path: &Path, error: Error) -> Error {
+    match error {
+        Error::Volume(rext3_volume::Error::NoSpace) => Error::Full(path.to_path_buf()),
+        Error::Volume(rext3_volume::Error::TooBig) => Error::TooLong(path.to_path_buf()),
+        other => other,
+    }
+}
+
+impl Copier<'_> {
+    /// Copies the entry `name` of `from` into `into`. Returns the directory that it names, if any.
+    fn entry(
+        &mut self,
+        from: &Directory,
+        into: &mut File,
+        name: &CStr,
+        path: &Path,
+    ) -> Result<Option<InodeNr>, Error> {
+        let parent = into.number();
+        let Some(status) = from.status(name)? else {
+            self.warnings.push(Warning::Vanished(path.to_path_buf()));
+            return Ok(None);
+        };
+        if Some(status.identity) == self.tree.image {
+            self.warnings.push(Warning::IsImage(path.to_path_buf()));
+            return Ok(None);
+        }
+        let is_directory = status.file_type == FileType::Directory;
+        if parent == InodeNr::ROOT && name.to_bytes() == LOST_AND_FOUND {
+            if !is_directory {
+                return Err(Error::LostAndFound(path.to_path_buf()));
+            }
+            return Ok(into.find(self.store, LOST_AND_FOUND)?);
+        }
+
+        let earlier = self.copies.get(&(status.identity, status.file_type));
+        let inode = match earlier.filter(|_| status.has_other_names) {
+            Some(inode) => Some(*inode),
+            None if is_directory => Some(self.create(parent, &status)?.number()),
+            None if status.file_type == FileType::Regular => {
+                self.regular(from, name, parent, path)?
+            }
+            None => self.special(from, name, parent, &status)?,
+        };
+        let Some(inode) = inode else {
+            self.warnings.push(Warning::Vanished(path.to_path_buf()));
+            return Ok(None);
+        };
+        into.insert(self.store, name.to_bytes(), inode, status.file_type)?;
+        self.add_link(inode, path)?;
+        if is_directory {
+            self.add_link(parent, from.path)?;
+        }
+        Ok(is_directory.then_some(inode))
+    }
+
+    fn regular(
+        &mut self,
+        from: &Directory,
+        name: &CStr,
+        parent: InodeNr,
+        path: &Path,
+    ) -> Result<Option<InodeNr>, Error> {
+        let Some((source, status)) = from.open_regular(name)? else {
+            return Ok(None);
+        };
+        let mut file = self.create(parent, &status)?;
+        let size = self
+            .pipeline
+            .copy(self.store, &mut file, &source, &status, path)?;
+        inodes::update(self.store, file.number(), |inode| inode.set_size(size))?;
+
+        let after = Status::of(&source).map_err(|cause| unreadable(path, cause))?;
+        if size != status.size || (after.size, after.modified) != (status.size, status.modified) {
+            self.warnings.push(Warning::Changed(path.to_path_buf()));
+        }
+        self.look_for_attributes(&source, path);
+        Ok(Some(file.number()))
+    }
+
+    /// Copies a symlink, a device, a pipe or a socket.
+    fn special(
+        &mut self,
+        from: &Directory,
+        name: &CStr,
+        parent: InodeNr,
+        status: &Status,
+    ) -> Result<Option<InodeNr>, Error> {
+        let file = if status.file_type == FileType::Symlink {
+            let Some(target) = from.read_link(name)?.filter(|target| !target.is_empty()) else {
+                return Ok(None);
+            };
+            let mut file = self.create(parent, status)?;
+            file.write_target(self.store, target.to_bytes())?;
+            file
+        } else {
+            self.create(parent, status)?
+        };
+        if matches!(
+            status.file_type,
+            FileType::CharDevice | FileType::BlockDevice
+        ) {
+            inodes::update(self.store, file.number(), |inode| {
+                inode.set_device(status.device)
+            })?;
+        }
+        // These cannot be opened, and their own paths may be too long to use.
+        let directory = PathBuf::from(format!("/proc/self/fd/{}", from.fd.as_raw_fd()));
+        let listed = llistxattr(
+            directory.join(OsStr::from_bytes(name.to_bytes())),
+            &mut [0u8; 0],
+        );
+        if listed.is_ok_and(|len| len > 0) {
+            self.note_attributes(&from.path_of(name));
+        }
+        Ok(Some(file.number()))
+    }
+
+    /// Makes an empty file with no links that is otherwise like `status`.
+    fn create(&mut self, parent: InodeNr, status: &Status) -> Result<File, Error> {
+        let file = File::create(self.store, parent, status.mode, fastrand::u32(..))?;
+        self.describe(file.number(), status)?;
+        if status.has_other_names && status.file_type != FileType::Directory {
+            self.copies
+                .insert((status.identity, status.file_type), file.number());
+        }
+        Ok(file)
+    }
+
+    fn describe(&self, number: InodeNr, status: &Status) -> Result<(), Error> {
+        Ok(inodes::update(self.store, number, |inode| {
+            inode.set_mode(status.mode);
+            inode.set_uid(status.uid);
+            inode.set_gid(status.gid);
+            inode.set_time(InodeTime::Accessed, status.accessed);
+            inode.set_time(InodeTime::Modified, status.modified);
+            inode.set_time(InodeTime::Changed, status.changed);
+            inode.set_time(InodeTime::Created, self.now);
+        })?)
+    }
+
+    fn add_link(&self, number: InodeNr, path: &Path) -> Result<(), Error> {
+        let links = inodes::update(self.store, number, |inode| {
+            inode.set_links(inode.links() + 1);
+            inode.links()
+        })?;
+        if links > Inode::MAX_LINKS {
+            return Err(Error::TooManyLinks(path.to_path_buf()));
+        }
+        Ok(())
+    }
+
+    /// Opens a directory of the volume. A new one gets its first block only now, so that the rest
+    /// of its blocks follow it.
+    fn begin(&self, pending: &Pending, path: &Path) -> Result<File, Error> {
+        let mut file = File::open(self.store, pending.inode)?;
+        if file.size() == 0 {
+            file.make_directory(self.store, pending.parent)
+                .map_err(|error| at(path, error.into()))?;
+            self.add_link(pending.inode, path)?;
+        }
+        Ok(file)
+    }
+
+    fn look_for_attributes(&mut self, file: impl AsFd, path: &Path) {
+        if flistxattr(file, &mut [0u8; 0]).is_ok_and(|len| len > 0) {
+            self.note_attributes(path);
+        }
+    }
+
+    fn note_attributes(&mut self, path: &Path) {
+        let (_, files) = self
+            .with_attributes
+            .get_or_insert_with(|| (path.to_path_buf(), 0));
+        *files += 1;
+    }
+}
+
+impl Visitor for Copier<'_> {
+    type Token = Pending;
+
+    fn visit(
+        &mut self,
+        from: &Directory,
+        pending: Pending,
+    ) -> Result<Vec<(CString, Pending)>, Error> {
+        let mut into = self.begin(&pending, from.path)?;
+        let status = Status::of(from.fd).map_err(|cause| unreadable(from.path, cause))?;
+        self.describe(pending.inode, &status)?;
+        self.look_for_attributes(from.fd, from.path);
+
+        let mut subdirectories = Vec::new();
+        for name in from.names()? {
+            let path = from.path_of(&name);
+            let copied = self.entry(from, &mut into, &name, &path);
+            if let Some(inode) = copied.map_err(|error| at(&path, error))? {
+                subdirectories.push((
+                    name,
+                    Pending {
+                        inode,
+                        parent: pending.inode,
+                    },
+                ));
+            }
+        }
+        Ok(subdirectories)
+    }
+
+    /// The directory has its name already, and stays empty.
+    fn vanished(&mut self, path: PathBuf, pending: Pending) -> Result<(), Error> {
+        self.begin(&pending, &path)?;
+        self.warnings.push(Warning::Vanished(path));
+        Ok(())
+    }
+}

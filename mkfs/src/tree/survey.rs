@@ -1,0 +1,154 @@
+//! The walk that writes nothing: it finds what cannot be copied while the device is still whole.
+//!
+//! Its count of blocks is a lower bound, so that it never refuses a tree that would fit.
+
+use std::collections::HashMap;
+use std::ffi::{CStr, CString};
+use std::path::PathBuf;
+
+use rext3_format::{FileType, Geometry, Inode, dir};
+
+use super::Tree;
+use super::contents::next_data;
+use super::walk::{self, Directory, Identity, Status, Visitor, unreadable};
+use crate::format::LOST_AND_FOUND;
+use crate::layout::{BLOCK, LOST_AND_FOUND_BLOCKS, blocks_with_map};
+use crate::{Error, Layout, Size};
+
+/// Which directory of the volume a directory of the tree becomes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Role {
+    Root,
+    LostAndFound,
+    New,
+}
+
+struct Survey<'a> {
+    tree: &'a Tree,
+    geometry: &'a Geometry,
+    /// How many names have been seen of each file that has several.
+    names: HashMap<Identity, u32>,
+    inodes: u64,
+    blocks: u64,
+}
+
+pub(super) fn survey(tree: &Tree, layout: &Layout) -> Result<(), Error> {
+    let mut survey = Survey {
+        tree,
+        geometry: layout.geometry(),
+        names: HashMap::new(),
+        inodes: 0,
+        blocks: 0,
+    };
+    walk::walk(&tree.root, Role::Root, &mut survey)?;
+    if survey.blocks > layout.free_blocks() {
+        return Err(Error::TreeTooBig {
+            needed: Size(survey.blocks.saturating_mul(BLOCK)),
+            free: Size(layout.free_blocks() * BLOCK),
+        });
+    }
+    if survey.inodes > layout.free_inodes() {
+        let inode_count = u64::from(layout.geometry().inode_count());
+        let own = inode_count - layout.free_inodes();
+        return Err(Error::TooManyFiles {
+            needed: survey.inodes + own,
+            free: inode_count,
+        });
+    }
+    Ok(())
+}
+
+impl Survey<'_> {
+    /// Counts a name of a file that is not a directory.
+    fn count(&mut self, directory: &Directory, name: &CStr, status: &Status) -> Result<(), Error> {
+        if status.has_other_names {
+            let names = self.names.entry(status.identity).or_default();
+            *names += 1;
+            if *names > Inode::MAX_LINKS.into() {
+                return Err(Error::TooManyLinks(directory.path_of(name)));
+            }
+            if *names > 1 {
+                return Ok(());
+            }
+        }
+        self.inodes += 1;
+        self.blocks += match status.file_type {
+            FileType::Regular => self.blocks_of_regular(directory, name)?,
+            FileType::Symlink if status.size > self.geometry.max_symlink_len() as u64 => {
+                return Err(Error::TooLong(directory.path_of(name)));
+            }
+            FileType::Symlink if status.size > Inode::MAX_INLINE_TARGET as u64 => {
+                status.size.div_ceil(self.geometry.body_len() as u64)
+            }
+            _ => 0,
+        };
+        Ok(())
+    }
+
+    fn blocks_of_regular(&self, directory: &Directory, name: &CStr) -> Result<u64, Error> {
+        let Some((file, status)) = directory.open_regular(name)? else {
+            return Ok(0);
+        };
+        let most = self.geometry.max_file_size();
+        if status.size > most {
+            return Err(Error::FileTooBig {
+                path: directory.path_of(name),
+                most: Size(most),
+            });
+        }
+        let (mut offset, mut blocks) = (0, 0);
+        let failed = |cause| unreadable(&directory.path_of(name), cause);
+        while let Some(data) = next_data(&file, &status, offset).map_err(failed)? {
+            blocks += (data.end - data.start).div_ceil(BLOCK);
+            offset = data.end;
+        }
+        // Holes can only add to the indirect blocks that this many need.
+        Ok(blocks_with_map(self.geometry, blocks))
+    }
+}
+
+impl Visitor for Survey<'_> {
+    type Token = Role;
+
+    fn visit(&mut self, directory: &Directory, role: Role) -> Result<Vec<(CString, Role)>, Error> {
+        let mut subdirectories = Vec::new();
+        let mut entry_bytes = 2 * dir::MIN_RECORD;
+        for name in directory.names()? {
+            let status = directory.status(&name)?;
+            let Some(status) = status.filter(|status| Some(status.identity) != self.tree.image)
+            else {
+                continue;
+            };
+            if name.count_bytes() > dir::MAX_NAME {
+                return Err(Error::TooLong(directory.path_of(&name)));
+            }
+            entry_bytes += dir::record_len(name.count_bytes());
+            let is_lost_and_found = role == Role::Root && name.to_bytes() == LOST_AND_FOUND;
+            match (status.file_type, is_lost_and_found) {
+                (FileType::Directory, true) => subdirectories.push((name, Role::LostAndFound)),
+                (FileType::Directory, false) => subdirectories.push((name, Role::New)),
+                (_, true) => return Err(Error::LostAndFound(directory.path_of(&name))),
+                (_, false) => self.count(directory, &name, &status)?,
+            }
+        }
+        if subdirectories.len() + 2 > Inode::MAX_LINKS.into() {
+            return Err(Error::TooManyLinks(directory.path.to_path_buf()));
+        }
+        let blocks = blocks_with_map(
+            self.geometry,
+            entry_bytes.div_ceil(self.geometry.body_len()) as u64,
+        );
+        let (new_inodes, blocks_in_layout) = match role {
+            Role::Root => (0, 1),
+            Role::LostAndFound => (0, LOST_AND_FOUND_BLOCKS),
+            Role::New => (1, 0),
+        };
+        self.inodes += new_inodes;
+        self.blocks += blocks.saturating_sub(blocks_in_layout);
+        Ok(subdirectories)
+    }
+
+    fn vanished(&mut self, _: PathBuf, _: Role) -> Result<(), Error> {
+        Ok(())
+    }
+}
