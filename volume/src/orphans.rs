@@ -15,19 +15,25 @@ pub fn first(store: &impl Store) -> Result<Option<InodeNr>> {
     }
 }
 
-/// Puts `inode`, which must not be on the list, at its head.
-pub fn push(txn: &impl Transaction, inode: InodeNr) -> Result {
+/// Puts `inode`, which must not be on the list, at its head. Returns what now follows it.
+pub fn push(txn: &impl Transaction, inode: InodeNr) -> Result<InodeNr> {
     let next = replace_link(txn, None, inode)?;
-    replace_link(txn, Some(inode), next).map(drop)
+    replace_link(txn, Some(inode), next)?;
+    Ok(next)
 }
 
 /// Takes `inode` off the list, given the inode that leads to it, or `None` if it is the head.
-pub fn remove(txn: &impl Transaction, inode: InodeNr, previous: Option<InodeNr>) -> Result {
+/// Returns what followed it.
+pub fn remove(
+    txn: &impl Transaction,
+    inode: InodeNr,
+    previous: Option<InodeNr>,
+) -> Result<InodeNr> {
     let next = replace_link(txn, Some(inode), InodeNr::NONE)?;
     if next == inode || replace_link(txn, previous, next)? != inode {
         return Err(Corruption::Orphan(inode).into());
     }
-    Ok(())
+    Ok(next)
 }
 
 /// Points the link in `holder`, or in the superblock, at `target`. Returns its old target.
