@@ -1,0 +1,219 @@
+//! A regular file's contents: where they lie, and writing them.
+//!
+//! A block map cannot mark a block as "allocated but not written". So whatever gives a file blocks
+//! also, under the same handle, dirties the folio that holds their contents and has the commit wait
+//! for it. iomap's own write loop faults and throttles between those steps, which a task with a
+//! handle must not do; it is used only to overwrite, which needs no handle.
+
+use core::ops::Range;
+
+use kernel::prelude::*;
+use rext3_format::{FileBlock, Geometry};
+use rext3_volume::{self as volume, cost, Extent, Store};
+
+use super::metadata::{failed, Txn};
+use super::mount::Outcome;
+use super::{Inode, Locked, Mount};
+use crate::sys::{Folio, LockedFolio, Mapping, Source, MAX_FOLIO_SIZE, PAGE_SIZE};
+
+/// The first of the blocks that `bytes` touch, and how many there are.
+fn blocks_of(geometry: &Geometry, bytes: &Range<u64>) -> (FileBlock, u32) {
+    let first = FileBlock(bytes.start >> geometry.block_shift());
+    let end = FileBlock(bytes.end.div_ceil(geometry.block_size().into()));
+    (first, end.since(first).try_into().unwrap_or(u32::MAX))
+}
+
+/// The bytes of `count` blocks from `first`.
+fn bytes_of(geometry: &Geometry, first: FileBlock, count: u32) -> Range<u64> {
+    first.0 << geometry.block_shift()..first.plus(count.into()).0 << geometry.block_shift()
+}
+
+pub(super) fn map(inode: &Inode, bytes: Range<u64>) -> Result<Mapping> {
+    inode
+        .driver()
+        .read(|metadata| Ok(locate(metadata, inode, bytes)?))
+}
+
+fn locate(store: &impl Store, inode: &Inode, bytes: Range<u64>) -> volume::Result<Mapping> {
+    let geometry = store.geometry();
+    let (first, count) = blocks_of(geometry, &bytes);
+    let extent = match inode.with_file(|file| file.lookup(store, first, count)) {
+        // The last folio of the largest file reaches past what a map can address.
+        Err(volume::Error::TooBig) => Extent::Hole(count),
+        extent => extent?,
+    };
+    let address = match extent {
+        Extent::Mapped(run) => Some(geometry.byte_offset(run.start)),
+        Extent::Hole(_) => None,
+    };
+    Ok(Mapping {
+        bytes: bytes_of(geometry, first, extent.blocks()),
+        address,
+    })
+}
+
+/// Gives storage to the start of `bytes`, which lie in a locked folio, unless it has some. Returns
+/// where that storage ends. The caller must dirty the folio before it drops the handle.
+fn allocate(txn: &Txn<'_>, inode: &Inode, bytes: Range<u64>) -> volume::Result<u64> {
+    let (first, count) = blocks_of(txn.geometry(), &bytes);
+    let run = inode.change_file(txn, |file| file.allocate(txn, first, count))?;
+    let stored = bytes_of(txn.geometry(), first, run.len());
+    txn.handle
+        .order_data(inode, stored.clone())
+        .map_err(failed)?;
+    Ok(stored.end)
+}
+
+pub(super) fn write(inode: &Locked, source: &mut Source<'_, Mount>) -> Result {
+    let (start, size) = (source.position(), inode.size());
+    let end = start.saturating_add(source.remaining());
+    if start < size {
+        let mapping = map(inode, start..end.min(size))?;
+        if mapping.address.is_some() {
+            return source.overwrite(mapping.bytes.end.min(size).saturating_sub(start));
+        }
+    } else if start > size {
+        clear_tail(inode)?;
+    }
+
+    let end = end.min((start | (MAX_FOLIO_SIZE - 1)).saturating_add(1));
+    // Holding the folio that has been read keeps it from being reclaimed before the next try.
+    let mut _read = None;
+    loop {
+        source.prepare(end.saturating_sub(start))?;
+        if inode
+            .driver()
+            .change_with_space(cost::ALLOCATE, |txn| extend(txn, inode, source, end))?
+        {
+            break;
+        }
+        _read = Some(inode.read_folio(start)?);
+    }
+    if start > size && inode.size() > size {
+        inode.note_gap(size..start);
+    }
+    Ok(())
+}
+
+/// Writes into one folio, where the file has a hole or ends. Returns `false`, having done nothing,
+/// if the folio must be read first.
+///
+/// The bytes are copied before blocks are taken, so a short copy never leaves blocks to give back.
+fn extend(
+    txn: &Txn<'_>,
+    inode: &Locked,
+    source: &mut Source<'_, Mount>,
+    end: u64,
+) -> Outcome<bool> {
+    let start = source.position();
+    let folio = inode.lock_folio_for_write(start..end)?;
+    let is_fresh = folio.is_blank() && folio.bytes().start >= inode.size();
+    if !is_fresh && !folio.is_up_to_date() {
+        return Ok(false);
+    }
+    // Stop where a hole does, so that bytes which get no storage can be made zeros again.
+    let end = end.min(folio.bytes().end);
+    let end = end.min(locate(txn, inode, start..end)?.bytes.end);
+    source.copy_into(&folio, end, |copied_end| -> volume::Result<u64> {
+        let stored_end = if copied_end > start {
+            allocate(txn, inode, start..copied_end)
+        } else {
+            Ok(start)
+        };
+        let kept_end = stored_end.map_or(start, |stored_end| stored_end.min(copied_end));
+        if is_fresh {
+            folio.initialise_around(start..kept_end);
+        } else {
+            folio.zero(kept_end..copied_end);
+        }
+        if stored_end? > start {
+            folio.mark_dirty();
+            // Under the folio's lock: writeback skips whatever lies past the size.
+            if kept_end > inode.size() {
+                inode.save_size(txn, kept_end)?;
+            }
+        }
+        Ok(kept_end)
+    })?;
+    Ok(true)
+}
+
+/// Zeroes the rest of the file's last page, in the cache and on the disk.
+///
+/// A write through a mapping can leave bytes there, and so can an append whose new size a crash
+/// undid. They must not appear when the file grows over them.
+pub(super) fn clear_tail(inode: &Locked) -> Result {
+    let size = inode.size();
+    if size.trailing_zeros() >= PAGE_SIZE.trailing_zeros() {
+        return Ok(());
+    }
+    loop {
+        let folio = inode.read_folio(size)?;
+        let cleared = inode.driver().change(cost::UPDATE_INODE, |txn| {
+            let Some(folio) = folio.lock(inode) else {
+                return Ok(false);
+            };
+            folio.zero(size..u64::MAX);
+            let last = locate(txn, inode, size..size.saturating_add(1))?;
+            if last.address.is_some() {
+                folio.mark_dirty();
+                txn.handle.order_data(inode, last.bytes).map_err(failed)?;
+            }
+            Ok(true)
+        })?;
+        if cleared {
+            return Ok(());
+        }
+    }
+}
+
+/// Fills the folio's holes a run at a time: a handle must start before a folio is locked.
+pub(super) fn prepare_mapped_write(inode: &Inode, folio: &Folio) -> Result<Option<LockedFolio>> {
+    let mount = inode.driver();
+    if !mount.is_writable() || mount.journal.is_aborted() {
+        return Err(EROFS);
+    }
+    let lock = || {
+        folio
+            .lock(inode)
+            .filter(|locked| locked.bytes().start < inode.size())
+    };
+    loop {
+        let Some(locked) = lock() else {
+            return Ok(None);
+        };
+        if mount
+            .read(|metadata| Ok(first_hole(metadata, inode, &locked)?))?
+            .is_none()
+        {
+            return Ok(Some(locked));
+        }
+        drop(locked);
+        mount.change_with_space(cost::ALLOCATE, |txn| {
+            if let Some(locked) = lock() {
+                if let Some(hole) = first_hole(txn, inode, &locked)? {
+                    allocate(txn, inode, hole)?;
+                    locked.mark_dirty();
+                }
+            }
+            Ok(())
+        })?;
+    }
+}
+
+/// The first bytes of `folio` that lie within the file and have no storage.
+fn first_hole(
+    store: &impl Store,
+    inode: &Inode,
+    folio: &LockedFolio,
+) -> volume::Result<Option<Range<u64>>> {
+    let mut rest = folio.bytes().start..folio.bytes().end.min(inode.size());
+    while !rest.is_empty() {
+        let mapping = locate(store, inode, rest.clone())?;
+        if mapping.address.is_none() {
+            return Ok(Some(mapping.bytes));
+        }
+        rest.start = mapping.bytes.end;
+    }
+    Ok(None)
+}

@@ -1,0 +1,197 @@
+//! The `volume` crate's store and transactions, on the buffer cache and JBD2.
+
+use core::ops::Range;
+
+use kernel::prelude::*;
+use kernel::sync::{new_mutex, Mutex};
+use rext3_format::{bitmap, to_usize, BlockNr, Flavour, GroupNr, Superblock};
+use rext3_volume::{self as volume, Corruption, GroupState, Kind, Store, Transaction, Volume};
+
+use crate::sys::{task, Access, Buffer, Device, Handle};
+
+/// A volume's metadata blocks.
+pub(super) struct Metadata {
+    pub(super) device: Device,
+    volume: Volume,
+    groups: KVVec<GroupState>,
+    group_locks: KVVec<Pin<KBox<Mutex<()>>>>,
+    /// The user and the group that may use the reserved blocks.
+    privileged: (u32, u32),
+}
+
+impl Metadata {
+    /// The caller has checked that `volume` fits on `device`, which bounds the number of groups.
+    pub(super) fn new(
+        device: Device,
+        volume: Volume,
+        superblock: &Superblock<&[u8]>,
+    ) -> Result<Self> {
+        let count = to_usize(volume.geometry().group_count());
+        let mut groups = KVVec::with_capacity(count, GFP_KERNEL | __GFP_NOWARN)?;
+        let mut group_locks = KVVec::with_capacity(count, GFP_KERNEL | __GFP_NOWARN)?;
+        for _ in 0..count {
+            groups.push(GroupState::default(), GFP_KERNEL)?;
+            group_locks.push(
+                KBox::pin_init(new_mutex!((), "rext3 group"), GFP_KERNEL)?,
+                GFP_KERNEL,
+            )?;
+            task::yield_now();
+        }
+        let privileged = (
+            superblock.reserved_uid().into(),
+            superblock.reserved_gid().into(),
+        );
+        Ok(Self {
+            device,
+            volume,
+            groups,
+            group_locks,
+            privileged,
+        })
+    }
+
+    /// Changes the superblock and makes it durable. The journal must be empty and idle.
+    pub(super) fn write_superblock(
+        &self,
+        change: impl FnOnce(&mut Superblock<&mut [u8]>),
+    ) -> volume::Result {
+        let buffer = self.buffer(self.geometry().superblock_place().0, Kind::Records)?;
+        buffer
+            .write_through(|block| volume::superblock::update_in(self, block, change))
+            .map_err(failed)?
+    }
+
+    fn buffer(&self, block: BlockNr, kind: Kind) -> volume::Result<Buffer<'_>> {
+        // Every long walk over metadata passes through here.
+        task::yield_now();
+        let buffer = self.device.read(block).map_err(failed)?;
+        if kind != Kind::Records {
+            buffer.verify_once(|bytes| self.volume.verify(block, kind, bytes))?;
+        }
+        Ok(buffer)
+    }
+}
+
+impl Store for Metadata {
+    fn volume(&self) -> &Volume {
+        &self.volume
+    }
+
+    fn groups(&self) -> &[GroupState] {
+        &self.groups
+    }
+
+    fn read<R>(
+        &self,
+        block: BlockNr,
+        kind: Kind,
+        look: impl FnOnce(&[u8]) -> R,
+    ) -> volume::Result<R> {
+        Ok(self.buffer(block, kind)?.with_bytes(look))
+    }
+}
+
+/// Changes to the metadata that will commit together.
+pub(super) struct Txn<'a> {
+    pub(super) metadata: &'a Metadata,
+    pub(super) handle: Handle<'a>,
+}
+
+impl Txn<'_> {
+    fn access(&self, kind: Kind) -> Access {
+        match kind {
+            Kind::Tagged if self.geometry().flavour() == Flavour::Rext3 => Access::Sealed,
+            // For allocations too: JBD2 carries the copy from one transaction into the next only
+            // if the next one's first access asks for it.
+            Kind::BlockBitmap(_) => Access::Undoable,
+            _ => Access::Plain,
+        }
+    }
+}
+
+impl Store for Txn<'_> {
+    fn volume(&self) -> &Volume {
+        self.metadata.volume()
+    }
+
+    fn groups(&self) -> &[GroupState] {
+        self.metadata.groups()
+    }
+
+    fn read<R>(
+        &self,
+        block: BlockNr,
+        kind: Kind,
+        look: impl FnOnce(&[u8]) -> R,
+    ) -> volume::Result<R> {
+        self.metadata.read(block, kind, look)
+    }
+}
+
+impl Transaction for Txn<'_> {
+    fn with_group_locked<R>(
+        &self,
+        group: GroupNr,
+        work: impl FnOnce() -> volume::Result<R>,
+    ) -> volume::Result<R> {
+        let lock = self.metadata.group_locks.get(to_usize(group.0));
+        let _guard = lock.ok_or(Corruption::Descriptor(group))?.lock();
+        work()
+    }
+
+    fn modify<R>(
+        &self,
+        block: BlockNr,
+        kind: Kind,
+        change: impl FnOnce(&mut [u8]) -> R,
+    ) -> volume::Result<R> {
+        let buffer = self.metadata.buffer(block, kind)?;
+        self.handle
+            .modify(&buffer, self.access(kind), change)
+            .map_err(failed)
+    }
+
+    fn create<R>(
+        &self,
+        block: BlockNr,
+        kind: Kind,
+        fill: impl FnOnce(&mut [u8]) -> R,
+    ) -> volume::Result<R> {
+        self.handle
+            .create(&self.metadata.device, block, self.access(kind), fill)
+            .map_err(failed)
+    }
+
+    fn forget(&self, block: BlockNr) -> volume::Result {
+        self.handle
+            .revoke(&self.metadata.device, block)
+            .map_err(failed)
+    }
+
+    fn may_use_reserve(&self) -> bool {
+        let (uid, gid) = self.metadata.privileged;
+        task::is_privileged(uid, gid)
+    }
+
+    /// The copy shows the last commit, so it lacks blocks taken by a commit that is under way.
+    fn hold(&self, bitmap: BlockNr, bits: Range<u32>) -> volume::Result {
+        let buffer = self.metadata.device.read(bitmap).map_err(failed)?;
+        let held = buffer.with_committed(|_, copy| copy.map(|copy| bitmap::fill(copy, bits, true)));
+        held.ok_or(failed(EIO))
+    }
+
+    fn read_with_held<R>(
+        &self,
+        bitmap: BlockNr,
+        kind: Kind,
+        look: impl FnOnce(&[u8], &[u8]) -> R,
+    ) -> volume::Result<R> {
+        let buffer = self.metadata.buffer(bitmap, kind)?;
+        Ok(buffer.with_committed(|bits, copy| look(bits, copy.as_deref().unwrap_or(bits))))
+    }
+}
+
+/// A kernel error that must stop the transaction that it happened in.
+pub(super) fn failed(error: Error) -> volume::Error {
+    volume::Error::Store(error.to_errno().saturating_neg())
+}

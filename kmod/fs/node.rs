@@ -1,0 +1,190 @@
+//! The driver's state for an inode, and how an inode gets to and from the disk.
+
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+use kernel::prelude::*;
+use kernel::{c_str, static_lock_class};
+use rext3_format::{FileType, InodeNr, InodeTime};
+use rext3_volume::{self as volume, cost, inodes, Corruption, File};
+
+use super::metadata::Txn;
+use super::{Inode, InodeRef, Locked, SuperBlock};
+use crate::sys::{Attributes, Cached, RwSem, Tid};
+
+/// What the driver keeps beside a VFS inode.
+#[pin_data]
+pub(crate) struct Node {
+    /// The block map, under the map lock. `None` until the inode stands for a file.
+    #[pin]
+    file: RwSem<Option<File>>,
+    /// The last transaction that changed the inode.
+    changed_in: AtomicU32,
+    /// The last that changed its size or its blocks.
+    data_changed_in: AtomicU32,
+}
+
+impl Node {
+    pub(super) fn new() -> impl PinInit<Self> {
+        pin_init!(Self {
+            file <- RwSem::new(None, c_str!("rext3 map"), static_lock_class!()),
+            changed_in: AtomicU32::new(0),
+            data_changed_in: AtomicU32::new(0),
+        })
+    }
+}
+
+/// The inode `number`, from the cache or the disk.
+pub(super) fn load(superblock: &SuperBlock, number: InodeNr) -> Result<InodeRef> {
+    let mount = superblock.driver();
+    let mut inode = match superblock.inode(number)? {
+        Cached::Ready(inode) => return Ok(inode),
+        Cached::Blank(inode) => inode,
+    };
+    let (file, (attributes, flags, device)) = mount.read(|metadata| {
+        let stored = inodes::read(metadata, number, |stored| {
+            let attributes = Attributes {
+                mode: stored.mode(),
+                uid: stored.uid(),
+                gid: stored.gid(),
+                links: stored.links(),
+                size: stored.size(),
+                accessed: stored.time(InodeTime::Accessed),
+                modified: stored.time(InodeTime::Modified),
+                changed: stored.time(InodeTime::Changed),
+            };
+            (attributes, stored.flags(), stored.device())
+        })?;
+        Ok((File::open(metadata, number)?, stored))
+    })?;
+    inode.set_attributes(&attributes, flags);
+    inode.identify(file.owner(), device);
+    // It may have left the cache with changes that are still not committed.
+    inode.attach(file, mount.journal.newest());
+    Ok(inode.finish())
+}
+
+impl Inode {
+    pub(super) fn file_type(&self) -> Option<FileType> {
+        self.mode().file_type()
+    }
+
+    pub(super) fn is_directory(&self) -> bool {
+        self.file_type() == Some(FileType::Directory)
+    }
+
+    /// Runs `look` under the map lock, which others may hold for reading too.
+    pub(super) fn with_file<T>(
+        &self,
+        look: impl FnOnce(&File) -> volume::Result<T>,
+    ) -> volume::Result<T> {
+        self.node().file.read(|file| {
+            look(
+                file.as_ref()
+                    .ok_or(Corruption::InodeNumber(self.number()))?,
+            )
+        })
+    }
+
+    /// Runs `change` under the map lock, alone.
+    pub(super) fn change_file<T>(
+        &self,
+        txn: &Txn<'_>,
+        change: impl FnOnce(&mut File) -> volume::Result<T>,
+    ) -> volume::Result<T> {
+        self.note_data_change(txn.handle.tid());
+        self.node().file.write(|file| {
+            let file = file
+                .as_mut()
+                .ok_or(Corruption::InodeNumber(self.number()))?;
+            let result = change(file);
+            self.set_sectors(file.sectors());
+            result
+        })
+    }
+
+    /// Writes the attributes that the VFS keeps to the inode on disk.
+    pub(super) fn save(&self, txn: &Txn<'_>) -> volume::Result {
+        self.node().changed_in.store(txn.handle.tid().0, Relaxed);
+        inodes::update(txn, self.number(), |stored| {
+            // Read under the buffer's lock, so that of two tasks the later writes the newer values.
+            let attributes = self.attributes();
+            stored.set_mode(attributes.mode);
+            stored.set_uid(attributes.uid);
+            stored.set_gid(attributes.gid);
+            stored.set_links(attributes.links);
+            stored.set_time(InodeTime::Accessed, attributes.accessed);
+            stored.set_time(InodeTime::Modified, attributes.modified);
+            stored.set_time(InodeTime::Changed, attributes.changed);
+            if attributes.mode.file_type() == Some(FileType::Regular) {
+                stored.set_size(attributes.size);
+            }
+        })
+    }
+
+    /// Does [`Self::save`] in a transaction of its own, for a caller that cannot take an error.
+    pub(super) fn log_attributes(&self) {
+        // Only times are lost if it fails, on a volume that can no longer be written.
+        let _ = self
+            .driver()
+            .change(cost::UPDATE_INODE, |txn| Ok(self.save(txn)?));
+    }
+
+    pub(super) fn sync(&self, data_only: bool) -> Result {
+        let node = self.node();
+        let changed_in = if data_only {
+            &node.data_changed_in
+        } else {
+            &node.changed_in
+        };
+        self.driver().make_durable(Tid(changed_in.load(Relaxed)))
+    }
+
+    fn note_data_change(&self, Tid(tid): Tid) {
+        self.node().changed_in.store(tid, Relaxed);
+        self.node().data_changed_in.store(tid, Relaxed);
+    }
+}
+
+impl Locked {
+    /// Makes the inode stand for `file`, which was last changed no later than in `tid`.
+    pub(super) fn attach(&self, file: File, tid: Tid) {
+        self.set_sectors(file.sectors());
+        if file.file_type() != FileType::Regular {
+            self.set_size(file.size());
+        }
+        self.note_data_change(tid);
+        self.node().file.write(|slot| *slot = Some(file));
+    }
+
+    /// Sets the size of a regular file, in memory and on disk.
+    pub(super) fn save_size(&self, txn: &Txn<'_>, size: u64) -> volume::Result {
+        self.set_size(size);
+        self.note_data_change(txn.handle.tid());
+        self.save(txn)
+    }
+
+    /// Changes a directory's entries, and then its size and times. The caller saves it.
+    pub(super) fn change_entries(
+        &self,
+        txn: &Txn<'_>,
+        change: impl FnOnce(&mut File) -> volume::Result,
+    ) -> volume::Result {
+        let size = self.change_file(txn, |file| change(file).map(|()| file.size()))?;
+        self.set_size(size);
+        self.mark_modified();
+        Ok(())
+    }
+
+    /// Commits a change to this directory now, if the mount or the directory asks for that.
+    pub(super) fn sync_entries_if_asked(&self) -> Result {
+        if self.is_synchronous_directory() {
+            self.sync(false)?;
+        }
+        Ok(())
+    }
+
+    /// Counts one more link. The VFS has checked the limit.
+    pub(super) fn add_link(&self) {
+        self.set_links(self.links().saturating_add(1));
+    }
+}

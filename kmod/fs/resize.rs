@@ -1,0 +1,90 @@
+//! Changing a file's attributes and size, and deleting it.
+//!
+//! Freeing a large file takes many transactions. The file is on the orphan list from the one that
+//! sets its new size to the one that frees its last block, so the next mount can finish the job.
+
+use kernel::prelude::*;
+use rext3_format::{FileBlock, FileType};
+use rext3_volume::{cost, Progress};
+
+use super::{contents, Locked, Mount};
+use crate::sys::{task, AttributeChange};
+
+pub(super) fn change_attributes(inode: &Locked, change: &AttributeChange<'_, Mount>) -> Result {
+    let mount = inode.driver();
+    let old_size = inode.size();
+    match change.size().filter(|size| *size != old_size) {
+        None => mount.change(cost::UPDATE_INODE, |txn| {
+            change.apply();
+            Ok(inode.save(txn)?)
+        })?,
+        Some(_) if inode.file_type() != Some(FileType::Regular) => return Err(EINVAL),
+        Some(size) if size > old_size => {
+            contents::clear_tail(inode)?;
+            mount.change(cost::UPDATE_INODE, |txn| {
+                inode.mark_modified();
+                change.apply();
+                Ok(inode.save_size(txn, size)?)
+            })?;
+            inode.note_gap(old_size..size);
+        }
+        Some(size) => inode.with_cache_frozen(|| {
+            mount.change(cost::ORPHAN, |txn| {
+                mount.orphans.add(txn, inode.number())?;
+                // Under the handle, so that no other commit can start before the size is set.
+                inode.write_committing_data(size);
+                inode.mark_modified();
+                change.apply();
+                Ok(inode.save_size(txn, size)?)
+            })?;
+            finish_truncation(inode)
+        })?,
+    }
+    if inode.is_synchronous() {
+        inode.sync(false)?;
+    }
+    Ok(())
+}
+
+/// Drops all that an orphan has beyond its size, and takes it off the list if it still has a name.
+pub(super) fn finish_truncation(inode: &Locked) -> Result {
+    let mount = inode.driver();
+    inode.trim_cache();
+    free_from(
+        inode,
+        FileBlock(inode.size().div_ceil(mount.geometry().block_size().into())),
+    )?;
+    // Nothing here depends on it, since growing clears the tail too; but the ext4 driver does, and
+    // what was cut off should not linger. An unreadable block is no reason to keep the orphan.
+    let _ = contents::clear_tail(inode);
+    if inode.links() == 0 {
+        return Ok(());
+    }
+    mount.change(cost::ORPHAN, |txn| {
+        Ok(mount.orphans.remove(txn, inode.number())?)
+    })
+}
+
+/// Frees an inode that has no links, and its blocks.
+pub(super) fn delete(inode: &Locked) -> Result {
+    let mount = inode.driver();
+    // Otherwise a damaged directory led to it, and its blocks may be another file's by now.
+    if !mount.orphans.contains(inode.number()) {
+        return Ok(());
+    }
+    free_from(inode, FileBlock(0))?;
+    mount.change(cost::ORPHAN.and(cost::RELEASE), |txn| {
+        mount.orphans.remove(txn, inode.number())?;
+        Ok(inode.change_file(txn, |file| file.release(txn, task::now() as u32))?)
+    })
+}
+
+fn free_from(inode: &Locked, keep: FileBlock) -> Result {
+    let step = || {
+        inode.driver().change(cost::SHRINK, |txn| {
+            Ok(inode.change_file(txn, |file| file.shrink(txn, keep))?)
+        })
+    };
+    while step()? == Progress::More {}
+    Ok(())
+}

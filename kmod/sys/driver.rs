@@ -1,0 +1,128 @@
+//! What the kernel asks of a file system, in safe types.
+
+use core::ops::Range;
+
+use kernel::prelude::*;
+use rext3_format::DeviceNr;
+
+use super::{
+    AttributeChange, Creator, Device, Folio, Inode, InodeRef, Listing, Locked, LockedFolio,
+    NewInode, Source, SuperBlock,
+};
+
+/// What a mounted volume can hold.
+pub(crate) struct Limits {
+    pub(crate) magic: u16,
+    pub(crate) uuid: [u8; 16],
+    pub(crate) max_file_size: u64,
+    pub(crate) max_links: u16,
+    /// The first and last second that a time can be.
+    pub(crate) seconds: (i64, i64),
+    /// The step of times, in nanoseconds.
+    pub(crate) time_step: u32,
+}
+
+/// The answer to `statfs(2)`.
+pub(crate) struct Statistics {
+    pub(crate) blocks: u32,
+    pub(crate) free_blocks: u32,
+    pub(crate) available_blocks: u32,
+    pub(crate) inodes: u32,
+    pub(crate) free_inodes: u32,
+    pub(crate) max_name: u8,
+}
+
+/// Where some of a file's bytes lie.
+pub(crate) struct Mapping {
+    /// Which bytes: whole blocks.
+    pub(crate) bytes: Range<u64>,
+    /// Where on the device the first is, unless they are a hole.
+    pub(crate) address: Option<u64>,
+}
+
+/// What a new file starts with, beyond its mode.
+#[derive(Clone, Copy)]
+pub(crate) enum NewFile<'a> {
+    /// A regular file.
+    Regular,
+    /// A directory.
+    Directory,
+    /// A symlink with this target.
+    Symlink(&'a [u8]),
+    /// A device, pipe or socket.
+    Special(DeviceNr),
+}
+
+/// A request to move a directory entry. The two directories may be one.
+pub(crate) struct Rename<'a, D: Driver> {
+    pub(crate) inode: &'a Inode<D>,
+    pub(crate) old_dir: &'a Locked<D>,
+    pub(crate) old_name: &'a [u8],
+    pub(crate) new_dir: &'a Locked<D>,
+    pub(crate) new_name: &'a [u8],
+    /// The file that has the new name now.
+    pub(crate) replaced: Option<&'a Locked<D>>,
+}
+
+/// A file system. A value of the type is the state of one mount.
+pub(crate) trait Driver: Sized + Send + Sync + 'static {
+    /// The name that `mount -t` takes.
+    const NAME: &'static CStr;
+    /// The name of the slab cache of inodes.
+    const INODE_CACHE: &'static CStr;
+
+    /// What the file system keeps beside each VFS inode.
+    type Node: Send + Sync;
+
+    /// The state of an inode that stands for no file yet.
+    fn new_node() -> impl PinInit<Self::Node>;
+
+    /// Reads the volume on `device`.
+    fn open(device: Device) -> Result<(Self, Limits)>;
+    /// Finishes mounting, now that inodes can be had, and returns the root.
+    fn start(superblock: &SuperBlock<Self>, read_only: bool) -> Result<InodeRef<Self>>;
+    /// Remounts. It is also called to make the volume read-only before it is unmounted.
+    fn set_read_only(superblock: &SuperBlock<Self>, read_only: bool) -> Result;
+    /// Starts making all metadata durable, and with `wait` finishes.
+    fn sync(&self, wait: bool) -> Result;
+    /// How full the volume is.
+    fn statistics(&self) -> Statistics;
+
+    /// The VFS has changed the attributes of `inode`.
+    fn attributes_changed(inode: &Inode<Self>);
+    /// Makes the metadata of `inode`, and all writes that have completed, durable.
+    /// With `data_only`, changes that reading the data does not need may be left.
+    fn sync_inode(inode: &Inode<Self>, data_only: bool) -> Result;
+    /// The last user of an inode with no links has gone. Its page cache is empty.
+    fn delete(inode: &Locked<Self>);
+    /// `chmod(2)`, `chown(2)`, `utimensat(2)` and `truncate(2)`, once permitted.
+    fn change_attributes(inode: &Locked<Self>, change: &AttributeChange<'_, Self>) -> Result;
+
+    /// The file called `name` in `dir`.
+    fn lookup(dir: &Inode<Self>, name: &[u8]) -> Result<Option<InodeRef<Self>>>;
+    /// Reads entries of `dir` into `listing`.
+    fn list(dir: &Inode<Self>, listing: &mut Listing<'_>) -> Result;
+    /// Makes a file called `name` in `dir`.
+    fn create(
+        dir: &Locked<Self>,
+        name: &[u8],
+        creator: &Creator<'_>,
+        file: NewFile<'_>,
+    ) -> Result<NewInode<Self>>;
+    /// Gives `inode` another name.
+    fn link(dir: &Locked<Self>, name: &[u8], inode: &Locked<Self>) -> Result;
+    /// Removes a name of `inode`, which may be a directory.
+    fn unlink(dir: &Locked<Self>, name: &[u8], inode: &Locked<Self>) -> Result;
+    /// Moves an entry.
+    fn rename(rename: &Rename<'_, Self>) -> Result;
+    /// The target of a symlink.
+    fn read_link(inode: &Inode<Self>) -> Result<KVec<u8>>;
+
+    /// Where the start of `bytes` lies. It must not allocate: folios are locked.
+    fn map(inode: &Inode<Self>, bytes: Range<u64>) -> Result<Mapping>;
+    /// Takes some of `source`, or fails. It is called again while any is left.
+    fn write(inode: &Locked<Self>, source: &mut Source<'_, Self>) -> Result;
+    /// Gives storage to a folio that is about to be written through a mapping, and returns it
+    /// locked; or `None`, if it is no longer part of the file.
+    fn prepare_mapped_write(inode: &Inode<Self>, folio: &Folio) -> Result<Option<LockedFolio>>;
+}

@@ -1,0 +1,124 @@
+// SPDX-License-Identifier: GPL-2.0-only
+/*
+ * One-line wrappers for the kernel's inline functions and macros, which Rust cannot call.
+ * bindgen reads this file too, so its includes decide what Rust sees.
+ */
+
+#include <linux/blkdev.h>
+#include <linux/buffer_head.h>
+#include <linux/crc32c.h>
+#include <linux/cred.h>
+#include <linux/fs.h>
+#include <linux/fs_context.h>
+#include <linux/highmem.h>
+#include <linux/iomap.h>
+#include <linux/jbd2.h>
+#include <linux/mm.h>
+#include <linux/pagemap.h>
+#include <linux/random.h>
+#include <linux/sched/mm.h>
+#include <linux/sched/signal.h>
+#include <linux/slab.h>
+#include <linux/statfs.h>
+#include <linux/uio.h>
+#include <linux/writeback.h>
+
+/* Constants whose definitions bindgen cannot evaluate. */
+static const gfp_t REXT3_GFP_KERNEL __maybe_unused = GFP_KERNEL;
+static const gfp_t REXT3_GFP_NOFS __maybe_unused = GFP_NOFS;
+static const gfp_t REXT3_GFP_PAGE_CACHE __maybe_unused = GFP_HIGHUSER_MOVABLE & ~__GFP_FS;
+static const slab_flags_t REXT3_INODE_SLAB_FLAGS __maybe_unused = SLAB_RECLAIM_ACCOUNT | SLAB_ACCOUNT;
+static const blk_opf_t REXT3_REQ_DURABLE __maybe_unused = REQ_SYNC | REQ_PREFLUSH | REQ_FUA;
+static const blk_opf_t REXT3_REQ_METADATA __maybe_unused = REQ_META | REQ_PRIO;
+static const fgf_t REXT3_FGP_WRITEBEGIN __maybe_unused = FGP_WRITEBEGIN;
+static const unsigned int REXT3_SB_RDONLY __maybe_unused = SB_RDONLY;
+
+/* Tasks and locks */
+int rext3_cond_resched(void) { return cond_resched(); }
+bool rext3_fatal_signal_pending(void) { return fatal_signal_pending(current); }
+bool rext3_printk_ratelimit(void) { return printk_ratelimit(); }
+bool rext3_is_fsuid(uid_t uid) { return uid_eq(current_fsuid(), KUIDT_INIT(uid)); }
+bool rext3_in_group_p(gid_t gid) { return in_group_p(KGIDT_INIT(gid)); }
+void rext3_memalloc_retry_wait(gfp_t flags) { memalloc_retry_wait(flags); }
+void rext3_bit_spin_lock(int bit, unsigned long *word) { bit_spin_lock(bit, word); }
+void rext3_bit_spin_unlock(int bit, unsigned long *word) { bit_spin_unlock(bit, word); }
+void rext3_spin_lock(spinlock_t *lock) { spin_lock(lock); }
+void rext3_spin_unlock(spinlock_t *lock) { spin_unlock(lock); }
+void rext3_read_lock(rwlock_t *lock) { read_lock(lock); }
+void rext3_read_unlock(rwlock_t *lock) { read_unlock(lock); }
+struct kmem_cache *rext3_kmem_cache_create(const char *name, unsigned int size, unsigned int align, slab_flags_t flags) { return kmem_cache_create(name, size, align, flags, NULL); }
+
+/* Devices and buffers */
+loff_t rext3_bdev_nr_bytes(struct block_device *bdev) { return bdev_nr_bytes(bdev); }
+bool rext3_bdev_read_only(struct block_device *bdev) { return bdev_read_only(bdev); }
+struct buffer_head *rext3_sb_getblk(struct super_block *sb, sector_t block) { return sb_getblk(sb, block); }
+void rext3_brelse(struct buffer_head *bh) { brelse(bh); }
+void rext3_lock_buffer(struct buffer_head *bh) { lock_buffer(bh); }
+bool rext3_buffer_uptodate(struct buffer_head *bh) { return buffer_uptodate(bh); }
+void rext3_set_buffer_uptodate(struct buffer_head *bh) { set_buffer_uptodate(bh); }
+bool rext3_buffer_write_io_error(struct buffer_head *bh) { return buffer_write_io_error(bh); }
+bool rext3_buffer_verified(struct buffer_head *bh) { return buffer_verified(bh); }
+void rext3_set_buffer_verified(struct buffer_head *bh) { set_buffer_verified(bh); }
+void rext3_clear_buffer_verified(struct buffer_head *bh) { clear_buffer_verified(bh); }
+
+/* The journal */
+handle_t *rext3_journal_current_handle(void) { return journal_current_handle(); }
+bool rext3_is_journal_aborted(journal_t *journal) { return is_journal_aborted(journal); }
+
+/* Superblocks */
+bool rext3_sb_rdonly(struct super_block *sb) { return sb_rdonly(sb); }
+void rext3_sb_start_pagefault(struct super_block *sb) { sb_start_pagefault(sb); }
+void rext3_sb_end_pagefault(struct super_block *sb) { sb_end_pagefault(sb); }
+void rext3_super_set_uuid(struct super_block *sb, const u8 *uuid, unsigned int len) { super_set_uuid(sb, uuid, len); }
+void rext3_uuid_to_fsid(struct super_block *sb, struct kstatfs *stats) { stats->f_fsid = uuid_to_fsid(sb->s_uuid.b); }
+bool rext3_wbc_for_sync(struct writeback_control *wbc) { return wbc->for_sync; }
+
+/* Inodes and directories */
+void *rext3_alloc_inode_sb(struct super_block *sb, struct kmem_cache *cache, gfp_t flags) { return alloc_inode_sb(sb, cache, flags); }
+void rext3_inode_lock(struct inode *inode) { inode_lock(inode); }
+void rext3_inode_unlock(struct inode *inode) { inode_unlock(inode); }
+loff_t rext3_i_size_read(struct inode *inode) { return i_size_read(inode); }
+void rext3_i_size_write(struct inode *inode, loff_t size) { i_size_write(inode, size); }
+uid_t rext3_i_uid_read(struct inode *inode) { return i_uid_read(inode); }
+gid_t rext3_i_gid_read(struct inode *inode) { return i_gid_read(inode); }
+void rext3_i_uid_write(struct inode *inode, uid_t uid) { i_uid_write(inode, uid); }
+void rext3_i_gid_write(struct inode *inode, gid_t gid) { i_gid_write(inode, gid); }
+struct timespec64 rext3_inode_get_atime(struct inode *inode) { return inode_get_atime(inode); }
+struct timespec64 rext3_inode_get_mtime(struct inode *inode) { return inode_get_mtime(inode); }
+struct timespec64 rext3_inode_get_ctime(struct inode *inode) { return inode_get_ctime(inode); }
+void rext3_inode_set_atime(struct inode *inode, struct timespec64 time) { inode_set_atime_to_ts(inode, time); }
+void rext3_inode_set_mtime(struct inode *inode, struct timespec64 time) { inode_set_mtime_to_ts(inode, time); }
+void rext3_inode_set_ctime(struct inode *inode, struct timespec64 time) { inode_set_ctime_to_ts(inode, time); }
+bool rext3_is_dirsync(struct inode *inode) { return IS_DIRSYNC(inode); }
+bool rext3_is_sync(struct inode *inode) { return IS_SYNC(inode); }
+dev_t rext3_mkdev(unsigned int major, unsigned int minor) { return MKDEV(major, minor); }
+unsigned int rext3_major(dev_t device) { return MAJOR(device); }
+unsigned int rext3_minor(dev_t device) { return MINOR(device); }
+unsigned char rext3_mode_to_dtype(umode_t mode) { return S_DT(mode); }
+bool rext3_dir_emit(struct dir_context *context, const char *name, int len, u64 inode, unsigned int type) { return dir_emit(context, name, len, inode, type); }
+
+/* The page cache */
+void rext3_mapping_set_gfp_mask(struct address_space *mapping, gfp_t mask) { mapping_set_gfp_mask(mapping, mask); }
+void rext3_mapping_set_folio_order_range(struct address_space *mapping, unsigned int min, unsigned int max) { mapping_set_folio_order_range(mapping, min, max); }
+struct folio *rext3_read_mapping_folio(struct address_space *mapping, pgoff_t index) { return read_mapping_folio(mapping, index, NULL); }
+fgf_t rext3_fgf_set_order(size_t size) { return fgf_set_order(size); }
+struct folio *rext3_page_folio(struct page *page) { return page_folio(page); }
+void rext3_folio_get(struct folio *folio) { folio_get(folio); }
+void rext3_folio_put(struct folio *folio) { folio_put(folio); }
+void rext3_folio_lock(struct folio *folio) { folio_lock(folio); }
+struct address_space *rext3_folio_owner(struct folio *folio) { return folio->mapping; }
+loff_t rext3_folio_pos(struct folio *folio) { return folio_pos(folio); }
+size_t rext3_folio_size(struct folio *folio) { return folio_size(folio); }
+bool rext3_folio_test_uptodate(struct folio *folio) { return folio_test_uptodate(folio); }
+bool rext3_folio_test_private(struct folio *folio) { return folio_test_private(folio); }
+void rext3_folio_mark_uptodate(struct folio *folio) { folio_mark_uptodate(folio); }
+void rext3_folio_zero_segment(struct folio *folio, size_t start, size_t end) { folio_zero_segment(folio, start, end); }
+void rext3_flush_dcache_folio(struct folio *folio) { flush_dcache_folio(folio); }
+size_t rext3_iov_iter_count(struct iov_iter *iter) { return iov_iter_count(iter); }
+void rext3_iov_iter_truncate(struct iov_iter *iter, u64 count) { iov_iter_truncate(iter, count); }
+void rext3_iov_iter_reexpand(struct iov_iter *iter, size_t count) { iov_iter_reexpand(iter, count); }
+size_t rext3_copy_folio_from_iter_atomic(struct folio *folio, size_t offset, size_t len, struct iov_iter *iter) { return copy_folio_from_iter_atomic(folio, offset, len, iter); }
+ssize_t rext3_generic_write_sync(struct kiocb *iocb, ssize_t count) { return generic_write_sync(iocb, count); }
+struct file *rext3_fault_file(struct vm_fault *fault) { return fault->vma->vm_file; }
+void rext3_file_accessed(struct file *file) { file_accessed(file); }
+vm_fault_t rext3_vmf_fs_error(int error) { return vmf_fs_error(error); }

@@ -1,0 +1,283 @@
+//! A VFS inode, with the driver's state beside it.
+
+use core::mem::ManuallyDrop;
+use core::ops::Deref;
+use core::ptr::{addr_of, addr_of_mut, null_mut, NonNull};
+use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+
+use kernel::prelude::*;
+use kernel::types::Opaque;
+use rext3_format::{InodeNr, Mode, Timestamp};
+
+use super::{c, loff, position, Driver, Journal, SuperBlock};
+
+/// What `stat(2)` shows of an inode, and the VFS keeps.
+#[derive(Clone, Copy)]
+pub(crate) struct Attributes {
+    pub(crate) mode: Mode,
+    pub(crate) uid: u32,
+    pub(crate) gid: u32,
+    pub(crate) links: u16,
+    pub(crate) size: u64,
+    pub(crate) accessed: Timestamp,
+    pub(crate) modified: Timestamp,
+    pub(crate) changed: Timestamp,
+}
+
+/// An inode of a mount of `D`.
+#[repr(C)]
+pub(crate) struct Inode<D: Driver> {
+    /// First, so that a pointer to it is a pointer to the whole.
+    vfs: Opaque<c::inode>,
+    /// JBD2's record of the data that commits must wait for.
+    ordered: Opaque<c::jbd2_inode>,
+    /// The journal whose lists `ordered` may be on, or null.
+    journal: AtomicPtr<c::journal_t>,
+    node: D::Node,
+}
+
+impl<D: Driver> Inode<D> {
+    /// # Safety
+    ///
+    /// `slot` must be valid for writes, and stay where it is until [`Self::drop_node`].
+    pub(super) unsafe fn init(slot: *mut Self) {
+        // SAFETY: The caller vouches for `slot`, and each field is written once.
+        unsafe {
+            let vfs = Opaque::raw_get(addr_of!((*slot).vfs));
+            c::inode_init_once(vfs);
+            c::jbd2_journal_init_jbd_inode(Opaque::raw_get(addr_of!((*slot).ordered)), vfs);
+            addr_of_mut!((*slot).journal).write(AtomicPtr::new(null_mut()));
+            let Ok(()) = D::new_node().__pinned_init(addr_of_mut!((*slot).node));
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `this` must have been through [`Self::init`], and its node must not be used again.
+    pub(super) unsafe fn drop_node(this: *mut Self) {
+        // SAFETY: By the caller's promise.
+        unsafe { addr_of_mut!((*this).node).drop_in_place() };
+    }
+
+    /// # Safety
+    ///
+    /// `raw` must be an inode of a mount of `D` that stays live throughout `'a`.
+    pub(super) unsafe fn from_raw<'a>(raw: *mut c::inode) -> &'a Self {
+        // SAFETY: Every such inode is the first field of a `Self`.
+        unsafe { &*raw.cast() }
+    }
+
+    pub(super) fn raw(&self) -> *mut c::inode {
+        core::ptr::from_ref(self).cast_mut().cast()
+    }
+
+    pub(super) fn mapping(&self) -> *mut c::address_space {
+        // SAFETY: The inode is live. `i_mapping` is not used: a block device's leads elsewhere.
+        unsafe { addr_of_mut!((*self.raw()).i_data) }
+    }
+
+    /// The driver's state for the inode.
+    pub(crate) fn node(&self) -> &D::Node {
+        &self.node
+    }
+
+    /// The mount that the inode belongs to.
+    pub(crate) fn superblock(&self) -> &SuperBlock<D> {
+        // SAFETY: A superblock outlives its inodes.
+        unsafe { SuperBlock::from_raw((*self.raw()).i_sb) }
+    }
+
+    /// The driver's state for that mount.
+    pub(crate) fn driver(&self) -> &D {
+        self.superblock().driver()
+    }
+
+    /// Its number.
+    pub(crate) fn number(&self) -> InodeNr {
+        // SAFETY: The inode is live, and the field is set before it is shared.
+        InodeNr(unsafe { (*self.raw()).i_ino } as u32)
+    }
+
+    /// Its type and permissions.
+    pub(crate) fn mode(&self) -> Mode {
+        // SAFETY: The inode is live. The kernel reads this field without a lock too.
+        Mode(unsafe { addr_of!((*self.raw()).i_mode).read_volatile() })
+    }
+
+    /// Its link count.
+    pub(crate) fn links(&self) -> u16 {
+        // SAFETY: As in `mode`.
+        let links = unsafe { addr_of!((*self.raw()).__bindgen_anon_1.i_nlink).read_volatile() };
+        links.try_into().unwrap_or(u16::MAX)
+    }
+
+    /// Its size in bytes.
+    pub(crate) fn size(&self) -> u64 {
+        // SAFETY: The inode is live.
+        position(unsafe { c::rext3_i_size_read(self.raw()) })
+    }
+
+    /// All its attributes. This does not sleep.
+    pub(crate) fn attributes(&self) -> Attributes {
+        let time = |time: c::timespec64| Timestamp {
+            seconds: time.tv_sec,
+            nanoseconds: time.tv_nsec as u32,
+        };
+        // SAFETY: The inode is live, and these only read it.
+        unsafe {
+            Attributes {
+                mode: self.mode(),
+                uid: c::rext3_i_uid_read(self.raw()),
+                gid: c::rext3_i_gid_read(self.raw()),
+                links: self.links(),
+                size: self.size(),
+                accessed: time(c::rext3_inode_get_atime(self.raw())),
+                modified: time(c::rext3_inode_get_mtime(self.raw())),
+                changed: time(c::rext3_inode_get_ctime(self.raw())),
+            }
+        }
+    }
+
+    /// Sets the space that `stat(2)` says the file takes, in 512-byte units.
+    pub(crate) fn set_sectors(&self, sectors: u64) {
+        // SAFETY: The inode is live, and `i_lock` guards the field.
+        unsafe {
+            let lock = addr_of_mut!((*self.raw()).i_lock);
+            c::rext3_spin_lock(lock);
+            (*self.raw()).i_blocks = sectors;
+            c::rext3_spin_unlock(lock);
+        }
+    }
+
+    /// Sets the change time to now.
+    pub(crate) fn mark_changed(&self) {
+        // SAFETY: The inode is live. The kernel sets times without a lock too.
+        unsafe { c::inode_set_ctime_current(self.raw()) };
+    }
+
+    /// Sets the change and modification times to now.
+    pub(crate) fn mark_modified(&self) {
+        // SAFETY: As in `mark_changed`.
+        unsafe { c::rext3_inode_set_mtime(self.raw(), c::inode_set_ctime_current(self.raw())) };
+    }
+
+    /// Whether changes to the inode must be durable before they return.
+    pub(crate) fn is_synchronous(&self) -> bool {
+        // SAFETY: The inode is live.
+        unsafe { c::rext3_is_sync(self.raw()) }
+    }
+
+    /// Whether changes to this directory's entries must be durable before they return.
+    pub(crate) fn is_synchronous_directory(&self) -> bool {
+        // SAFETY: The inode is live.
+        unsafe { c::rext3_is_dirsync(self.raw()) }
+    }
+
+    /// JBD2's record for the inode, which may now be put on the lists of `journal`.
+    pub(super) fn track_in(&self, journal: &Journal) -> *mut c::jbd2_inode {
+        self.journal.store(journal.raw(), Relaxed);
+        self.ordered.get()
+    }
+
+    /// Starts writing what a commit in progress needs of the data from `size` on. It must come
+    /// before that data is dropped: after a crash the file could still have those blocks.
+    pub(crate) fn write_committing_data(&self, size: u64) {
+        if let Some(journal) = NonNull::new(self.journal.load(Relaxed)) {
+            // SAFETY: The journal outlives the inode. On failure it aborts itself.
+            unsafe {
+                c::jbd2_journal_begin_ordered_truncate(
+                    journal.as_ptr(),
+                    self.ordered.get(),
+                    loff(size),
+                )
+            };
+        }
+    }
+
+    /// # Safety
+    ///
+    /// The inode must be being evicted, with no data left to write.
+    pub(super) unsafe fn leave_journal(&self) {
+        // SAFETY: The journal outlives the inode, and a null one is ignored.
+        unsafe {
+            c::jbd2_journal_release_jbd_inode(self.journal.load(Relaxed), self.ordered.get())
+        };
+    }
+}
+
+/// An inode whose `i_rwsem` this task holds for writing, or that no other task can reach.
+#[repr(transparent)]
+pub(crate) struct Locked<D: Driver>(Inode<D>);
+
+impl<D: Driver> Locked<D> {
+    /// # Safety
+    ///
+    /// As for [`Inode::from_raw`], and the inode must be locked throughout `'a`.
+    pub(super) unsafe fn from_raw<'a>(raw: *mut c::inode) -> &'a Self {
+        // SAFETY: The type is transparent.
+        unsafe { &*raw.cast() }
+    }
+
+    /// Sets the link count.
+    pub(crate) fn set_links(&self, links: u16) {
+        // SAFETY: The inode is live and locked.
+        unsafe { c::set_nlink(self.raw(), links.into()) };
+    }
+
+    /// Sets the size, and leaves the page cache as it is.
+    pub(crate) fn set_size(&self, size: u64) {
+        // SAFETY: The inode is live and locked.
+        unsafe { c::rext3_i_size_write(self.raw(), loff(size)) };
+    }
+}
+
+impl<D: Driver> Deref for Locked<D> {
+    type Target = Inode<D>;
+
+    fn deref(&self) -> &Inode<D> {
+        &self.0
+    }
+}
+
+/// A counted reference to an inode. Dropping it may delete the file, so no handle may be open.
+pub(crate) struct InodeRef<D: Driver>(NonNull<Inode<D>>);
+
+impl<D: Driver> InodeRef<D> {
+    /// # Safety
+    ///
+    /// `raw` must be an inode of a mount of `D`, and the caller gives up a reference to it.
+    pub(super) unsafe fn from_raw(raw: NonNull<c::inode>) -> Self {
+        Self(raw.cast())
+    }
+
+    pub(super) fn into_raw(self) -> *mut c::inode {
+        ManuallyDrop::new(self).raw()
+    }
+
+    /// Runs `work` with the inode locked.
+    pub(crate) fn with_lock<R>(&self, work: impl FnOnce(&Locked<D>) -> R) -> R {
+        // SAFETY: `self` keeps the inode live, and it is locked while `work` runs.
+        unsafe {
+            c::rext3_inode_lock(self.raw());
+            let result = work(Locked::from_raw(self.raw()));
+            c::rext3_inode_unlock(self.raw());
+            result
+        }
+    }
+}
+
+impl<D: Driver> Deref for InodeRef<D> {
+    type Target = Inode<D>;
+
+    fn deref(&self) -> &Inode<D> {
+        // SAFETY: `self` holds a reference.
+        unsafe { self.0.as_ref() }
+    }
+}
+
+impl<D: Driver> Drop for InodeRef<D> {
+    fn drop(&mut self) {
+        // SAFETY: `self` holds a reference, and is not used again.
+        unsafe { c::iput(self.0.as_ptr().cast()) };
+    }
+}

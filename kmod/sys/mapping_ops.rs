@@ -1,0 +1,121 @@
+//! The kernel's calls to read and write back a file's page cache, which iomap carries out.
+//!
+//! Each callback may assume what `Documentation/filesystems/locking.rst` promises it, and that the
+//! objects it is given belong to a mount of `D`.
+
+#![expect(
+    clippy::missing_safety_doc,
+    reason = "the callbacks share the contract above"
+)]
+
+use core::marker::PhantomData;
+use core::mem::zeroed;
+
+use kernel::ffi::{c_int, c_uint};
+use kernel::prelude::*;
+
+use super::{c, loff, position, status, Driver, Inode};
+
+pub(super) struct Tables<D>(PhantomData<D>);
+
+impl<D: Driver> Tables<D> {
+    pub(super) const ADDRESS_SPACE: &'static c::address_space_operations =
+        &c::address_space_operations {
+            read_folio: Some(read_folio::<D>),
+            readahead: Some(readahead::<D>),
+            writepages: Some(writepages::<D>),
+            dirty_folio: Some(c::iomap_dirty_folio),
+            release_folio: Some(c::iomap_release_folio),
+            invalidate_folio: Some(c::iomap_invalidate_folio),
+            is_partially_uptodate: Some(c::iomap_is_partially_uptodate),
+            error_remove_folio: Some(c::generic_error_remove_folio),
+            #[cfg(CONFIG_MIGRATION)]
+            migrate_folio: Some(c::filemap_migrate_folio),
+            // SAFETY: All zeros is a table with no operations.
+            ..unsafe { zeroed() }
+        };
+
+    pub(super) const IOMAP: &'static c::iomap_ops = &c::iomap_ops {
+        iomap_begin: Some(begin::<D>),
+        iomap_end: None,
+    };
+
+    const WRITEBACK: &'static c::iomap_writeback_ops = &c::iomap_writeback_ops {
+        map_blocks: Some(map_blocks::<D>),
+        prepare_ioend: None,
+        discard_folio: None,
+    };
+}
+
+unsafe extern "C" fn read_folio<D: Driver>(_file: *mut c::file, folio: *mut c::folio) -> c_int {
+    // SAFETY: The folio is locked, as iomap needs it.
+    unsafe { c::iomap_read_folio(folio, Tables::<D>::IOMAP) }
+}
+
+unsafe extern "C" fn readahead<D: Driver>(control: *mut c::readahead_control) {
+    // SAFETY: The request is passed on as it came.
+    unsafe { c::iomap_readahead(control, Tables::<D>::IOMAP) };
+}
+
+unsafe extern "C" fn writepages<D: Driver>(
+    mapping: *mut c::address_space,
+    control: *mut c::writeback_control,
+) -> c_int {
+    // SAFETY: iomap wants a context of zeros, and is done with it when it returns.
+    unsafe { c::iomap_writepages(mapping, control, &mut zeroed(), Tables::<D>::WRITEBACK) }
+}
+
+unsafe extern "C" fn begin<D: Driver>(
+    inode: *mut c::inode,
+    offset: c::loff_t,
+    len: c::loff_t,
+    flags: c_uint,
+    out: *mut c::iomap,
+    _source: *mut c::iomap,
+) -> c_int {
+    // SAFETY: The caller holds the inode, and `out` is ours to fill.
+    let (inode, out) = unsafe { (Inode::<D>::from_raw(inode), &mut *out) };
+    status(describe(inode, offset, position(len), out).and_then(|()| {
+        // Writeback skips holes, so data written to one would be lost.
+        let is_lost = flags & c::IOMAP_WRITE != 0 && out.type_ == c::IOMAP_HOLE as u16;
+        if is_lost {
+            Err(EIO)
+        } else {
+            Ok(())
+        }
+    }))
+}
+
+/// The last answer is never reused: it holds only while its folio is locked.
+unsafe extern "C" fn map_blocks<D: Driver>(
+    context: *mut c::iomap_writepage_ctx,
+    inode: *mut c::inode,
+    offset: c::loff_t,
+    len: c_uint,
+) -> c_int {
+    // SAFETY: The caller holds the inode, and the context's mapping is ours to fill.
+    let (inode, out) = unsafe { (Inode::<D>::from_raw(inode), &mut (*context).iomap) };
+    status(describe(inode, offset, len.into(), out))
+}
+
+fn describe<D: Driver>(
+    inode: &Inode<D>,
+    offset: c::loff_t,
+    len: u64,
+    out: &mut c::iomap,
+) -> Result {
+    let start = position(offset);
+    let mapping = D::map(inode, start..start.saturating_add(len))?;
+    out.offset = loff(mapping.bytes.start);
+    out.length = mapping.bytes.end.saturating_sub(mapping.bytes.start);
+    out.addr = mapping.address.unwrap_or(u64::MAX);
+    out.type_ = if mapping.address.is_some() {
+        c::IOMAP_MAPPED
+    } else {
+        c::IOMAP_HOLE
+    } as u16;
+    out.flags = 0;
+    // SAFETY: The superblock is live, and this field is set once.
+    out.bdev = unsafe { (*inode.superblock().raw()).s_bdev };
+    Ok(())
+}

@@ -1,0 +1,92 @@
+//! Safe wrappers for the parts of the kernel that a file system needs.
+//!
+//! The kernel calls the `*_ops` modules, which turn its pointers into the types here and call the
+//! [`Driver`]. Nothing in this layer knows the layout of a volume.
+
+mod buffer;
+mod driver;
+mod file_ops;
+mod folio;
+mod handle;
+mod inode;
+mod inode_ops;
+mod journal;
+mod mapping_ops;
+mod new_inode;
+mod registration;
+mod rwsem;
+mod source;
+mod super_ops;
+mod superblock;
+pub(crate) mod task;
+
+pub(crate) use buffer::{Buffer, Device};
+pub(crate) use driver::{Driver, Limits, Mapping, NewFile, Rename, Statistics};
+pub(crate) use file_ops::Listing;
+pub(crate) use folio::{Folio, LockedFolio, MAX_FOLIO_SIZE};
+pub(crate) use handle::{Access, Handle};
+pub(crate) use inode::{Attributes, Inode, InodeRef, Locked};
+pub(crate) use inode_ops::{AttributeChange, Creator};
+pub(crate) use journal::{Journal, JournalRun, Tid};
+pub(crate) use new_inode::{Cached, NewInode};
+pub(crate) use registration::Registration;
+pub(crate) use rwsem::RwSem;
+pub(crate) use source::Source;
+pub(crate) use superblock::SuperBlock;
+
+use rext3_bindings as c;
+
+/// The error numbers that the `kernel` crate has no constants for.
+pub(crate) mod errno {
+    use super::c;
+    use kernel::error::Error;
+
+    fn error(number: u32) -> Error {
+        Error::from_errno((number as i32).wrapping_neg())
+    }
+
+    /// `EUCLEAN`: the volume needs a check.
+    pub(crate) fn corrupt() -> Error {
+        error(c::EUCLEAN)
+    }
+
+    /// `ENAMETOOLONG`.
+    pub(crate) fn name_too_long() -> Error {
+        error(c::ENAMETOOLONG)
+    }
+
+    /// `ENOTEMPTY`.
+    pub(crate) fn not_empty() -> Error {
+        error(c::ENOTEMPTY)
+    }
+
+    /// `EDEADLK`.
+    pub(crate) fn deadlock() -> Error {
+        error(c::EDEADLK)
+    }
+}
+
+/// Bytes in a page.
+pub(crate) const PAGE_SIZE: u64 = 1 << c::PAGE_SHIFT;
+
+/// Extends a standard CRC-32C, with the processor's instruction where there is one.
+pub(crate) fn crc32c(crc: u32, bytes: &[u8]) -> u32 {
+    let len = u32::try_from(bytes.len()).unwrap_or(u32::MAX);
+    // SAFETY: `bytes` is readable for `len` bytes. The kernel's function leaves out the inversions.
+    !unsafe { c::crc32c(!crc, bytes.as_ptr().cast(), len) }
+}
+
+/// A file position as the kernel's signed type.
+fn loff(position: u64) -> c::loff_t {
+    position.try_into().unwrap_or(c::loff_t::MAX)
+}
+
+/// A file position from the kernel, which never gives a file system a negative one.
+fn position(offset: c::loff_t) -> u64 {
+    offset.try_into().unwrap_or(0)
+}
+
+/// What a callback that returns 0 or a negative error number makes of `result`.
+fn status(result: kernel::error::Result) -> kernel::ffi::c_int {
+    result.map_or_else(|error| error.to_errno(), |()| 0)
+}

@@ -1,0 +1,186 @@
+//! An inode that is being set up, for a file read from the disk or one just made.
+
+use core::marker::PhantomData;
+use core::mem::ManuallyDrop;
+use core::ops::Deref;
+use core::ptr::{addr_of, NonNull};
+
+use kernel::error::to_result;
+use kernel::prelude::*;
+use rext3_format::{DeviceNr, FileType, InodeFlags, InodeNr, Owner, Timestamp};
+
+use super::folio::MAX_FOLIO_ORDER;
+use super::{
+    c, file_ops, inode_ops, mapping_ops, Attributes, Creator, Driver, Inode, InodeRef, Locked,
+    SuperBlock,
+};
+
+/// What the inode cache has for a number.
+pub(crate) enum Cached<D: Driver> {
+    /// The inode, ready for use.
+    Ready(InodeRef<D>),
+    /// A blank inode. Others that want it wait until it is finished or dropped.
+    Blank(NewInode<D>),
+}
+
+/// An inode that no other task can use yet. Dropping it discards it.
+pub(crate) struct NewInode<D: Driver> {
+    raw: NonNull<c::inode>,
+    /// Whether it is in the inode cache, marked `I_NEW`.
+    is_cached: bool,
+    _driver: PhantomData<D>,
+}
+
+impl<D: Driver> SuperBlock<D> {
+    /// Looks `number` up in the inode cache.
+    pub(crate) fn inode(&self, number: InodeNr) -> Result<Cached<D>> {
+        // SAFETY: The superblock is live.
+        let raw =
+            NonNull::new(unsafe { c::iget_locked(self.raw(), number.0 as _) }).ok_or(ENOMEM)?;
+        // SAFETY: We hold a reference. The flag is only seen set by the task that must clear it.
+        Ok(
+            if unsafe { addr_of!((*raw.as_ptr()).i_state).read_volatile() } & c::I_NEW != 0 {
+                Cached::Blank(NewInode {
+                    raw,
+                    is_cached: true,
+                    _driver: PhantomData,
+                })
+            } else {
+                // SAFETY: The inode is of this mount, and the reference is ours to give.
+                Cached::Ready(unsafe { InodeRef::from_raw(raw) })
+            },
+        )
+    }
+}
+
+impl<D: Driver> NewInode<D> {
+    /// An inode for a new file in `dir`, with the mode, owner and times that it should start with.
+    pub(crate) fn in_directory(dir: &Inode<D>, creator: &Creator<'_>) -> Result<Self> {
+        // SAFETY: The superblock is live.
+        let raw = NonNull::new(unsafe { c::new_inode(dir.superblock().raw()) }).ok_or(ENOMEM)?;
+        // SAFETY: The inode is ours alone, and `creator` keeps the map live.
+        unsafe {
+            c::inode_init_owner(creator.idmap(), raw.as_ptr(), dir.raw(), creator.mode());
+            c::simple_inode_init_ts(raw.as_ptr());
+        }
+        Ok(Self {
+            raw,
+            is_cached: false,
+            _driver: PhantomData,
+        })
+    }
+
+    /// Gives the inode the attributes that the disk has for it.
+    pub(crate) fn set_attributes(&mut self, attributes: &Attributes, flags: InodeFlags) {
+        let time = |time: Timestamp| c::timespec64 {
+            tv_sec: time.seconds,
+            tv_nsec: time.nanoseconds as _,
+        };
+        let flags = [
+            (InodeFlags::SYNC, c::S_SYNC),
+            (InodeFlags::IMMUTABLE, c::S_IMMUTABLE),
+            (InodeFlags::APPEND, c::S_APPEND),
+            (InodeFlags::NOATIME, c::S_NOATIME),
+            (InodeFlags::DIRSYNC, c::S_DIRSYNC),
+        ]
+        .into_iter()
+        .filter(|(stored, _)| flags.contains(*stored));
+        let raw = self.raw();
+        // SAFETY: The inode is ours alone.
+        unsafe {
+            (*raw).i_mode = attributes.mode.0;
+            (*raw).i_flags |= flags.fold(0, |all, (_, flag)| all | flag);
+            c::rext3_i_uid_write(raw, attributes.uid);
+            c::rext3_i_gid_write(raw, attributes.gid);
+            c::rext3_inode_set_atime(raw, time(attributes.accessed));
+            c::rext3_inode_set_mtime(raw, time(attributes.modified));
+            c::rext3_inode_set_ctime(raw, time(attributes.changed));
+        }
+        self.set_links(attributes.links);
+        self.set_size(attributes.size);
+    }
+
+    /// Says which file the inode stands for, and gives it the operations of its type.
+    pub(crate) fn identify(&mut self, owner: Owner, device: DeviceNr) {
+        let raw = self.raw();
+        // SAFETY: The inode is ours alone, and the tables are static. The number of one that is in
+        // the cache is left as it is, since others look it up by that.
+        unsafe {
+            if !self.is_cached {
+                (*raw).i_ino = owner.inode.0 as _;
+            }
+            (*raw).i_generation = owner.generation;
+            (*raw).i_op = inode_ops::Tables::<D>::OTHER;
+            match self.mode().file_type() {
+                Some(FileType::Regular) => {
+                    (*raw).__bindgen_anon_3.i_fop = file_ops::Tables::<D>::REGULAR;
+                    (*self.mapping()).a_ops = mapping_ops::Tables::<D>::ADDRESS_SPACE;
+                    // Reclaim may start a handle, which a task with a locked folio must not do.
+                    c::rext3_mapping_set_gfp_mask(self.mapping(), c::REXT3_GFP_PAGE_CACHE);
+                    c::rext3_mapping_set_folio_order_range(self.mapping(), 0, MAX_FOLIO_ORDER);
+                }
+                Some(FileType::Directory) => {
+                    (*raw).i_op = inode_ops::Tables::<D>::DIRECTORY;
+                    (*raw).__bindgen_anon_3.i_fop = file_ops::Tables::<D>::DIRECTORY;
+                }
+                Some(FileType::Symlink) => (*raw).i_op = inode_ops::Tables::<D>::SYMLINK,
+                _ => c::init_special_inode(
+                    raw,
+                    self.mode().0,
+                    c::rext3_mkdev(device.major, device.minor),
+                ),
+            }
+        }
+    }
+
+    /// Lets others use an inode that came from [`SuperBlock::inode`].
+    pub(crate) fn finish(self) -> InodeRef<D> {
+        let this = ManuallyDrop::new(self);
+        // SAFETY: A cached one is marked `I_NEW`. The reference passes to the `InodeRef`.
+        unsafe {
+            if this.is_cached {
+                c::unlock_new_inode(this.raw());
+            }
+            InodeRef::from_raw(this.raw)
+        }
+    }
+
+    /// Puts an inode from [`Self::in_directory`] in the cache, and gives it its name.
+    ///
+    /// # Safety
+    ///
+    /// `dentry` must be a negative dentry of the same mount, in a locked directory.
+    pub(super) unsafe fn instantiate(self, dentry: *mut c::dentry) -> Result {
+        if self.is_cached {
+            return Err(EINVAL);
+        }
+        // SAFETY: The inode is not in the cache. It fails if another has its number, which takes a
+        // damaged volume.
+        to_result(unsafe { c::insert_inode_locked(self.raw()) })?;
+        // SAFETY: The inode is now marked `I_NEW`, and the reference passes to the dentry.
+        unsafe { c::d_instantiate_new(dentry, ManuallyDrop::new(self).raw()) };
+        Ok(())
+    }
+}
+
+impl<D: Driver> Deref for NewInode<D> {
+    type Target = Locked<D>;
+
+    fn deref(&self) -> &Locked<D> {
+        // SAFETY: `self` holds a reference, and no other task can use the inode.
+        unsafe { Locked::from_raw(self.raw.as_ptr()) }
+    }
+}
+
+impl<D: Driver> Drop for NewInode<D> {
+    fn drop(&mut self) {
+        // SAFETY: `self` holds a reference, which either call drops.
+        unsafe {
+            if self.is_cached {
+                c::iget_failed(self.raw.as_ptr());
+            } else {
+                c::iput(self.raw.as_ptr());
+            }
+        }
+    }
+}
