@@ -8,7 +8,9 @@ mod checksum;
 mod device;
 mod escape;
 mod io;
+pub mod journal;
 pub mod signature;
+pub mod undo;
 mod usage;
 
 pub use buffer::AlignedBuffer;

@@ -45,7 +45,8 @@ impl Descriptor<()> {
     pub const PLAIN_SIZE: u32 = 32;
     /// Bytes in a descriptor on rext3.
     pub const REXT3_SIZE: u32 = 64;
-    pub(crate) const CHECKSUM_OFFSET: usize = 0x3c;
+    /// Where the four bytes of the rext3 checksum lie.
+    pub const CHECKSUM_OFFSET: usize = 0x3c;
 }
 
 impl<B: AsRef<[u8]>> Descriptor<B> {

@@ -180,7 +180,8 @@ impl Inode<()> {
     pub const MAX_INLINE_TARGET: usize = 59;
     /// The unit of [`Inode::sectors`], in bytes.
     pub const SECTOR_SIZE: u32 = 512;
-    pub(crate) const CHECKSUM_OFFSET: usize = 0x7c;
+    /// Where the four bytes of the rext3 checksum lie.
+    pub const CHECKSUM_OFFSET: usize = 0x7c;
 }
 
 impl<B: AsRef<[u8]>> Inode<B> {

@@ -1,0 +1,170 @@
+//! Replays a JBD2 journal.
+//!
+//! [`Journal::scan`] only reads. [`Journal::write_back`] applies the result to any [`BlockIo`],
+//! which for a read-only caller is an overlay in memory.
+
+mod scan;
+
+use std::io;
+
+use rext3_format::journal::{self as format, Be32, JournalSuperblock, LogFormat};
+use rext3_format::{BlockNr, BlockRange};
+
+pub use scan::Replay;
+
+use crate::{BlockIo, crc32c};
+
+/// Why a journal cannot be used.
+#[derive(Debug, thiserror::Error)]
+pub enum JournalError {
+    /// Its superblock is damaged; the text says in which field.
+    #[error("the journal superblock's {0} is wrong")]
+    Damaged(&'static str),
+    /// It has features that this release does not know.
+    #[error("the journal has unsupported features ({0:#x}); use a newer checker")]
+    Unsupported(u32),
+    /// The device failed.
+    #[error("cannot read the journal: {0}")]
+    Io(#[from] io::Error),
+}
+
+/// Checks the first block of a journal that has `blocks` blocks.
+pub fn check_superblock(block: &[u8], blocks: u32) -> Result<(), JournalError> {
+    let require = |field, holds: bool| holds.then_some(()).ok_or(JournalError::Damaged(field));
+    let superblock = JournalSuperblock(block);
+    let (version, len) = (superblock.block_type().0, superblock.block_count().0);
+    let log = LogFormat::of(&superblock, crc32c);
+    require("magic number", superblock.magic().0 == format::MAGIC)?;
+    require(
+        "version",
+        matches!(version, format::SUPERBLOCK_V1 | format::SUPERBLOCK_V2),
+    )?;
+    if log.has_checksums() {
+        require(
+            "checksum",
+            superblock.checksum() == superblock.computed_checksum(crc32c),
+        )?;
+        require(
+            "checksum type",
+            superblock.checksum_type() == format::CHECKSUM_CRC32C,
+        )?;
+        let versions = [
+            superblock.compat().0 & format::COMPAT_CHECKSUM_V1 != 0,
+            log.has(format::INCOMPAT_CHECKSUM_V2),
+            log.has(format::INCOMPAT_CHECKSUM_V3),
+        ];
+        require(
+            "checksum version",
+            versions.iter().filter(|has| **has).count() == 1,
+        )?;
+    }
+    require(
+        "block size",
+        superblock.block_size().0 as usize == block.len(),
+    )?;
+    require("length", (format::MIN_BLOCKS..=blocks).contains(&len))?;
+    let (first, start) = (superblock.first().0, superblock.start().0);
+    require(
+        "first block",
+        first >= 1 && first <= len - format::MIN_BLOCKS + 1,
+    )?;
+    require("start", start == 0 || (first..len).contains(&start))?;
+    if version == format::SUPERBLOCK_V2 {
+        require("number of users", superblock.users().0 <= 1)?;
+        let unknown =
+            (superblock.incompat().0 & !LogFormat::KNOWN_FEATURES) | superblock.ro_compat().0;
+        if unknown != 0 {
+            return Err(JournalError::Unsupported(unknown));
+        }
+    }
+    Ok(())
+}
+
+/// A journal inside a volume, whose superblock has passed [`check_superblock`].
+#[derive(Debug)]
+pub struct Journal {
+    /// Where the journal lies, each extent with the number of its first block in the journal.
+    extents: Vec<(u32, BlockRange)>,
+    superblock: JournalSuperblock<Vec<u8>>,
+}
+
+impl Journal {
+    /// Opens the journal whose blocks are `extents`, in order.
+    pub fn open(
+        device: &dyn BlockIo,
+        block_size: u32,
+        extents: &[BlockRange],
+    ) -> Result<Self, JournalError> {
+        let mut blocks = 0u32;
+        let mut numbered = Vec::new();
+        for extent in extents.iter().filter(|extent| !extent.is_empty()) {
+            numbered.push((blocks, *extent));
+            blocks = blocks.saturating_add(extent.len());
+        }
+        let (_, first) = numbered.first().ok_or(JournalError::Damaged("place"))?;
+        let mut block = vec![0; block_size as usize];
+        device.read_at(u64::from(first.start.0) * u64::from(block_size), &mut block)?;
+        check_superblock(&block, blocks)?;
+        Ok(Self {
+            extents: numbered,
+            superblock: JournalSuperblock(block),
+        })
+    }
+
+    /// Whether the log holds nothing to replay.
+    pub fn is_empty(&self) -> bool {
+        self.superblock.start().0 == 0
+    }
+
+    /// Whether a driver aborted the journal because of an error.
+    pub fn records_error(&self) -> bool {
+        self.superblock.errno().0 != 0
+    }
+
+    /// Finds what the committed transactions wrote. A block outside `volume` is never replayed.
+    pub fn scan(&self, device: &dyn BlockIo, volume: BlockRange) -> io::Result<Replay> {
+        scan::scan(self, device, volume)
+    }
+
+    /// Copies the logged blocks to their places, and flushes. The log is left as it is, so this
+    /// can be cut off and done again. [`Self::mark_empty`] comes next.
+    pub fn write_back(&self, device: &dyn BlockIo, replay: &Replay) -> io::Result<()> {
+        let mut block = crate::AlignedBuffer::new(self.block_size())?;
+        for (target, copy) in &replay.copies {
+            device.read_at(self.offset(copy.source), &mut block)?;
+            if copy.escaped {
+                block[..4].copy_from_slice(&format::MAGIC.to_be_bytes());
+            }
+            device.write_at(self.offset(*target), &block)?;
+        }
+        device.flush()
+    }
+
+    /// Empties the log, forgets any recorded error, and flushes.
+    pub fn mark_empty(mut self, device: &dyn BlockIo, replay: &Replay) -> io::Result<()> {
+        let superblock = &mut self.superblock;
+        superblock.set_start(Be32(0));
+        superblock.set_errno(Be32(0));
+        superblock.set_sequence(Be32(replay.next_sequence));
+        if LogFormat::of(superblock, crc32c).has_checksums() {
+            superblock.set_checksum(superblock.computed_checksum(crc32c));
+        }
+        device.write_at(self.offset(self.from(0).start), &self.superblock.0)?;
+        device.flush()
+    }
+
+    fn block_size(&self) -> usize {
+        self.superblock.0.len()
+    }
+
+    fn offset(&self, block: BlockNr) -> u64 {
+        u64::from(block.0) * self.block_size() as u64
+    }
+
+    /// Where the journal's block `index` lies, with those that follow it there.
+    fn from(&self, index: u32) -> BlockRange {
+        let after = self.extents.partition_point(|(first, _)| *first <= index);
+        let (first, extent) = self.extents[after - 1];
+        extent.split_at(index - first).1
+    }
+}
