@@ -1,0 +1,96 @@
+//! The self-contained tests, and their runner.
+//!
+//! A case is a function that is given a new, mounted volume. Afterwards the volume must unmount
+//! and check clean. Its full name is `MODULE::FORMAT::FUNCTION`.
+
+/// Lists a module's cases.
+macro_rules! cases {
+    ($($function:ident),* $(,)?) => {
+        pub(super) const CASES: &[super::Case] = &[$((stringify!($function), $function)),*];
+    };
+}
+
+mod attributes;
+mod concurrency;
+mod data;
+mod directories;
+mod foreign;
+mod leaks;
+mod mkfs;
+mod model;
+mod mounting;
+mod namespace;
+mod rename;
+mod space;
+
+use std::time::Instant;
+
+use crate::support::MIB;
+use crate::support::volume::{Format, Volume};
+
+type Case = (&'static str, Body);
+type Body = fn(&mut Volume);
+
+/// The size of the volume that a case starts with.
+const VOLUME_SIZE: u64 = 256 * MIB;
+
+const EVERY_FORMAT: &[Format] = &[
+    Format::Rext3,
+    Format::Ext3With1K,
+    Format::Ext3With2K,
+    Format::Ext3With4K,
+];
+const BOTH_FLAVOURS: &[Format] = &[Format::Rext3, Format::Ext3With1K];
+const REXT3_ONLY: &[Format] = &[Format::Rext3];
+
+const MODULES: &[(&str, &[Case], &[Format])] = &[
+    ("model", model::CASES, EVERY_FORMAT),
+    ("concurrency", concurrency::CASES, BOTH_FLAVOURS),
+    ("leaks", leaks::CASES, REXT3_ONLY),
+    ("data", data::CASES, EVERY_FORMAT),
+    ("directories", directories::CASES, EVERY_FORMAT),
+    ("namespace", namespace::CASES, EVERY_FORMAT),
+    ("rename", rename::CASES, EVERY_FORMAT),
+    ("space", space::CASES, BOTH_FLAVOURS),
+    ("attributes", attributes::CASES, BOTH_FLAVOURS),
+    ("mounting", mounting::CASES, BOTH_FLAVOURS),
+    ("mkfs", mkfs::CASES, REXT3_ONLY),
+    ("foreign", foreign::CASES, REXT3_ONLY),
+];
+
+fn all() -> impl Iterator<Item = (String, Format, Body)> {
+    MODULES.iter().flat_map(|&(module, cases, formats)| {
+        formats.iter().flat_map(move |&format| {
+            cases
+                .iter()
+                .map(move |&(name, body)| (format!("{module}::{format}::{name}"), format, body))
+        })
+    })
+}
+
+pub(crate) fn names() -> impl Iterator<Item = String> {
+    all().map(|(name, ..)| name)
+}
+
+/// Runs the named cases until one panics. xtask counts the lines that this prints.
+pub(crate) fn run(names: &[String], seed: u64) {
+    for name in names {
+        let (_, format, body) = all()
+            .find(|(known, ..)| known == name)
+            .expect("no such case");
+        // This shows which case a report in the kernel's log belongs to.
+        std::fs::write("/dev/kmsg", format!("case {name}\n")).unwrap();
+        // A case's random choices do not depend on which cases ran before it.
+        fastrand::seed(
+            name.bytes()
+                .fold(seed, |sum, byte| sum.wrapping_mul(31) ^ u64::from(byte)),
+        );
+
+        let started = Instant::now();
+        let mut volume = Volume::on_disk(0, format);
+        volume.reformat(VOLUME_SIZE, &[]);
+        body(&mut volume);
+        volume.check();
+        println!("passed in ms: {}", started.elapsed().as_millis());
+    }
+}

@@ -1,0 +1,51 @@
+//! The guest's parts in the tests that the host conducts. They talk to it through /share.
+
+mod ledger;
+mod load;
+mod orphans;
+mod recovery;
+mod source_tree;
+mod sweep;
+
+use crate::support::volume::{Format, Volume};
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Step {
+    /// Mount $DISK0 and write to it until the power is cut, noting what is synced in /share/ledger
+    WriteLoad {
+        #[arg(long)]
+        seed: u64,
+    },
+    /// Mount a disk after `write-load`, hold its files against the ledger, and check it
+    VerifyLoad {
+        #[arg(long, default_value_t = 0)]
+        disk: usize,
+        #[arg(long, default_value = "rext3")]
+        format: Format,
+    },
+    /// Mount $DISK0, and hold unlinked files open on it until the power is cut
+    HoldOrphans,
+    /// Mount a disk after `hold-orphans`, see that their space is back, and check it
+    VerifyOrphans {
+        #[arg(long, default_value_t = 0)]
+        disk: usize,
+    },
+    /// Format $DISK0, unpack /share/tree.tar on it, and compare the two after a remount
+    SourceTree,
+    /// Format and fill $DISK0, write to $DISK1 as a mark in the trace, then run ffsck on $DISK0
+    Sweep,
+}
+
+impl Step {
+    pub(crate) fn run(self) {
+        let rext3 = |disk| Volume::on_disk(disk, Format::Rext3);
+        match self {
+            Self::WriteLoad { seed } => load::run(rext3(0), seed),
+            Self::VerifyLoad { disk, format } => recovery::verify(Volume::on_disk(disk, format)),
+            Self::HoldOrphans => orphans::hold(rext3(0)),
+            Self::VerifyOrphans { disk } => orphans::verify(rext3(disk)),
+            Self::SourceTree => source_tree::run(rext3(0)),
+            Self::Sweep => sweep::run(rext3(0)),
+        }
+    }
+}

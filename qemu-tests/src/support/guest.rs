@@ -1,0 +1,31 @@
+//! Making sure that this is the guest, and that a disk is one of the guest's.
+
+use std::fs;
+use std::path::Path;
+
+/// Whether the kernel was booted by xtask. The environment has no say in it.
+pub(crate) fn is_guest() -> bool {
+    let arguments = fs::read_to_string("/proc/cmdline").unwrap_or_default();
+    arguments
+        .split_whitespace()
+        .any(|argument| argument == "rext3_guest=1")
+}
+
+/// The device of `$DISK<index>`, once its serial number shows that xtask attached it.
+pub(crate) fn disk(index: usize) -> String {
+    let device = std::env::var(format!("DISK{index}"))
+        .unwrap_or_else(|_| panic!("this test needs a disk as $DISK{index}"));
+    let name = Path::new(&device).file_name().unwrap();
+    let serial = fs::read_to_string(Path::new("/sys/block").join(name).join("serial")).unwrap();
+    assert_eq!(
+        serial,
+        format!("rext3-disk-{index}"),
+        "{device} is not a test disk"
+    );
+    device
+}
+
+/// Empties the page, dentry and inode caches of whatever is clean.
+pub(crate) fn drop_caches() {
+    fs::write("/proc/sys/vm/drop_caches", "3").unwrap();
+}

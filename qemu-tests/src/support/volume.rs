@@ -1,0 +1,165 @@
+//! A volume on one of the guest's disks: formatting, mounting and checking it.
+
+use std::fmt;
+use std::fs::{self, File};
+use std::hash::{DefaultHasher, Hasher};
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::StatFs;
+use rustix::mount::{MountFlags, UnmountFlags};
+
+use super::programs::{attempt, run};
+use super::{KIB, MIB, guest};
+
+/// Which mkfs makes a volume. The rext3 driver mounts them all.
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub(crate) enum Format {
+    Rext3,
+    #[value(name = "ext3-1k")]
+    Ext3With1K,
+    #[value(name = "ext3-2k")]
+    Ext3With2K,
+    #[value(name = "ext3-4k")]
+    Ext3With4K,
+}
+
+impl Format {
+    pub(crate) fn block_size(self) -> u64 {
+        match self {
+            Self::Ext3With1K => KIB,
+            Self::Ext3With2K => 2 * KIB,
+            Self::Ext3With4K | Self::Rext3 => 4 * KIB,
+        }
+    }
+
+    /// How many pointers an indirect block holds. On rext3, the tag takes the room of eight.
+    pub(crate) fn pointers_per_block(self) -> u64 {
+        if self == Self::Rext3 {
+            1016
+        } else {
+            self.block_size() / 4
+        }
+    }
+}
+
+impl fmt::Display for Format {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(
+            clap::ValueEnum::to_possible_value(self)
+                .ok_or(fmt::Error)?
+                .get_name(),
+        )
+    }
+}
+
+pub(crate) struct Volume {
+    pub(crate) format: Format,
+    pub(crate) device: String,
+    /// The mount point.
+    pub(crate) root: PathBuf,
+    mounted: bool,
+}
+
+impl Volume {
+    /// Whatever is on `$DISK<disk>` now, not yet mounted.
+    pub(crate) fn on_disk(disk: usize, format: Format) -> Self {
+        let root = PathBuf::from(format!("/mnt/disk{disk}"));
+        fs::create_dir_all(&root).unwrap();
+        Self {
+            format,
+            device: guest::disk(disk),
+            root,
+            mounted: false,
+        }
+    }
+
+    /// Makes a new volume of `size` bytes with further mkfs `options`, and mounts it.
+    pub(crate) fn reformat(&mut self, size: u64, options: &[&str]) {
+        if self.mounted {
+            self.unmount();
+        }
+        let block_size = self.format.block_size().to_string();
+        let mkfs: &[&str] = match self.format {
+            Format::Rext3 => &["mkfs.rext3"],
+            _ => &["mke2fs", "-t", "ext3", "-I", "256", "-b", &block_size],
+        };
+        let size = format!("{}M", size / MIB);
+        run(&[mkfs, &["-q", "-F"], options, &[&self.device, &size]].concat());
+        self.mount();
+    }
+
+    pub(crate) fn try_mount(&mut self, kind: &str, flags: MountFlags) -> rustix::io::Result<()> {
+        rustix::mount::mount(&self.device, &self.root, kind, flags, None)?;
+        self.mounted = true;
+        Ok(())
+    }
+
+    #[track_caller]
+    pub(crate) fn mount(&mut self) {
+        self.try_mount("rext3", MountFlags::empty()).expect("mount");
+    }
+
+    #[track_caller]
+    pub(crate) fn unmount(&mut self) {
+        rustix::mount::unmount(&self.root, UnmountFlags::empty()).expect("unmount");
+        self.mounted = false;
+    }
+
+    /// Unmounts, checks and mounts again, so that what is read next comes from the disk.
+    #[track_caller]
+    pub(crate) fn cycle(&mut self) {
+        self.check();
+        self.mount();
+    }
+
+    /// Unmounts, and asserts that ffsck finds nothing wrong. On plain ext3, e2fsck judges first.
+    #[track_caller]
+    pub(crate) fn check(&mut self) {
+        if self.mounted {
+            self.unmount();
+        }
+        if self.format != Format::Rext3 {
+            let e2fsck = attempt(&["e2fsck", "-fn", &self.device]);
+            // It returns 0 in spite of some faults that it offers to fix.
+            assert!(
+                e2fsck.status == 0 && !e2fsck.stdout.contains("? no"),
+                "{}",
+                e2fsck.transcript
+            );
+        }
+        run(&["ffsck", "-fn", &self.device]);
+    }
+
+    pub(crate) fn path(&self, name: impl AsRef<Path>) -> PathBuf {
+        self.root.join(name)
+    }
+
+    pub(crate) fn sync(&self) {
+        rustix::fs::syncfs(File::open(&self.root).unwrap()).unwrap();
+    }
+
+    /// statfs(2), once everything that has been freed counts as free.
+    pub(crate) fn statfs(&self) -> StatFs {
+        self.sync();
+        rustix::fs::statfs(&self.root).unwrap()
+    }
+
+    /// How many blocks and how many inodes are free.
+    pub(crate) fn free(&self) -> (u64, u64) {
+        let statfs = self.statfs();
+        (statfs.f_bfree, statfs.f_ffree)
+    }
+
+    /// A hash of the first `len` bytes of the disk.
+    pub(crate) fn fingerprint(&self, len: u64) -> u64 {
+        let mut device = File::open(&self.device).unwrap();
+        let mut hasher = DefaultHasher::new();
+        let mut chunk = vec![0; MIB as usize];
+        for _ in 0..len / MIB {
+            device.read_exact(&mut chunk).unwrap();
+            hasher.write(&chunk);
+        }
+        hasher.finish()
+    }
+}

@@ -1,0 +1,75 @@
+//! `cargo xtask`: builds the test kernel and the driver, and runs them in QEMU.
+//!
+//! docs/testing.md is the manual.
+
+#![forbid(unsafe_code)]
+
+mod bench;
+mod build;
+mod cache;
+mod checkout;
+mod demo;
+mod image;
+mod process;
+mod suite;
+mod tree;
+mod vm;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Parser;
+
+use crate::build::kernel::{Flavour, Kernel};
+use crate::cache::Cache;
+use crate::checkout::Checkout;
+
+/// Builds, runs and tests rext3. The driver is only ever loaded in a QEMU guest.
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Task {
+    /// Format a disk, fill it, cut the power, check it and verify it, in the guest
+    Demo,
+    /// Run all tests, on the host and in the guest
+    Test(suite::Options),
+    /// Run a command, or a shell, in the guest with the driver loaded
+    Vm(vm::command::Options),
+    /// Build the driver and print the path of rext3.ko
+    Module {
+        /// Lint it with clippy, with warnings denied
+        #[arg(long)]
+        clippy: bool,
+        /// Build for the kernel without debug options
+        #[arg(long)]
+        lean: bool,
+    },
+    /// Time ffsck beside e2fsck on images of the same tree
+    Bench(bench::Options),
+}
+
+fn main() -> ExitCode {
+    run(Task::parse()).unwrap_or_else(|error| {
+        eprintln!("xtask: {error:#}");
+        ExitCode::FAILURE
+    })
+}
+
+fn run(task: Task) -> Result<ExitCode> {
+    let checkout = Checkout::locate()?;
+    match task {
+        Task::Demo => demo::run(&checkout)?,
+        Task::Test(options) => suite::run(&checkout, &options)?,
+        Task::Bench(options) => bench::run(&checkout, options)?,
+        Task::Vm(options) => return Ok(vm::command::run(&checkout, options).into()),
+        Task::Module { clippy, lean } => {
+            let kernel = Kernel::ensure(&Cache::open()?, &checkout, Flavour::lean_if(lean))?;
+            let make = if clippy {
+                build::module::lint
+            } else {
+                build::module::build
+            };
+            println!("{}", make(&checkout, &kernel)?.display());
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}

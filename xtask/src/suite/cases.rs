@@ -1,0 +1,133 @@
+//! Running the cases of `qemu-tests`, one boot for each of its modules.
+
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+
+use super::GUEST_PROGRAM;
+use super::report::Report;
+use crate::checkout::Checkout;
+use crate::image::{self, GIB, MIB};
+use crate::process::{Run, command, read_lossy};
+use crate::vm::{Job, Machine};
+
+/// The module whose cases need kmemleak.
+const LEAK_MODULE: &str = "leaks";
+
+/// The names of the wanted cases, in a batch for each module.
+pub(super) fn batches(
+    checkout: &Checkout,
+    wanted: impl Fn(&str) -> bool,
+) -> Result<Vec<Vec<String>>> {
+    let listing = command(checkout.program(GUEST_PROGRAM))
+        .arg("list")
+        .read()?;
+    let names: Vec<_> = listing
+        .lines()
+        .filter(|name| wanted(name))
+        .map(String::from)
+        .collect();
+    Ok(names
+        .chunk_by(|one, next| module(one) == module(next))
+        .map(<[_]>::to_vec)
+        .collect())
+}
+
+fn module(name: &str) -> &str {
+    name.split_once("::").map_or(name, |(module, _)| module)
+}
+
+/// Gives each of `names` a verdict. A case that fails may leave the kernel in any state, so the
+/// guest stops there, and a new one takes the rest.
+pub(super) fn run(machine: &Machine, seed: u64, mut names: &[String], report: &Report) {
+    while !names.is_empty() {
+        let mut transcript = String::new();
+        let outcome = boot(machine, seed, names, &mut transcript);
+        let Progress {
+            mut passed,
+            failure,
+        } = parse(&transcript);
+        passed.truncate(names.len());
+        let outcome = outcome.and_then(|log| {
+            if passed.len() == names.len() {
+                Ok(())
+            } else {
+                Err(anyhow!("The kernel's log:\n{log}"))
+            }
+        });
+        // A fault that shows only as the guest shuts down is laid on the last case.
+        if outcome.is_err() && passed.len() == names.len() {
+            passed.pop();
+        }
+
+        for (name, time) in names.iter().zip(&passed) {
+            report.record(name, *time, Ok(String::new()));
+        }
+        names = &names[passed.len()..];
+        if let (Err(error), Some((name, rest))) = (outcome, names.split_first()) {
+            report.record(name, Duration::ZERO, Err(anyhow!("{failure}{error:#}")));
+            names = rest;
+        }
+    }
+}
+
+/// Returns the kernel's log. The cases' output goes to `transcript` even if the guest dies.
+fn boot(machine: &Machine, seed: u64, names: &[String], transcript: &mut String) -> Result<String> {
+    let scratch = machine.checkout().scratch()?;
+    let share = scratch.folder("share")?;
+    let script = format!(
+        "{GUEST_PROGRAM} run --seed {seed} {} >/share/transcript 2>&1",
+        names.join(" ")
+    );
+    let mut job = Job::script(script)
+        .disk(image::blank(&scratch, "volume", GIB)?)
+        .disk(image::blank(&scratch, "spare", 16 * MIB)?)
+        .share(&share);
+    job.track_leaks = names.iter().any(|name| module(name) == LEAK_MODULE);
+    let finished = machine.run(&job);
+    *transcript = read_lossy(&share.join("transcript"));
+    Ok(finished?.log)
+}
+
+#[derive(Debug, Default, PartialEq)]
+struct Progress {
+    /// How long each case took, for those that passed. They run in order.
+    passed: Vec<Duration>,
+    /// What was printed after the last pass.
+    failure: String,
+}
+
+fn parse(transcript: &str) -> Progress {
+    let mut progress = Progress::default();
+    for line in transcript.lines() {
+        match line
+            .strip_prefix("passed in ms: ")
+            .and_then(|time| time.parse().ok())
+        {
+            Some(time) => {
+                progress.passed.push(Duration::from_millis(time));
+                progress.failure.clear();
+            }
+            None => progress.failure.extend([line, "\n"]),
+        }
+    }
+    progress
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_failure_keeps_only_its_own_output() {
+        let progress = parse("chatter\npassed in ms: 1500\npanicked at model.rs\nleft: 1");
+        let failure = "panicked at model.rs\nleft: 1\n".into();
+        assert_eq!(
+            progress,
+            Progress {
+                passed: vec![Duration::from_millis(1500)],
+                failure
+            }
+        );
+    }
+}

@@ -1,0 +1,153 @@
+//! QEMU's command line, and the kernel's.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result};
+
+use super::{Job, Machine};
+use crate::build::kernel::Flavour;
+use crate::process::command;
+
+#[derive(Clone, Copy)]
+pub(super) enum Accelerator {
+    Kvm,
+    Emulation,
+}
+
+const KERNEL_ARGUMENTS: &[&str] = &[
+    "console=ttyS0 loglevel=5 printk.devkmsg=on",
+    // The guest tests look for this before they touch anything.
+    "rext3_guest=1",
+    // A fatal fault ends QEMU at once, after listing the CPUs' stacks and the blocked tasks.
+    "oops=panic panic=-1 panic_print=0xc0",
+    // The host sends an NMI to a hung guest, to get the same listing.
+    "unknown_nmi_panic",
+    // A busy host can stall a virtual CPU for a long time through no fault of the guest's.
+    "rcupdate.rcu_cpu_stall_timeout=120 no_timer_check tsc=reliable",
+];
+
+/// The command that boots `job`. `folder` takes the console's log, and holds the job's files.
+pub(super) fn boot_command(machine: &Machine, job: &Job, folder: &Path) -> Result<Command> {
+    // The kernel kills QEMU when the thread that started it ends, however that happens.
+    let mut qemu = command("setpriv");
+    qemu.args(["--pdeathsig", "KILL", "qemu-system-x86_64"]);
+    qemu.args([
+        "-nodefaults",
+        "-no-user-config",
+        "-no-reboot",
+        "-display",
+        "none",
+        "-nic",
+        "none",
+    ]);
+    qemu.args(match machine.accelerator {
+        Accelerator::Kvm => ["-accel", "kvm", "-cpu", "host"],
+        // Emulated `rep movsb` moves a byte at a time, so the guest must not prefer it.
+        Accelerator::Emulation => ["-accel", "tcg,thread=multi", "-cpu", "max,erms=off"],
+    });
+    // The default machine computes its interrupt routes in ACPI code, for seconds under emulation.
+    qemu.args(["-machine", "q35,sata=off,smbus=off"]);
+    qemu.args(["-smp", "2", "-m", &job.memory_mib.to_string()]);
+    qemu.arg("-kernel")
+        .arg(&machine.kernel)
+        .arg("-initrd")
+        .arg(&machine.initramfs);
+    qemu.arg("-append").arg(kernel_arguments(machine, job));
+    qemu.arg("-chardev")
+        .arg(option("file,id=console,path=", &folder.join("console"))?);
+    qemu.args(["-serial", "chardev:console"]);
+
+    export(&mut qemu, "usr", Path::new("/usr"), "readonly=on,")?;
+    export(&mut qemu, "job", &folder.join("job"), "")?;
+    if let Some(share) = &job.share {
+        export(&mut qemu, "share", share, "")?;
+    }
+    for (index, image) in job.disks.iter().enumerate() {
+        attach(&mut qemu, index, image)?;
+    }
+    if let Some(trace) = &job.trace {
+        std::fs::write(trace, "").with_context(|| format!("cannot write {}", trace.display()))?;
+        qemu.args(["-trace", "virtio_blk_handle_*", "-D"])
+            .arg(trace);
+    }
+
+    if job.interactive {
+        qemu.args([
+            "-chardev",
+            "stdio,id=terminal,signal=off",
+            "-device",
+            "virtio-serial-pci",
+        ]);
+        qemu.args(["-device", "virtconsole,chardev=terminal"])
+            .stdin(Stdio::inherit());
+    } else {
+        qemu.args(["-monitor", "stdio"])
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null());
+    }
+    Ok(qemu)
+}
+
+fn kernel_arguments(machine: &Machine, job: &Job) -> String {
+    let mut arguments = KERNEL_ARGUMENTS.to_vec();
+    if let Flavour::Debug = machine.flavour {
+        // Consistency checks, red zones and poisoning.
+        arguments.push("slab_debug=FZP");
+    }
+    if job.track_leaks {
+        arguments.push("kmemleak=on");
+    }
+    arguments.join(" ")
+}
+
+fn export(qemu: &mut Command, tag: &str, folder: &Path, flags: &str) -> Result<()> {
+    let settings = format!("local,id={tag},security_model=none,multidevs=remap,{flags}path=");
+    qemu.arg("-fsdev").arg(option(&settings, folder)?);
+    qemu.arg("-device")
+        .arg(format!("virtio-9p-pci,fsdev={tag},mount_tag={tag}"));
+    Ok(())
+}
+
+fn attach(qemu: &mut Command, index: usize, image: &Path) -> Result<()> {
+    // The guest sees a write cache and sends flushes. The host need not act on them: what QEMU
+    // has written outlives QEMU.
+    let settings = format!(
+        "if=none,id=disk{index},format=raw,cache=unsafe,discard=unmap,detect-zeroes=unmap,\
+         werror=report,rerror=report,file="
+    );
+    qemu.arg("-drive").arg(option(&settings, image)?);
+    // With one queue, the trace has the requests in the order in which the guest made them.
+    qemu.arg("-device");
+    qemu.arg(format!(
+        "virtio-blk-pci,drive=disk{index},serial=rext3-disk-{index},num-queues=1"
+    ));
+    Ok(())
+}
+
+/// `settings` followed by a path. QEMU wants commas doubled, and may take a relative path with a
+/// colon for a protocol.
+fn option(settings: &str, path: &Path) -> Result<OsString> {
+    let path = std::path::absolute(path)?;
+    let pieces: Vec<_> = path
+        .as_os_str()
+        .as_bytes()
+        .split(|&byte| byte == b',')
+        .collect();
+    Ok(OsString::from_vec(
+        [settings.as_bytes(), &pieces.join(b",,".as_slice())].concat(),
+    ))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_comma_in_a_path_cannot_start_another_setting() {
+        let escaped = option("file=", Path::new("/images/a,readonly=on")).unwrap();
+        assert_eq!(escaped, "file=/images/a,,readonly=on");
+    }
+}
