@@ -1,0 +1,10 @@
+//! Tests of `rext3-volume` on both flavours, through a store that enforces the host's contract.
+
+mod costs;
+mod damage;
+mod filling;
+mod holding;
+mod operations;
+mod placement;
+mod plain;
+mod support;

@@ -1,0 +1,121 @@
+//! Volumes in memory, and the checkers that judge them.
+
+use std::path::Path;
+use std::process::{Command, Output};
+
+use mkfs_rext3::{Inodes, Layout, Options, Percent};
+use rext3_device::{BlockIo, MemoryDevice};
+use rext3_format::{Flavour, Superblock};
+use tempfile::NamedTempFile;
+
+const SIZE: usize = 16 << 20;
+
+pub(crate) struct Disk(pub(crate) MemoryDevice);
+
+/// Runs one of e2fsprogs' tools, which an ordinary user's `PATH` may lack.
+pub(crate) fn run(tool: &str, arguments: &[&str], image: &Path) -> Output {
+    let path = format!(
+        "{}:/usr/sbin:/sbin",
+        std::env::var("PATH").unwrap_or_default()
+    );
+    let mut command = Command::new(tool);
+    command
+        .env("PATH", path)
+        .env("LC_ALL", "C")
+        .args(arguments)
+        .arg(image);
+    command
+        .output()
+        .unwrap_or_else(|cause| panic!("cannot run {tool} ({cause}); install e2fsprogs"))
+}
+
+impl Disk {
+    /// A rext3 volume of eight zones, with regions of `region` percent.
+    pub(crate) fn rext3(region: u8) -> Self {
+        let options = Options {
+            blocks_per_group: Some(256),
+            groups_per_zone: 2,
+            inodes: Inodes::AtLeast(1024),
+            region: Percent::whole(region),
+            ..Options::default()
+        };
+        Self::rext3_with(SIZE, &options)
+    }
+
+    /// The disk starts out full of rubbish, so that nothing can count on zeros.
+    pub(crate) fn rext3_with(size: usize, options: &Options) -> Self {
+        let device = MemoryDevice::new(vec![0xa5; size]);
+        mkfs_rext3::format(&device, &Layout::new(size as u64, options).unwrap(), None).unwrap();
+        Self(device)
+    }
+
+    /// An ext3 volume of eight groups.
+    pub(crate) fn ext3(block_size: usize) -> Self {
+        let (size, group) = (block_size.to_string(), (SIZE / block_size / 8).to_string());
+        Self::mke2fs(&[
+            "-t",
+            "ext3",
+            "-b",
+            &size,
+            "-g",
+            &group,
+            "-N",
+            "1024",
+            "-E",
+            "resize=32M",
+        ])
+    }
+
+    pub(crate) fn mke2fs(arguments: &[&str]) -> Self {
+        let image = NamedTempFile::new().unwrap();
+        image.as_file().set_len(SIZE as u64).unwrap();
+        let output = run("mke2fs", &[&["-q", "-F"], arguments].concat(), image.path());
+        assert!(output.status.success(), "{output:?}");
+        Self::load(image.path())
+    }
+
+    /// One volume of each flavour and block size.
+    pub(crate) fn of_each_kind() -> impl Iterator<Item = Self> {
+        std::iter::once(Self::rext3(4)).chain([1024, 2048, 4096].into_iter().map(Self::ext3))
+    }
+
+    pub(crate) fn load(image: &Path) -> Self {
+        Self(MemoryDevice::new(std::fs::read(image).unwrap()))
+    }
+
+    pub(crate) fn copy(&self) -> Self {
+        Self(MemoryDevice::new(self.bytes()))
+    }
+
+    pub(crate) fn save(&self) -> NamedTempFile {
+        let image = NamedTempFile::new().unwrap();
+        std::fs::write(image.path(), self.bytes()).unwrap();
+        image
+    }
+
+    fn bytes(&self) -> Vec<u8> {
+        let mut bytes = vec![0; self.0.size() as usize];
+        self.0.read_at(0, &mut bytes).unwrap();
+        bytes
+    }
+
+    /// Asks a checker that shares no logic with the crate.
+    pub(crate) fn assert_clean(&self) {
+        let mut superblock = Superblock([0; Superblock::SIZE]);
+        self.0
+            .read_at(Superblock::OFFSET as u64, &mut superblock.0)
+            .unwrap();
+        match superblock.flavour() {
+            Flavour::Rext3 => {}
+            Flavour::Plain => {
+                let output = run("e2fsck", &["-fn"], self.save().path());
+                let report = String::from_utf8_lossy(&output.stdout);
+                // Some faults draw a question from e2fsck, but no exit code.
+                assert!(
+                    output.status.success() && !report.contains("? no"),
+                    "{report}"
+                );
+            }
+        }
+    }
+}
