@@ -135,8 +135,13 @@ impl Geometry {
             .skip(1)
             .filter(|group| self.superblock_copy_len(*group) > 0);
         let starts = groups.map(|group| (group, self.group_blocks(group).start));
+        // A zone's tables, and in zone 0 the descriptors, may run over its later groups' starts.
+        let is_covered = move |group: GroupNr, start: BlockNr| {
+            let zone = self.zone_of(group);
+            rext3 && group != zone.first_group && start < zone.tables.end
+        };
         starts
-            .filter(move |(group, start)| !(rext3 && self.zone_of(*group).tables.contains(*start)))
+            .filter(move |(group, start)| !is_covered(*group, *start))
             .map(|(_, start)| start)
             .chain(rext3.then(|| self.last_block()))
     }
