@@ -88,7 +88,7 @@ pub fn format(device: &dyn BlockIo, layout: &Layout, tree: Option<&Tree>) -> Res
     })
 }
 
-fn create_reserved(
+fn create_fixed(
     store: &CachedStore,
     inode: InodeNr,
     parent: InodeNr,
@@ -113,11 +113,12 @@ fn stamp(store: &CachedStore, file: &File, links: u16, now: Timestamp) -> Result
 /// Makes the root directory, and `lost+found` in it.
 fn make_root(store: &CachedStore, now: Timestamp) -> Result<(), Error> {
     let mode = |permissions| Mode::new(FileType::Directory, permissions);
-    let mut root = create_reserved(store, InodeNr::ROOT, InodeNr::ROOT, mode(0o755))?;
+    let mut root = create_fixed(store, InodeNr::ROOT, InodeNr::ROOT, mode(0o755))?;
     root.make_directory(store, InodeNr::ROOT)?;
     stamp(store, &root, 3, now)?;
 
-    let mut lost = File::create(store, InodeNr::ROOT, mode(0o700), fastrand::u32(..))?;
+    inodes::take_exactly(store, InodeNr::FIRST_ORDINARY, true)?;
+    let mut lost = create_fixed(store, InodeNr::FIRST_ORDINARY, InodeNr::ROOT, mode(0o700))?;
     lost.make_directory(store, InodeNr::ROOT)?;
     for _ in 1..LOST_AND_FOUND_BLOCKS {
         lost.add_empty_block(store)?;
@@ -129,7 +130,7 @@ fn make_root(store: &CachedStore, now: Timestamp) -> Result<(), Error> {
 /// Makes the journal. No data has been placed yet, so it gets the start of the first data area.
 fn make_journal(store: &CachedStore, blocks: u32, now: Timestamp) -> Result<(), Error> {
     let mode = Mode::new(FileType::Regular, 0o600);
-    let mut journal = create_reserved(store, InodeNr::JOURNAL, InodeNr::NONE, mode)?;
+    let mut journal = create_fixed(store, InodeNr::JOURNAL, InodeNr::NONE, mode)?;
     let first = journal.allocate(store, FileBlock(0), blocks)?;
     let mut placed = first.len();
     while placed < blocks {

@@ -43,13 +43,17 @@ pub fn update<R>(
 pub fn take_reserved(txn: &impl Transaction) -> Result {
     (1..txn.geometry().first_inode().0)
         .map(InodeNr)
-        .try_for_each(|number| {
-            let place = place(txn, number)?;
-            txn.with_group_locked(place.group, || {
-                let mut descriptor = with_bitmap_written(txn, place.group)?;
-                mark(txn, &mut descriptor, number, number == InodeNr::ROOT, true)
-            })
-        })
+        .try_for_each(|number| take_exactly(txn, number, number == InodeNr::ROOT))
+}
+
+/// Marks the free inode `number` as in use, for [`crate::File::create_at`]. It must not lie past
+/// the block at its table's high-water mark.
+pub fn take_exactly(txn: &impl Transaction, number: InodeNr, is_directory: bool) -> Result {
+    let group = place(txn, number)?.group;
+    txn.with_group_locked(group, || {
+        let mut descriptor = with_bitmap_written(txn, group)?;
+        mark(txn, &mut descriptor, number, is_directory, true)
+    })
 }
 
 /// Lets `change` alter a slot whatever it holds, and seals it unless `change` fails.

@@ -9,12 +9,16 @@ use std::path::{Path, PathBuf};
 use rext3_format::{FileType, Inode, InodeNr, InodeTime, Timestamp};
 use rext3_volume::{File, inodes};
 use rustix::fs::{flistxattr, llistxattr};
+use rustix::io::Errno;
 
 use super::contents::Pipeline;
 use super::walk::{self, Directory, Identity, Status, Visitor, unreadable};
 use super::{Tree, Warning};
 use crate::format::LOST_AND_FOUND;
 use crate::{CachedStore, Error};
+
+/// What comes of listing attributes into one byte, if there are any: no name fits.
+const ANY_ATTRIBUTE: Result<usize, Errno> = Err(Errno::RANGE);
 
 /// A directory of the volume that awaits its entries.
 struct Pending {
@@ -174,9 +178,9 @@ impl Copier<'_> {
         let directory = PathBuf::from(format!("/proc/self/fd/{}", from.fd.as_raw_fd()));
         let listed = llistxattr(
             directory.join(OsStr::from_bytes(name.to_bytes())),
-            &mut [0u8; 0],
+            &mut [0u8],
         );
-        if listed.is_ok_and(|len| len > 0) {
+        if listed == ANY_ATTRIBUTE {
             self.note_attributes(&from.path_of(name));
         }
         Ok(Some(file.number()))
@@ -229,7 +233,7 @@ impl Copier<'_> {
     }
 
     fn look_for_attributes(&mut self, file: impl AsFd, path: &Path) {
-        if flistxattr(file, &mut [0u8; 0]).is_ok_and(|len| len > 0) {
+        if flistxattr(file, &mut [0u8]) == ANY_ATTRIBUTE {
             self.note_attributes(path);
         }
     }
