@@ -31,7 +31,7 @@ use crate::support::volume::{Format, Volume};
 type Case = (&'static str, Body);
 type Body = fn(&mut Volume);
 
-/// The size of the volume that a case starts with.
+/// The size of the rext3 volume that a case starts with: two groups.
 const VOLUME_SIZE: u64 = 256 * MIB;
 
 const EVERY_FORMAT: &[Format] = &[
@@ -88,7 +88,11 @@ pub(crate) fn run(names: &[String], seed: u64) {
 
         let started = Instant::now();
         let mut volume = Volume::on_disk(0, format);
-        volume.reformat(VOLUME_SIZE, &[]);
+        match format {
+            Format::Rext3 => volume.reformat(VOLUME_SIZE, &[]),
+            // mke2fs writes, and e2fsck reads, whole inode tables: seconds under emulation.
+            _ => volume.reformat(VOLUME_SIZE / 4, &["-N", "2048", "-J", "size=4"]),
+        }
         body(&mut volume);
         volume.check();
         println!("passed in ms: {}", started.elapsed().as_millis());
