@@ -18,7 +18,7 @@ pub(super) enum Accelerator {
 }
 
 const KERNEL_ARGUMENTS: &[&str] = &[
-    "console=ttyS0 loglevel=5 printk.devkmsg=on",
+    "console=ttyS0 loglevel=4 printk.devkmsg=on",
     // The guest tests look for this before they touch anything.
     "rext3_guest=1",
     // A fatal fault ends QEMU at once, after listing the CPUs' stacks and the blocked tasks.
