@@ -8,3 +8,4 @@ mod operations;
 mod placement;
 mod plain;
 mod support;
+mod threads;
