@@ -22,7 +22,7 @@ use crate::{CachedStore, Error};
 
 const BATCH_BYTES: usize = 2 << 20;
 /// One is filled while one is written; the rest ride out the pauses of either side.
-const BATCHES: usize = 8;
+const BATCHES: usize = 16;
 
 /// The next stretch of `file`, from `offset` on, that is not a hole. It starts on a block boundary,
 /// and ends on one or at the file's size.
@@ -38,8 +38,14 @@ pub(super) fn next_data(
     if size <= BLOCK && status.stored_bytes > 0 {
         return Ok(Some(0..size));
     }
-    let found = seek(file, SeekFrom::Data(offset))
-        .and_then(|start| Ok(start.max(offset)..seek(file, SeekFrom::Hole(start))?));
+    // Most files have no hole, and one call shows it.
+    let found = seek(file, SeekFrom::Hole(offset)).and_then(|hole| {
+        if hole > offset {
+            return Ok(offset..hole);
+        }
+        let start = seek(file, SeekFrom::Data(offset))?.max(offset);
+        Ok(start..seek(file, SeekFrom::Hole(start))?)
+    });
     let data = match found {
         Ok(data) => data,
         Err(Errno::NXIO) => return Ok(None),

@@ -1,6 +1,7 @@
 //! The walk that writes nothing: it finds what cannot be copied while the device is still whole.
 //!
-//! Its count of blocks is a lower bound, so that it never refuses a tree that would fit.
+//! It opens no file, unless the tree is too big without its holes. Then it finds them, and refuses
+//! the tree on a lower bound of its blocks, so never one that would fit.
 
 use std::collections::HashMap;
 use std::ffi::{CStr, CString};
@@ -26,6 +27,8 @@ enum Role {
 struct Survey<'a> {
     tree: &'a Tree,
     geometry: &'a Geometry,
+    /// Whether holes are found and left out of the count.
+    finds_holes: bool,
     /// How many names have been seen of each file that has several.
     names: HashMap<Identity, u32>,
     inodes: u64,
@@ -33,14 +36,10 @@ struct Survey<'a> {
 }
 
 pub(super) fn survey(tree: &Tree, layout: &Layout) -> Result<(), Error> {
-    let mut survey = Survey {
-        tree,
-        geometry: layout.geometry(),
-        names: HashMap::new(),
-        inodes: 0,
-        blocks: 0,
-    };
-    walk::walk(&tree.root, Role::Root, &mut survey)?;
+    let mut survey = Survey::take(tree, layout.geometry(), false)?;
+    if survey.blocks > layout.free_blocks() {
+        survey = Survey::take(tree, layout.geometry(), true)?;
+    }
     if survey.blocks > layout.free_blocks() {
         return Err(Error::TreeTooBig {
             needed: Size(survey.blocks.saturating_mul(BLOCK)),
@@ -58,7 +57,20 @@ pub(super) fn survey(tree: &Tree, layout: &Layout) -> Result<(), Error> {
     Ok(())
 }
 
-impl Survey<'_> {
+impl<'a> Survey<'a> {
+    fn take(tree: &'a Tree, geometry: &'a Geometry, finds_holes: bool) -> Result<Self, Error> {
+        let mut survey = Self {
+            tree,
+            geometry,
+            finds_holes,
+            names: HashMap::new(),
+            inodes: 0,
+            blocks: 0,
+        };
+        walk::walk(&tree.root, Role::Root, &mut survey)?;
+        Ok(survey)
+    }
+
     /// Counts a name of a file that is not a directory.
     fn count(&mut self, directory: &Directory, name: &CStr, status: &Status) -> Result<(), Error> {
         if status.has_other_names {
@@ -73,7 +85,18 @@ impl Survey<'_> {
         }
         self.inodes += 1;
         self.blocks += match status.file_type {
-            FileType::Regular => self.blocks_of_regular(directory, name)?,
+            FileType::Regular if status.size > self.geometry.max_file_size() => {
+                let most = Size(self.geometry.max_file_size());
+                return Err(Error::FileTooBig {
+                    path: directory.path_of(name),
+                    most,
+                });
+            }
+            FileType::Regular if self.finds_holes => self.blocks_less_holes(directory, name)?,
+            FileType::Regular => {
+                directory.check_readable(name)?;
+                blocks_with_map(self.geometry, status.size.div_ceil(BLOCK))
+            }
             FileType::Symlink if status.size > self.geometry.max_symlink_len() as u64 => {
                 return Err(Error::TooLong(directory.path_of(name)));
             }
@@ -85,17 +108,10 @@ impl Survey<'_> {
         Ok(())
     }
 
-    fn blocks_of_regular(&self, directory: &Directory, name: &CStr) -> Result<u64, Error> {
+    fn blocks_less_holes(&self, directory: &Directory, name: &CStr) -> Result<u64, Error> {
         let Some((file, status)) = directory.open_regular(name)? else {
             return Ok(0);
         };
-        let most = self.geometry.max_file_size();
-        if status.size > most {
-            return Err(Error::FileTooBig {
-                path: directory.path_of(name),
-                most: Size(most),
-            });
-        }
         let (mut offset, mut blocks) = (0, 0);
         let failed = |cause| unreadable(&directory.path_of(name), cause);
         while let Some(data) = next_data(&file, &status, offset).map_err(failed)? {

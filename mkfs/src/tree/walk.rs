@@ -10,7 +10,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use rext3_format::{DeviceNr, FileType, Mode, Timestamp};
-use rustix::fs::{self, AtFlags, Dir, OFlags, Stat};
+use rustix::fs::{self, Access, AtFlags, Dir, OFlags, Stat};
 use rustix::io::{Errno, fcntl_dupfd_cloexec};
 
 use crate::Error;
@@ -121,6 +121,15 @@ impl Directory<'_> {
         Ok(self
             .unless_gone(name, opened)?
             .filter(|(_, status)| status.file_type == FileType::Regular))
+    }
+
+    /// Fails if we may not read the file `name`.
+    pub(super) fn check_readable(&self, name: &CStr) -> Result<(), Error> {
+        match fs::accessat(self.fd, name, Access::READ_OK, AtFlags::EACCESS) {
+            // The check is cheap but knows nothing of capabilities on some systems: an open decides.
+            Err(_) => self.open_regular(name).map(drop),
+            Ok(()) => Ok(()),
+        }
     }
 
     /// The target of the symlink `name`, unless it is gone or is no longer one.

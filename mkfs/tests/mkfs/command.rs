@@ -1,7 +1,7 @@
 //! The command line: its options, and all that it refuses before it writes.
 
 use std::fs;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::Path;
 
 use rext3_device::{Access, Caching, Device};
@@ -132,6 +132,48 @@ fn a_refused_command_says_why_and_touches_nothing() {
 }
 
 #[test]
+fn an_unreadable_file_is_refused_before_anything_is_written() {
+    let scratch = tempdir().unwrap();
+    let at = |name: &str| scratch.path().join(name);
+    fs::create_dir(at("tree")).unwrap();
+    fs::write(at("tree/private"), "contents").unwrap();
+    fs::write(at("disk"), "contents").unwrap();
+    // By another process: a descriptor of ours could leak into a child and make the copy busy.
+    run(
+        scratch.path(),
+        "cp",
+        &[env!("CARGO_BIN_EXE_mkfs-rext3"), "mkfs"],
+    );
+    for (name, mode) in [
+        ("", 0o755),
+        ("mkfs", 0o755),
+        ("tree", 0o755),
+        ("tree/private", 0),
+        ("disk", 0o666),
+    ] {
+        fs::set_permissions(at(name), fs::Permissions::from_mode(mode)).unwrap();
+    }
+    // Root may read anything.
+    let is_root = at("disk").metadata().unwrap().uid() == 0;
+    let demote = if is_root {
+        "setpriv --reuid 65534 --regid 65534 --clear-groups"
+    } else {
+        ""
+    };
+    let output = run(
+        scratch.path(),
+        "sh",
+        &["-c", &format!("{demote} ./mkfs -d tree disk 16M")],
+    );
+    let complaint = String::from_utf8_lossy(&output.stderr);
+    assert!(
+        complaint.contains("cannot read tree/private: Permission denied"),
+        "{complaint}"
+    );
+    assert_eq!(fs::read(at("disk")).unwrap(), b"contents");
+}
+
+#[test]
 fn a_dry_run_writes_and_makes_nothing() {
     let scratch = tempdir().unwrap();
     mkfs(scratch.path(), "old 16M").unwrap();
@@ -193,7 +235,7 @@ fn a_copy_that_fails_part_way_leaves_no_volume() {
     let complaint = mkfs(scratch.path(), "-F -d tree old").unwrap_err();
     assert!(
         complaint.contains("filled up at tree/file")
-            && complaint.contains("old holds no file system now"),
+            && complaint.contains("No file system is left at old"),
         "{complaint}"
     );
     let left = fs::read(scratch.path().join("old")).unwrap();

@@ -167,12 +167,12 @@ fn the_superblocks_are_written_last_and_between_flushes() {
 #[test]
 fn any_failed_write_is_reported_and_leaves_no_file_system() {
     let tree = tempfile::tempdir().unwrap();
-    fs::write(tree.path().join("file"), vec![1; 21 << 20]).unwrap();
-    let whole = Sparse::blank(32 * MIB);
+    fs::write(tree.path().join("file"), vec![1; 37 << 20]).unwrap();
+    let whole = Sparse::blank(48 * MIB);
     copy(tree.path(), &whole, &Options::default()).unwrap();
     // By the last flush the volume is whole.
     for failing in 0..whole.log.lock().unwrap().len() - 1 {
-        let mut disk = Sparse::blank(32 * MIB);
+        let mut disk = Sparse::blank(48 * MIB);
         disk.failing = Some(failing);
         let error = copy(tree.path(), &disk, &Options::default()).unwrap_err();
         assert!(

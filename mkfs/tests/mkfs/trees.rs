@@ -391,12 +391,12 @@ impl BlockIo for Meddling<'_> {
 
 #[test]
 fn a_tree_that_changes_under_the_copy_gives_a_sound_volume_and_warnings() {
-    for (new_len, copied_len) in [(20 * MIB + 5, 20 * MIB + 5), (30 * MIB, 24 * MIB)] {
+    for (new_len, copied_len) in [(36 * MIB + 5, 36 * MIB + 5), (44 * MIB, 40 * MIB)] {
         let (tree, outside) = (tempdir().unwrap(), tempdir().unwrap());
         let at = |name: &str| tree.path().join(name);
         fs::create_dir(at("a-directory")).unwrap();
         // Longer than the buffers between reading and writing.
-        fs::write(at("b-long"), noise(24 << 20)).unwrap();
+        fs::write(at("b-long"), noise(40 << 20)).unwrap();
         fs::write(at("c-file"), "contents").unwrap();
         fs::write(outside.path().join("secret"), "").unwrap();
         let meddle = || {

@@ -178,5 +178,5 @@ fn make(mut device: Device, size: u64, layout: &Layout, tree: Option<Tree>) -> R
             .map_err(|cause| format!("cannot make {path} {} long: {cause}", Size(size)))?;
     }
     mkfs_rext3::format(&device, layout, tree.as_ref())
-        .map_err(|error| format!("{error}\n{path} holds no file system now").into())
+        .map_err(|error| format!("{error}. No file system is left at {path}").into())
 }
