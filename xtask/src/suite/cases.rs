@@ -71,7 +71,7 @@ pub(super) fn run(machine: &Machine, seed: u64, mut names: &[String], report: &R
     }
 }
 
-/// Returns the kernel's log. The cases' output goes to `transcript` even if the guest dies.
+/// Returns the end of the kernel's log. The cases' output goes to `transcript` even if the guest dies.
 fn boot(machine: &Machine, seed: u64, names: &[String], transcript: &mut String) -> Result<String> {
     let scratch = machine.checkout().scratch()?;
     let share = scratch.folder("share")?;
@@ -86,7 +86,9 @@ fn boot(machine: &Machine, seed: u64, names: &[String], transcript: &mut String)
     job.track_leaks = names.iter().any(|name| module(name) == LEAK_MODULE);
     let finished = machine.run(&job);
     *transcript = read_lossy(&share.join("transcript"));
-    Ok(finished?.log)
+    let log = finished?.log;
+    // Each case announces itself there, and only the last can have failed.
+    Ok(log[log.rfind("] case ").map_or(0, |at| at + 2)..].to_owned())
 }
 
 #[derive(Debug, Default, PartialEq)]
