@@ -1,0 +1,107 @@
+//! The command line, which follows fsck(8) and e2fsck.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use clap::{ArgAction, Parser};
+use ffsck::{Mode, Options, Scan, Sharing};
+
+const AFTER_HELP: &str = "\
+Without -n, -p or -y, ffsck asks about each repair. Repairs are written together at the end.
+
+Exit status, a sum of: 0 no errors, 1 errors repaired, 2 reboot needed, 4 errors left,
+8 could not check or write, 16 wrong usage, 32 cancelled.";
+
+/// Check and repair a rext3, ext2 or ext3 volume
+#[derive(Debug, Parser)]
+#[command(name = "ffsck", version, after_help = AFTER_HELP, args_override_self = true)]
+pub(crate) struct Args {
+    /// A block device, an image file, LABEL=name or UUID=uuid
+    pub(crate) device: OsString,
+
+    /// Change nothing; show the repairs that -y would make
+    #[arg(short = 'n', long, group = "mode")]
+    dry_run: bool,
+
+    /// Make the repairs that lose nothing, and leave the rest (also -a)
+    #[arg(short = 'p', long, short_alias = 'a', group = "mode")]
+    preen: bool,
+
+    /// Make every repair
+    #[arg(short = 'y', long, group = "mode")]
+    yes: bool,
+
+    /// Accepted as fsck(8) may pass it, and ignored
+    #[arg(short = 'r', hide = true)]
+    interactive: bool,
+
+    /// Check the volume even if it is marked clean
+    #[arg(short = 'f', long)]
+    force: bool,
+
+    /// Show every finding of a flood, and what the volume is
+    #[arg(short = 'v', long)]
+    pub(crate) verbose: bool,
+
+    /// Show the time, the memory and the I/O that the run took
+    #[arg(short = 't', long, action = ArgAction::Count)]
+    pub(crate) timing: u8,
+
+    /// Use the backup superblock at this block
+    #[arg(short = 'b', long, value_name = "BLOCK")]
+    superblock: Option<u64>,
+
+    /// Look for backup superblocks only with this block size
+    #[arg(short = 'B', long, value_name = "BYTES", value_parser = block_size)]
+    block_size: Option<u32>,
+
+    /// Write progress to this descriptor; 0 draws a bar. If negative, wait for SIGUSR1
+    #[arg(short = 'C', long, value_name = "FD", allow_negative_numbers = true)]
+    pub(crate) progress: Option<i32>,
+
+    /// Save what is overwritten in this new file, for `rext3 undo`
+    #[arg(short = 'z', long, value_name = "FILE", conflicts_with = "dry_run")]
+    pub(crate) undo: Option<PathBuf>,
+
+    /// What to do with files that share a block
+    #[arg(long, value_enum, default_value_t, value_name = "HOW")]
+    shared: Sharing,
+
+    /// The order of reading
+    #[arg(long, value_enum, default_value_t, value_name = "ORDER")]
+    scan: Scan,
+
+    /// Print one JSON object, and no text
+    #[arg(long)]
+    pub(crate) json: bool,
+
+    /// Predict how long a check would take, and do not check
+    #[arg(long, conflicts_with_all = ["preen", "yes", "undo"])]
+    pub(crate) estimate: bool,
+}
+
+fn block_size(text: &str) -> Result<u32, &'static str> {
+    let is_possible = |size: &u32| size.is_power_of_two() && (1024..=65_536).contains(size);
+    text.parse()
+        .ok()
+        .filter(is_possible)
+        .ok_or("a block size is a power of two from 1024 to 65536")
+}
+
+impl Args {
+    pub(crate) fn options(&self) -> Options {
+        let mut options = Options::default();
+        options.mode = match (self.dry_run || self.estimate, self.preen, self.yes) {
+            (true, ..) => Mode::DryRun,
+            (_, true, _) => Mode::Preen,
+            (.., true) => Mode::Yes,
+            _ => Mode::Ask,
+        };
+        options.force = self.force;
+        options.scan = self.scan;
+        options.sharing = self.shared;
+        options.superblock = self.superblock;
+        options.block_size = self.block_size;
+        options
+    }
+}

@@ -1,0 +1,6 @@
+//! The parts of the command that the library has no use for.
+
+pub(crate) mod args;
+pub(crate) mod console;
+pub(crate) mod locate;
+pub(crate) mod progress;

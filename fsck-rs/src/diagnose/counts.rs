@@ -1,0 +1,135 @@
+//! Compares link counts, bitmaps and group counts with what the survey counted.
+
+use rext3_format::GroupNr;
+
+use crate::bitset::{BitSet, bits};
+use crate::finding::{Finding, GroupCounts, Table};
+use crate::rules::survey::Survey;
+use crate::volume::Volume;
+
+/// What the descriptor of `group` should say when these blocks and inodes are in use.
+pub(crate) fn group_counts(
+    volume: &Volume,
+    survey: &Survey,
+    group: GroupNr,
+    blocks: &BitSet,
+    inodes: &BitSet,
+) -> GroupCounts {
+    let geometry = &volume.geometry;
+    let free = |set: &BitSet, range: std::ops::Range<u32>| {
+        (range.end - range.start - set.count(range)) as u16
+    };
+    let (own_blocks, own_inodes) = (geometry.group_blocks(group), volume.inode_bits(group));
+    let directories_below = |bit: u32| {
+        survey
+            .directories
+            .partition_point(|directory| directory.inode.0 <= bit)
+    };
+    GroupCounts {
+        free_blocks: free(blocks, bits(own_blocks)),
+        free_inodes: free(inodes, own_inodes.clone()),
+        directories: (directories_below(own_inodes.end) - directories_below(own_inodes.start))
+            as u16,
+        free_region_blocks: if volume.is_rext3() {
+            free(
+                blocks,
+                bits(geometry.zone_of(group).region.intersect(own_blocks)),
+            )
+        } else {
+            0
+        },
+    }
+}
+
+pub(super) fn check(volume: &Volume, survey: &Survey, findings: &mut Vec<Finding>) {
+    for &inode in &survey.unsettled {
+        let (cell, balance) = (survey.inodes.get(inode), survey.inodes.balance(inode));
+        if cell.file_type().is_some() && balance != 0 && !survey.imagic.contains(&inode) {
+            let stored = volume.inode(inode).links();
+            if let Ok(counted @ 1..) = u64::try_from(i64::from(stored) - balance) {
+                findings.push(Finding::WrongLinkCount {
+                    inode,
+                    stored,
+                    counted,
+                });
+            }
+        }
+    }
+    for (&block, shared) in &survey.attribute_blocks {
+        let (stored, counted) = (shared.summary.references, shared.users);
+        findings.extend((stored != counted).then_some(Finding::AttributeReferences {
+            block,
+            stored,
+            counted,
+        }));
+    }
+    for group in volume.geometry.groups() {
+        let before = findings.len();
+        Table::BITMAPS
+            .into_iter()
+            .for_each(|table| check_bitmap(volume, survey, group, table, findings));
+        // Repairing a bitmap sets its group's counts too.
+        if findings.len() == before {
+            let descriptor = volume.descriptor(group);
+            let stored = GroupCounts {
+                free_blocks: descriptor.free_blocks(),
+                free_inodes: descriptor.free_inodes(),
+                directories: descriptor.directories(),
+                free_region_blocks: descriptor.free_region_blocks(),
+            };
+            let counted = group_counts(volume, survey, group, &survey.claimed, &survey.used_inodes);
+            findings.extend((stored != counted).then_some(Finding::WrongGroupCounts {
+                group,
+                stored,
+                counted,
+            }));
+        }
+    }
+}
+
+fn check_bitmap(
+    volume: &Volume,
+    survey: &Survey,
+    group: GroupNr,
+    table: Table,
+    findings: &mut Vec<Finding>,
+) {
+    let (used, marked, range, first_number) = match table {
+        Table::BlockBitmap => (
+            &survey.claimed,
+            &survey.marked,
+            bits(volume.geometry.group_blocks(group)),
+            0,
+        ),
+        _ => (
+            &survey.used_inodes,
+            &survey.marked_inodes,
+            volume.inode_bits(group),
+            1,
+        ),
+    };
+    let difference = |set: &BitSet, other: &BitSet| {
+        let mut runs = set.runs_without(other, range.clone()).peekable();
+        let first = runs.peek()?.start + first_number;
+        Some((runs.map(|run| run.end - run.start).sum(), first))
+    };
+    findings.extend(
+        difference(used, marked).map(|(count, first)| Finding::MarkedFree {
+            group,
+            table,
+            count,
+            first,
+        }),
+    );
+    findings.extend(
+        difference(marked, used).map(|(count, first)| Finding::MarkedUsed {
+            group,
+            table,
+            count,
+            first,
+        }),
+    );
+    if survey.damaged_bitmaps.contains(&(group, table)) {
+        findings.push(Finding::BitmapDamaged { group, table });
+    }
+}

@@ -1,0 +1,225 @@
+//! Settles what a doubtful inode is, from its blocks and from the entries that name it.
+
+use std::collections::BTreeSet;
+
+use rext3_format::{BlockNr, FileType, GroupNr, Inode, InodeNr, Mode, Tag, TagKind};
+
+use crate::finding::{Finding, Table};
+use crate::rules::survey::Survey;
+use crate::rules::{directory, inode};
+use crate::volume::{OwnedInode, Volume};
+
+/// How many blocks of a group's whole inode table it takes to cover every sealed inode.
+pub(crate) fn last_sealed_block(volume: &Volume, group: GroupNr) -> u16 {
+    let table = volume.table_blocks(volume.tables(group), Table::Inodes);
+    let mut blocks = 0;
+    volume.read_each(table, |block, bytes| {
+        let mut slots = bytes.chunks(volume.geometry.inode_size() as usize).zip(0..);
+        let first = volume.first_inode_in(group, block);
+        if slots.any(|(bytes, index)| {
+            volume
+                .checksums
+                .inode_is_sealed(first.plus(index), &Inode(bytes))
+        }) {
+            blocks = block.since(table.start) as u16 + 1;
+        }
+    });
+    blocks
+}
+
+/// Reads the whole table of each group that seems to have more inodes than were seen.
+pub(super) fn high_water(volume: &Volume, survey: &Survey, findings: &mut Vec<Finding>) {
+    if !volume.is_rext3() {
+        return;
+    }
+    let geometry = &volume.geometry;
+    let missing = survey
+        .unsettled
+        .iter()
+        .filter(|inode| survey.inodes.get(**inode).file_type().is_none());
+    let mut groups: BTreeSet<GroupNr> = missing
+        .filter_map(|inode| Some(geometry.inode_place(*inode)?.group))
+        .collect();
+    groups.extend(geometry.groups().filter(|group| {
+        let inodes = volume.inode_bits(*group);
+        let unseen = geometry.inodes_per_group() - survey.used_inodes.count(inodes.clone());
+        survey
+            .marked_inodes
+            .runs_without(&survey.used_inodes, inodes)
+            .next()
+            .is_some()
+            || u32::from(volume.descriptor(*group).free_inodes()) < unseen
+            || (group.0 == 0 && volume.descriptor(*group).high_water() == 0)
+    }));
+    for group in groups {
+        let (stored, right) = (
+            volume.descriptor(group).high_water(),
+            last_sealed_block(volume, group),
+        );
+        findings.extend((right > stored).then_some(Finding::HighWaterTooLow {
+            group,
+            stored,
+            right,
+        }));
+    }
+}
+
+/// Adds the findings that need the whole survey, and drops those that they make moot.
+pub(super) fn judge(volume: &Volume, survey: &Survey, findings: &mut Vec<Finding>) {
+    let is_named = |inode: InodeNr| inode == InodeNr::ROOT || survey.inodes.get(inode).is_named();
+    let is_known = |inode| is_named(inode) || survey.is_inode_marked(inode);
+    let mut destroyed = BTreeSet::new();
+    let mut suspects: BTreeSet<InodeNr> = survey.untyped.iter().copied().collect();
+    for finding in &survey.findings {
+        match finding {
+            Finding::InodeDestroyed { inode, .. } => destroyed.extend([*inode]),
+            // Nothing vouches for it, so it may be a leftover of an earlier volume.
+            Finding::InodeChecksum {
+                inode,
+                is_one_bit: false,
+            } if !is_known(*inode) => destroyed.extend([*inode]),
+            Finding::BadSymlink { inode }
+            | Finding::BadDots { inode }
+            | Finding::BrokenEntries { inode, .. }
+            | Finding::DirectoryHoles { inode }
+            | Finding::ForeignBlocks { inode, .. }
+            | Finding::WrongSize { inode, .. }
+            | Finding::WrongBlockCount { inode, .. } => suspects.extend([*inode]),
+            _ => {}
+        }
+    }
+    // A directory that passes for a file also shows in its link count.
+    suspects.extend(survey.unsettled.iter().filter(|inode| {
+        let cell = survey.inodes.get(**inode);
+        let may_hide_directory =
+            cell.file_type() != Some(FileType::Directory) && cell.entry_type().is_none();
+        cell.file_type().is_some() && (cell.is_misnamed() || may_hide_directory)
+    }));
+
+    let mut retyped = BTreeSet::new();
+    for number in suspects
+        .into_iter()
+        .filter(|inode| volume.geometry.is_nameable(*inode))
+    {
+        let slot = volume.inode(number);
+        let evident = evident_type(volume, survey, number, &slot);
+        match evident
+            .filter(|file_type| number != InodeNr::ROOT || *file_type == FileType::Directory)
+        {
+            _ if destroyed.contains(&number) => {}
+            None => destroyed.extend([number]),
+            Some(evident) if Some(evident) != slot.mode().file_type() => {
+                findings.push(Finding::WrongType {
+                    inode: number,
+                    mode: slot.mode().0,
+                    evident,
+                });
+                retyped.insert(number);
+            }
+            Some(_) => {}
+        }
+    }
+    findings.extend(survey.unlinked.iter().map(|&inode| {
+        if is_named(inode) {
+            Finding::NamedWithoutLinks { inode }
+        } else {
+            Finding::HalfDeleted { inode }
+        }
+    }));
+    findings.retain(|finding| match (finding, finding.subject()) {
+        (_, Some(inode)) if destroyed.contains(&inode) => false,
+        // Which flags are possible depends on the type.
+        (Finding::InodeField { inode, .. }, _) => !retyped.contains(inode),
+        _ => true,
+    });
+    findings.extend(destroyed.into_iter().map(|inode| Finding::InodeDestroyed {
+        inode,
+        was_in_use: is_known(inode),
+    }));
+}
+
+/// The type that the evidence best supports. The mode wins wherever it can be right.
+fn evident_type(
+    volume: &Volume,
+    survey: &Survey,
+    number: InodeNr,
+    slot: &OwnedInode,
+) -> Option<FileType> {
+    let (stored, cell) = (slot.mode().file_type(), survey.inodes.get(number));
+    let fits = |file_type: &FileType| fits(volume, number, slot, *file_type);
+    let named = cell.entry_type();
+    if named.is_none_or(|named| named == FileType::Directory) && fits(&FileType::Directory) {
+        return Some(FileType::Directory);
+    }
+    let has_contents = slot.size() > 0 && slot.pointer_bytes() != [0; 60];
+    let is_odd_directory = slot.links() == 1
+        && !slot
+            .size()
+            .is_multiple_of(volume.geometry.block_size().into());
+    let guesses: &[FileType] = match stored {
+        Some(stored) if fits(&stored) => return Some(stored),
+        _ if named.is_some() => named.as_slice(),
+        Some(FileType::Directory) if is_odd_directory => &[FileType::Regular],
+        Some(FileType::Symlink)
+            if slot.sectors(volume.geometry.flavour())
+                > 2 * u64::from(volume.geometry.sectors_per_block()) =>
+        {
+            &[FileType::Regular]
+        }
+        Some(FileType::Directory | FileType::Regular | FileType::Symlink) => &[],
+        _ if has_contents => &[FileType::Symlink, FileType::Regular],
+        None if cell.is_named() && slot.mode().0 != 0 => &[FileType::Regular],
+        _ => &[],
+    };
+    guesses.iter().copied().find(fits).or(stored)
+}
+
+/// Whether the size, the pointers and the first block are those of a `file_type`.
+fn fits(volume: &Volume, number: InodeNr, slot: &OwnedInode, file_type: FileType) -> bool {
+    let geometry = &volume.geometry;
+    let pointers = slot.pointers();
+    let first_block = || {
+        volume
+            .may_hold_metadata(pointers[0])
+            .then(|| volume.read_block(pointers[0]))
+            .filter(|_| pointers[0] != BlockNr::NONE)
+    };
+    let tag_kind = |bytes: &[u8]| {
+        Tag::read(bytes)
+            .filter(|tag| volume.is_rext3() && tag.owner.inode == number)
+            .map(|tag| tag.kind)
+    };
+    let attribute_sectors = if slot.attribute_block() == BlockNr::NONE {
+        0
+    } else {
+        geometry.sectors_per_block().into()
+    };
+    let has_blocks = slot.sectors(geometry.flavour()) > attribute_sectors;
+    match file_type {
+        FileType::Directory => first_block().is_some_and(|bytes| {
+            directory::starts_directory(geometry.body(&bytes), number)
+                || tag_kind(&bytes) == Some(TagKind::Directory)
+        }),
+        FileType::Regular => {
+            pointers.iter().all(|block| *block < geometry.blocks().end)
+                && has_blocks == pointers.iter().any(|block| *block != BlockNr::NONE)
+                && first_block().is_none_or(|bytes| tag_kind(&bytes).is_none())
+        }
+        FileType::Symlink => {
+            let mut symlink = slot.clone();
+            symlink.set_mode(Mode::new(FileType::Symlink, 0));
+            let expected = (slot.size() as usize).min(geometry.body_len());
+            let has_target = |bytes: Vec<u8>| {
+                crate::rules::block::text_len(geometry.body(&bytes)) == expected
+                    && (!volume.is_rext3() || tag_kind(&bytes).is_some())
+            };
+            inode::is_well_formed_symlink(volume, &symlink)
+                && if symlink.has_block_map() {
+                    first_block().is_some_and(has_target)
+                } else {
+                    !has_blocks
+                }
+        }
+        _ => slot.size() == 0 && !has_blocks,
+    }
+}

@@ -1,0 +1,79 @@
+//! Names the claimants of contested blocks, reading again only the spans that the snapshots show.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::atomic::AtomicBool;
+
+use rext3_format::{BlockNr, InodeNr};
+
+use crate::Error;
+use crate::finding::Finding;
+use crate::rules::survey::{Claim, Survey};
+use crate::sweep::Pass;
+use crate::volume::Volume;
+
+/// How many of the other claimants a finding names.
+const NAMED_RIVALS: usize = 3;
+
+pub(super) fn find(
+    volume: &Volume,
+    survey: &Survey,
+    cancel: &AtomicBool,
+    findings: &mut Vec<Finding>,
+) -> Result<Vec<Claim>, Error> {
+    if survey.contested.is_empty() {
+        return Ok(Vec::new());
+    }
+    let spans = survey.snapshots.claimants(&survey.contested);
+    let mut claims = Pass {
+        volume,
+        cancel,
+        progress: &mut |_| {},
+    }
+    .rescan(spans, &survey.contested)?
+    .watched;
+    claims.sort_unstable();
+
+    // Two claimants a block are enough to give everyone a rival.
+    let mut claimants: HashMap<BlockNr, (InodeNr, Option<InodeNr>)> = HashMap::new();
+    for claim in &claims {
+        for block in claim.blocks.iter() {
+            claimants
+                .entry(block)
+                .and_modify(|(_, second)| *second = second.or(Some(claim.inode)))
+                .or_insert((claim.inode, None));
+        }
+    }
+    let is_volumes = |block: BlockNr| {
+        volume.fixed.contains(block.0)
+            || survey.attribute_blocks.contains_key(&block)
+            || survey.resize_block == Some(block)
+    };
+    for own in claims.chunk_by(|a, b| a.inode == b.inode) {
+        let inode = own[0].inode;
+        let doubtful = own
+            .iter()
+            .filter(|claim| !claim.is_proven)
+            .flat_map(|claim| claim.blocks.iter());
+        let Some(first) = doubtful.clone().next() else {
+            continue;
+        };
+        let mut with = BTreeSet::new();
+        for block in doubtful.clone() {
+            with.insert(match claimants[&block] {
+                _ if is_volumes(block) => InodeNr::NONE,
+                (first, second) if first == inode => second.unwrap_or(inode),
+                (first, _) => first,
+            });
+            if with.len() == NAMED_RIVALS {
+                break;
+            }
+        }
+        findings.push(Finding::SharedBlocks {
+            inode,
+            count: doubtful.count() as u64,
+            first,
+            with: with.into_iter().collect(),
+        });
+    }
+    Ok(claims)
+}

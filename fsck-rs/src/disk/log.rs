@@ -1,0 +1,247 @@
+//! Commits an overlay through a write-ahead log, and finishes a commit that was cut off.
+//!
+//! A flush follows each step:
+//! 1. Copies go to unused blocks, and the log (the bytes that change) to spare ones.
+//! 2. The superblock gets the anchor, and is marked as having errors. This is the commit point.
+//! 3. The changes go to their places.
+//! 4. The final superblock replaces the anchored one.
+
+use std::collections::HashSet;
+use std::io;
+use std::ops::Range;
+
+use rext3_device::{BlockIo, crc32c};
+use rext3_format::repair_log::{self, ANCHOR, Anchor, LINK_SIZE, PATCH_HEADER_SIZE, PatchHeader};
+use rext3_format::{BlockNr, Geometry, State, Superblock};
+
+use super::overlay::{Overlay, PAGE, Page};
+
+const SUPERBLOCK: u64 = Superblock::OFFSET as u64;
+const MAX_WRITE: u64 = 1 << 20;
+
+/// How a commit went.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Committed {
+    Safely,
+    /// The volume had no room for the log.
+    WithoutLog,
+}
+
+/// Writes `overlay` to the layer below it. The log may use the `spare` blocks, which must be of
+/// no use to the volume either before or after the commit.
+pub(crate) fn commit(
+    overlay: &Overlay,
+    geometry: &Geometry,
+    spare: impl Iterator<Item = BlockNr>,
+) -> io::Result<Committed> {
+    let (device, block_size) = (overlay.below, geometry.block_size());
+    let Changes {
+        copies,
+        changed,
+        log,
+    } = Changes::of(overlay);
+    if copies.is_empty() && changed.iter().all(|page| *page == SUPERBLOCK) {
+        if !changed.is_empty() {
+            write_superblock(overlay, &overlay.read_vec(SUPERBLOCK, Superblock::SIZE))?;
+        }
+        return Ok(Committed::Safely);
+    }
+    write_pages(overlay, &copies, PAGE as u64)?;
+    let pieces = log.chunks(block_size as usize - LINK_SIZE);
+    let places: Vec<BlockNr> = spare.take(pieces.len()).collect();
+    let has_room = places.len() == pieces.len();
+
+    let mut superblock = Superblock(vec![0; Superblock::SIZE]);
+    overlay.read_below(SUPERBLOCK, &mut superblock.0);
+    if Geometry::of(&superblock).as_ref() != Ok(geometry) || !superblock.is_sealed(crc32c) {
+        overlay.read(SUPERBLOCK, &mut superblock.0);
+    }
+    superblock.set_state(superblock.state().with(State::ERRORS));
+    if let (true, Some(first)) = (has_room, places.first()) {
+        let blocks = Overlay::new(overlay.media, device);
+        for (index, piece) in pieces.enumerate() {
+            let next = places.get(index + 1).copied().unwrap_or_default();
+            let mut block = [&next.0.to_le_bytes(), piece].concat();
+            block.resize(block_size as usize, 0);
+            blocks.write(geometry.byte_offset(places[index]), &block);
+        }
+        let pages: Vec<u64> = blocks.pages().keys().copied().collect();
+        write_pages(&blocks, &pages, PAGE as u64)?;
+        let mut anchor = Anchor(&mut superblock.0[ANCHOR]);
+        anchor.set_magic(repair_log::MAGIC);
+        anchor.set_log_len(log.len() as u64);
+        anchor.set_first_block(*first);
+        anchor.set_block_size(block_size);
+        anchor.set_log_checksum(crc32c(0, &log));
+        let checksum = repair_log::anchor_checksum(&superblock.0, crc32c);
+        Anchor(&mut superblock.0[ANCHOR]).set_checksum(checksum);
+    }
+    device.flush()?;
+    superblock.seal(crc32c);
+    let last = overlay.read_vec(SUPERBLOCK, Superblock::SIZE);
+    write_superblock(overlay, &superblock.0)?;
+    write_in_place(overlay, changed, block_size, &last)?;
+    Ok(if has_room {
+        Committed::Safely
+    } else {
+        Committed::WithoutLog
+    })
+}
+
+/// What an overlay changes.
+#[derive(Default)]
+struct Changes {
+    /// The pages that are copies, and need no logging.
+    copies: Vec<u64>,
+    /// The other pages that differ from the device.
+    changed: Vec<u64>,
+    /// A patch for each of those. That of the superblock is always there, and whole.
+    log: Vec<u8>,
+}
+
+impl Changes {
+    fn of(overlay: &Overlay) -> Self {
+        let mut changes = Self::default();
+        changes.add_patch(SUPERBLOCK, &overlay.read_vec(SUPERBLOCK, Superblock::SIZE));
+        let mut old = [0; PAGE];
+        for (&offset, page) in overlay.pages().iter() {
+            let Page::Bytes(new) = page else {
+                changes.copies.push(offset);
+                continue;
+            };
+            overlay.read_below(offset, &mut old);
+            let differs = |index: &usize| old[*index] != new[*index];
+            let span = match ((0..PAGE).find(differs), (0..PAGE).rfind(differs)) {
+                _ if overlay.media.is_bad(offset..offset + PAGE as u64) => 0..PAGE,
+                (Some(first), Some(last)) => first..last + 1,
+                _ => continue,
+            };
+            changes.changed.push(offset);
+            if offset != SUPERBLOCK {
+                changes.add_patch(offset + span.start as u64, &new[span]);
+            }
+        }
+        changes
+    }
+
+    fn add_patch(&mut self, offset: u64, bytes: &[u8]) {
+        let mut header = PatchHeader([0; PATCH_HEADER_SIZE]);
+        header.set_offset(offset);
+        header.set_patch_len(bytes.len() as u32);
+        self.log.extend(header.0);
+        self.log.extend(bytes);
+    }
+}
+
+/// Steps 3 and 4.
+fn write_in_place(
+    overlay: &Overlay,
+    mut pages: Vec<u64>,
+    block_size: u32,
+    superblock: &[u8],
+) -> io::Result<()> {
+    pages.retain(|page| *page != SUPERBLOCK);
+    // Whole blocks, because a drive cannot write part of a bad sector; but not the superblock's.
+    let (head, rest) = pages.split_at(pages.partition_point(|page| *page < block_size.into()));
+    write_pages(overlay, head, PAGE as u64)?;
+    write_pages(overlay, rest, block_size.into())?;
+    overlay.below.flush()?;
+    write_superblock(overlay, superblock)
+}
+
+fn write_superblock(overlay: &Overlay, superblock: &[u8]) -> io::Result<()> {
+    let mut head = vec![0; 4096];
+    if overlay.media.is_bad(0..head.len() as u64) {
+        // The drive's own sector may be this large.
+        overlay.read_below(0, &mut head);
+        head[Superblock::OFFSET..][..Superblock::SIZE].copy_from_slice(superblock);
+        overlay.below.write_at(0, &head)?;
+    } else {
+        overlay.below.write_at(SUPERBLOCK, superblock)?;
+    }
+    overlay.below.flush()
+}
+
+/// Writes through the `unit`-sized pieces that hold `pages`, which are in ascending order.
+fn write_pages(overlay: &Overlay, pages: &[u64], unit: u64) -> io::Result<()> {
+    let mut runs: Vec<Range<u64>> = Vec::new();
+    for start in pages.iter().map(|page| page - page % unit) {
+        match runs.last_mut() {
+            Some(run) if start < run.end => {}
+            Some(run) if start == run.end && run.end - run.start < MAX_WRITE => run.end += unit,
+            _ => runs.push(start..start + unit),
+        }
+    }
+    runs.into_iter().try_for_each(|run| {
+        let bytes = overlay.read_vec(run.start, (run.end - run.start) as usize);
+        overlay.media.health().map_err(io::Error::other)?;
+        overlay.below.write_at(run.start, &bytes)
+    })
+}
+
+/// The log of a commit that passed its commit point and did not finish.
+pub(crate) struct Pending {
+    log: Vec<u8>,
+    block_size: u32,
+}
+
+impl Pending {
+    /// The log that the superblock anchors, if it is still valid and whole.
+    pub(crate) fn find(disk: &Overlay) -> Option<Self> {
+        let superblock = disk.read_vec(SUPERBLOCK, Superblock::SIZE);
+        let anchor = Anchor(&superblock[ANCHOR]);
+        let block_size = anchor.block_size();
+        if anchor.magic() != repair_log::MAGIC
+            || anchor.checksum() != repair_log::anchor_checksum(&superblock, crc32c)
+            || !block_size.is_power_of_two()
+            || !(1024..=65_536).contains(&block_size)
+        {
+            return None;
+        }
+        let (mut log, mut next, mut seen) = (Vec::new(), anchor.first_block().0, HashSet::new());
+        while (log.len() as u64) < anchor.log_len() {
+            if next == 0 || !seen.insert(next) {
+                return None;
+            }
+            let block = disk.read_vec(u64::from(next) * u64::from(block_size), block_size as usize);
+            let (link, piece) = block.split_first_chunk::<LINK_SIZE>()?;
+            next = u32::from_le_bytes(*link);
+            log.extend(piece);
+        }
+        log.truncate(anchor.log_len() as usize);
+        let pending = Self { log, block_size };
+        let end = disk.size() - disk.size() % u64::from(block_size);
+        let fits = |(offset, bytes): (u64, &[u8])| {
+            offset
+                .checked_add(bytes.len() as u64)
+                .is_some_and(|last| last <= end)
+        };
+        (crc32c(0, &pending.log) == anchor.log_checksum() && pending.patches().all(fits))
+            .then_some(pending)
+    }
+
+    fn patches(&self) -> impl Iterator<Item = (u64, &[u8])> {
+        let mut rest = &self.log[..];
+        std::iter::from_fn(move || {
+            let (header, after) = rest.split_at_checked(PATCH_HEADER_SIZE)?;
+            let header = PatchHeader(header);
+            let bytes;
+            (bytes, rest) = after.split_at_checked(header.patch_len() as usize)?;
+            Some((header.offset(), bytes))
+        })
+    }
+
+    /// Does steps 3 and 4 again, on the layer below `disk`.
+    pub(crate) fn finish(&self, disk: &Overlay) -> io::Result<()> {
+        let patched = Overlay::new(disk.media, disk.below);
+        self.patches()
+            .for_each(|(offset, bytes)| patched.write(offset, bytes));
+        let pages = patched.pages().keys().copied().collect();
+        // Until this run has checked the result, the volume must not pass for clean.
+        let mut superblock = Superblock(patched.read_vec(SUPERBLOCK, Superblock::SIZE));
+        superblock.set_state(superblock.state().with(State::ERRORS));
+        superblock.0[ANCHOR].fill(0);
+        superblock.seal(crc32c);
+        write_in_place(&patched, pages, self.block_size, &superblock.0)
+    }
+}

@@ -1,0 +1,201 @@
+//! Reads that survive bad sectors, and a small cache for the scattered reads of a repair.
+
+use std::collections::{BTreeSet, HashMap};
+use std::io;
+use std::ops::Range;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use rext3_device::BlockIo;
+
+use crate::Error;
+
+const SECTOR: u64 = 512;
+const PAGE: u64 = 4096;
+const CACHED_PAGES: usize = 1024;
+/// A device with more bad sectors than this is dying or gone, and should be copied first.
+const MAX_BAD_SECTORS: usize = 16_384;
+
+#[derive(Default)]
+struct State {
+    bad_sectors: BTreeSet<u64>,
+    cache: HashMap<u64, Vec<u8>>,
+    failure: Option<io::Error>,
+}
+
+/// A device whose reads never fail. Ask [`Media::health`] before acting on what they returned.
+pub(crate) struct Media<'a> {
+    device: &'a dyn BlockIo,
+    state: Mutex<State>,
+    has_bad_sectors: AtomicBool,
+    requests: AtomicU64,
+    bytes_read: AtomicU64,
+    bytes_written: AtomicU64,
+}
+
+impl<'a> Media<'a> {
+    pub(crate) fn new(device: &'a dyn BlockIo) -> Self {
+        Self {
+            device,
+            state: Mutex::default(),
+            has_bad_sectors: false.into(),
+            requests: 0.into(),
+            bytes_read: 0.into(),
+            bytes_written: 0.into(),
+        }
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The device itself, for readers that must see its errors.
+    pub(crate) fn device(&self) -> &'a dyn BlockIo {
+        self.device
+    }
+
+    /// Whether a sector among `bytes` could not be read.
+    #[inline]
+    pub(crate) fn is_bad(&self, bytes: Range<u64>) -> bool {
+        self.has_bad_sectors.load(Relaxed)
+            && self
+                .state()
+                .bad_sectors
+                .range(bytes.start / SECTOR..bytes.end.div_ceil(SECTOR))
+                .next()
+                .is_some()
+    }
+
+    pub(crate) fn bad_sectors(&self) -> u64 {
+        self.state().bad_sectors.len() as u64
+    }
+
+    /// Read requests, bytes read and bytes written so far.
+    pub(crate) fn traffic(&self) -> (u64, u64, u64) {
+        (
+            self.requests.load(Relaxed),
+            self.bytes_read.load(Relaxed),
+            self.bytes_written.load(Relaxed),
+        )
+    }
+
+    /// Fails if reads have been returning zeros for a reason other than a few bad sectors.
+    pub(crate) fn health(&self) -> Result<(), Error> {
+        match &self.state().failure {
+            Some(cause) => Err(Error::Read(io::Error::new(cause.kind(), cause.to_string()))),
+            None => Ok(()),
+        }
+    }
+
+    /// Fails if a bad sector reads after all. A repair planned around it would destroy its data.
+    pub(crate) fn confirm_bad_sectors(&self) -> Result<(), Error> {
+        let reads = |sector: &&u64| {
+            self.device
+                .read_at(**sector * SECTOR, &mut [0; SECTOR as usize])
+                .is_ok()
+        };
+        match self.state().bad_sectors.iter().find(reads) {
+            Some(sector) => Err(Error::Unreliable {
+                offset: sector * SECTOR,
+            }),
+            None => Ok(()),
+        }
+    }
+
+    /// Reads in ever smaller pieces, until the sectors that fail stand alone.
+    fn read_around(&self, offset: u64, buffer: &mut [u8]) {
+        let end = offset + buffer.len() as u64;
+        let mut cause = None;
+        if !self.is_bad(offset..end) && self.state().failure.is_none() {
+            self.requests.fetch_add(1, Relaxed);
+            match self.device.read_at(offset, buffer) {
+                Ok(()) => {
+                    self.bytes_read.fetch_add(buffer.len() as u64, Relaxed);
+                    return;
+                }
+                Err(error) => cause = Some(error),
+            }
+        }
+        let (first, last) = (offset / SECTOR, (end - 1) / SECTOR);
+        let mut state = self.state();
+        if let Some(cause) = cause.take_if(|cause| !is_medium_error(cause)) {
+            state.failure = Some(cause);
+        }
+        if state.failure.is_none() && first < last {
+            drop(state);
+            let middle = (first + last).div_ceil(2) * SECTOR;
+            let (before, after) = buffer.split_at_mut((middle - offset) as usize);
+            self.read_around(offset, before);
+            return self.read_around(middle, after);
+        }
+        buffer.fill(0);
+        if cause.is_some() {
+            self.has_bad_sectors.store(true, Relaxed);
+            state.bad_sectors.insert(first);
+            if state.bad_sectors.len() > MAX_BAD_SECTORS {
+                state.failure = Some(io::Error::other(format!(
+                    "more than {MAX_BAD_SECTORS} sectors are unreadable"
+                )));
+            }
+        }
+    }
+}
+
+/// What the block layer returns for an I/O error, a medium error and a failed integrity check.
+fn is_medium_error(error: &io::Error) -> bool {
+    use rustix::io::Errno;
+    matches!(
+        Errno::from_io_error(error),
+        Some(Errno::IO | Errno::NODATA | Errno::ILSEQ)
+    )
+}
+
+impl BlockIo for Media<'_> {
+    fn size(&self) -> u64 {
+        self.device.size()
+    }
+
+    /// What lies past the end of the device reads as zeros.
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        let within = self.size().saturating_sub(offset).min(buffer.len() as u64);
+        let (buffer, beyond) = buffer.split_at_mut(within as usize);
+        beyond.fill(0);
+        let (page, start) = (offset - offset % PAGE, (offset % PAGE) as usize);
+        if buffer.is_empty() {
+            return Ok(());
+        }
+        if start + buffer.len() > PAGE as usize {
+            self.read_around(offset, buffer);
+            return Ok(());
+        }
+        let cached = self.state().cache.remove(&page);
+        let bytes = cached.unwrap_or_else(|| {
+            let mut bytes = vec![0; (self.size() - page).min(PAGE) as usize];
+            self.read_around(page, &mut bytes);
+            bytes
+        });
+        buffer.copy_from_slice(&bytes[start..][..buffer.len()]);
+        let cache = &mut self.state().cache;
+        if cache.len() >= CACHED_PAGES {
+            cache.clear();
+        }
+        cache.insert(page, bytes);
+        Ok(())
+    }
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.state().cache.clear();
+        self.device.write_at(offset, bytes)?;
+        self.bytes_written.fetch_add(bytes.len() as u64, Relaxed);
+        // A drive replaces a bad sector when it is written.
+        let written = offset / SECTOR..(offset + bytes.len() as u64) / SECTOR;
+        self.state()
+            .bad_sectors
+            .retain(|sector| !written.contains(sector));
+        Ok(())
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.device.flush()
+    }
+}

@@ -1,0 +1,11 @@
+//! The layers between the checker and the device.
+//!
+//! [`Media`] makes bad sectors read as zeros and remembers them. An [`Overlay`] on top of it holds
+//! every change in memory. Only [`log`] and journal replay write through to the device.
+
+pub(crate) mod log;
+mod media;
+mod overlay;
+
+pub(crate) use media::Media;
+pub(crate) use overlay::Overlay;

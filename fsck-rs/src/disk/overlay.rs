@@ -1,0 +1,128 @@
+//! Changes held in memory, over a device that stays as it is.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+
+use rext3_device::BlockIo;
+
+use super::Media;
+
+/// The unit of change: the smallest block, and the size of a superblock.
+pub(super) const PAGE: usize = 1024;
+
+#[derive(Clone)]
+pub(super) enum Page {
+    Bytes(Box<[u8; PAGE]>),
+    /// What the layer below holds at this offset.
+    CopyOf(u64),
+}
+
+pub(crate) struct Overlay<'a> {
+    pub(crate) media: &'a Media<'a>,
+    /// The media, or another overlay of it.
+    pub(crate) below: &'a dyn BlockIo,
+    pages: RwLock<BTreeMap<u64, Page>>,
+}
+
+impl<'a> Overlay<'a> {
+    pub(crate) fn new(media: &'a Media<'a>, below: &'a dyn BlockIo) -> Self {
+        Self {
+            media,
+            below,
+            pages: RwLock::default(),
+        }
+    }
+
+    /// The changed pages, by offset.
+    pub(super) fn pages(&self) -> RwLockReadGuard<'_, BTreeMap<u64, Page>> {
+        self.pages.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn pages_mut(&self) -> RwLockWriteGuard<'_, BTreeMap<u64, Page>> {
+        self.pages.write().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn read_below(&self, offset: u64, buffer: &mut [u8]) {
+        // Media keeps its failures for `health`, and an overlay has none.
+        let _ = self.below.read_at(offset, buffer);
+    }
+
+    pub(crate) fn read(&self, offset: u64, buffer: &mut [u8]) {
+        let (pages, end) = (self.pages(), offset + buffer.len() as u64);
+        let span = offset - offset % PAGE as u64..end;
+        if pages.range(span.clone()).count() < (end - span.start).div_ceil(PAGE as u64) as usize {
+            self.read_below(offset, buffer);
+        }
+        for (&start, page) in pages.range(span) {
+            let (from, to) = (start.max(offset), (start + PAGE as u64).min(end));
+            let target = &mut buffer[(from - offset) as usize..(to - offset) as usize];
+            match page {
+                Page::Bytes(bytes) => {
+                    target.copy_from_slice(&bytes[(from - start) as usize..(to - start) as usize])
+                }
+                Page::CopyOf(source) => self.read_below(source + from - start, target),
+            }
+        }
+    }
+
+    pub(crate) fn read_vec(&self, offset: u64, len: usize) -> Vec<u8> {
+        let mut bytes = vec![0; len];
+        self.read(offset, &mut bytes);
+        bytes
+    }
+
+    pub(crate) fn write(&self, mut offset: u64, mut bytes: &[u8]) {
+        while !bytes.is_empty() {
+            let within = (offset % PAGE as u64) as usize;
+            let (piece, rest) = bytes.split_at(bytes.len().min(PAGE - within));
+            let (start, mut page) = (offset - within as u64, Box::new([0; PAGE]));
+            if piece.len() < PAGE {
+                self.read(start, &mut page[..]);
+            }
+            page[within..][..piece.len()].copy_from_slice(piece);
+            self.pages_mut().insert(start, Page::Bytes(page));
+            (offset, bytes) = (offset + piece.len() as u64, rest);
+        }
+    }
+
+    /// Copies whole pages without reading them. A commit writes such pages ahead of its log, so
+    /// nothing on the device may depend on what `to` holds now.
+    pub(crate) fn copy_to_unused(&self, from: u64, to: u64, len: u64) {
+        let mut pages = self.pages_mut();
+        for distance in (0..len).step_by(PAGE) {
+            let page = pages
+                .get(&(from + distance))
+                .cloned()
+                .unwrap_or(Page::CopyOf(from + distance));
+            pages.insert(to + distance, page);
+        }
+    }
+
+    /// Whether part of the block at `offset` could not be read, and has not been written since.
+    #[inline]
+    pub(crate) fn is_unreadable(&self, offset: u64, len: u64) -> bool {
+        self.media.is_bad(offset..offset + len)
+            && self.pages().range(offset..offset + len).count() < len as usize / PAGE
+    }
+}
+
+impl BlockIo for Overlay<'_> {
+    fn size(&self) -> u64 {
+        self.below.size()
+    }
+
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.read(offset, buffer);
+        Ok(())
+    }
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.write(offset, bytes);
+        Ok(())
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,83 @@
+//! Finds the journal, and brings the volume up to date from it.
+
+use std::io;
+
+use rext3_device::journal::{Journal, JournalError, Replay};
+use rext3_device::{BlockIo, crc32c};
+use rext3_format::{
+    BlockRange, FileBlock, FileType, Geometry, Incompat, Mode, State, Superblock, Tag,
+};
+
+use crate::volume::{FileMap, OwnedSuperblock, Volume};
+
+/// The journal's blocks in order: by its inode, and by the superblock's copy of that.
+pub(crate) fn extents<'a>(volume: &'a Volume) -> impl Iterator<Item = Vec<BlockRange>> + 'a {
+    let superblock = &volume.superblock;
+    let mut copy = volume.blank_inode();
+    copy.set_mode(Mode::new(FileType::Regular, 0));
+    copy.set_pointer_bytes(superblock.journal_pointers());
+    let number = volume.journal_inode();
+    let inodes = number
+        .into_iter()
+        .flat_map(move |number| [(number, volume.inode(number)), (number, copy.clone())]);
+    inodes.filter_map(|(number, inode)| {
+        // The copy has no generation.
+        let is_journals = |expected: Tag, _, bytes: &[u8]| {
+            Tag::read(bytes).is_some_and(|tag| {
+                (tag.owner.inode, tag.level, tag.first) == (number, expected.level, expected.first)
+            })
+        };
+        let map = FileMap::load_with(volume, number, &inode, &is_journals);
+        let is_apart = map.extents.iter().all(|extent| {
+            volume
+                .fixed
+                .first_present(crate::bitset::bits(extent.blocks))
+                .is_none()
+        });
+        let is_whole = map.is_whole && is_apart && map.end() == FileBlock(map.content_blocks());
+        is_whole.then(|| map.extents.iter().map(|extent| extent.blocks).collect())
+    })
+}
+
+pub(crate) fn open(volume: &Volume) -> Result<Journal, JournalError> {
+    let mut first_error = None;
+    for extents in extents(volume) {
+        match Journal::open(volume.disk, volume.geometry.block_size(), &extents) {
+            Ok(journal) => return Ok(journal),
+            Err(error) => first_error = first_error.or(Some(error)),
+        }
+    }
+    Err(first_error.unwrap_or(JournalError::Damaged("place")))
+}
+
+/// Writes `replay` to `device`. Each step is flushed before the next gives up the means to redo it.
+pub(crate) fn apply(device: &dyn BlockIo, journal: Journal, replay: &Replay) -> io::Result<()> {
+    if !journal.is_empty() {
+        journal.write_back(device, replay)?;
+    }
+    if journal.records_error() || replay.is_incomplete() {
+        edit_primary(device, |superblock| {
+            superblock.set_state(superblock.state().with(State::ERRORS))
+        })?;
+    }
+    if !journal.is_empty() || journal.records_error() {
+        journal.mark_empty(device, replay)?;
+    }
+    edit_primary(device, |superblock| {
+        superblock.set_incompat(superblock.incompat().without(Incompat::RECOVER))
+    })
+}
+
+/// A damaged primary is left as it is, for the check to find.
+fn edit_primary(device: &dyn BlockIo, edit: impl FnOnce(&mut OwnedSuperblock)) -> io::Result<()> {
+    let mut old = Superblock(vec![0; Superblock::SIZE]);
+    device.read_at(Superblock::OFFSET as u64, &mut old.0)?;
+    let mut new = old.clone();
+    edit(&mut new);
+    if new == old || !old.is_sealed(crc32c) || Geometry::of(&old).is_err() {
+        return Ok(());
+    }
+    new.seal(crc32c);
+    device.write_at(Superblock::OFFSET as u64, &new.0)?;
+    device.flush()
+}

@@ -1,0 +1,191 @@
+//! Checks where the descriptors put the bitmaps and inode tables.
+//!
+//! On rext3 that follows from the geometry. On a plain volume the descriptor, its backup and
+//! mke2fs's habit each have a say, and where they differ the blocks' contents decide.
+
+use std::cell::LazyCell;
+use std::cmp::Reverse;
+
+use rext3_format::{
+    BlockNr, BlockRange, Descriptor, FileType, GroupFlags, GroupNr, GroupTables, Inode, bitmap,
+};
+
+use crate::diagnose::last_sealed_block;
+use crate::finding::{Finding, Table};
+use crate::rules::directory::starts_directory;
+use crate::rules::seal::{self, Seal};
+use crate::volume::Volume;
+
+const BOTH_WRITTEN: GroupFlags =
+    GroupFlags::BLOCK_BITMAP_WRITTEN.with(GroupFlags::INODE_BITMAP_WRITTEN);
+
+pub(super) fn check(volume: &Volume) -> Vec<Finding> {
+    let geometry = &volume.geometry;
+    if volume.is_rext3() {
+        let is_sound = |group: &GroupNr| {
+            let descriptor = volume.descriptor(*group);
+            volume.checksums.descriptor_is_sealed(*group, &descriptor)
+                && descriptor.tables() == geometry.standard_tables(*group)
+                && u32::from(descriptor.high_water()) <= geometry.inode_table_blocks()
+        };
+        return geometry
+            .groups()
+            .filter(|group| !is_sound(group))
+            .map(|group| Finding::DescriptorDamaged { group })
+            .collect();
+    }
+    let backup = LazyCell::new(|| {
+        let first = geometry.backup_superblocks().next()?;
+        Some(volume.read(BlockRange::at(
+            first.plus(1),
+            geometry.descriptor_blocks().len(),
+        )))
+    });
+    let mut findings = Vec::new();
+    for group in geometry
+        .groups()
+        .filter(|group| volume.tables(*group) != geometry.standard_tables(*group))
+    {
+        let offset = group.0 as usize * Descriptor::PLAIN_SIZE as usize;
+        let backup = backup
+            .as_ref()
+            .map(|table| Descriptor(&table[offset..]).tables());
+        place_tables(volume, group, backup, &mut findings);
+    }
+    findings
+}
+
+fn place_tables(
+    volume: &Volume,
+    group: GroupNr,
+    backup: Option<GroupTables>,
+    findings: &mut Vec<Finding>,
+) {
+    let geometry = &volume.geometry;
+    let (stored, own) = (volume.tables(group), geometry.group_blocks(group));
+    let witnesses: Vec<GroupTables> = [Some(stored), backup, Some(geometry.standard_tables(group))]
+        .into_iter()
+        .flatten()
+        .collect();
+    let mut taken: Vec<BlockRange> = geometry.fixed_blocks(group).collect();
+    // The inode table first: a bitmap can be rebuilt anywhere.
+    for table in [Table::Inodes, Table::BlockBitmap, Table::InodeBitmap] {
+        let len = if table == Table::Inodes {
+            geometry.inode_table_blocks()
+        } else {
+            1
+        };
+        let is_free = |blocks: &BlockRange| {
+            own.intersect(*blocks).len() == len
+                && !taken.iter().any(|other| other.overlaps(*blocks))
+        };
+        let places: Vec<BlockRange> = witnesses
+            .iter()
+            .map(|tables| volume.table_blocks(*tables, table))
+            .collect();
+        let is_confirmed = backup == Some(stored) || places.iter().all(|place| *place == places[0]);
+        let rank = |(index, place): &(usize, &BlockRange)| {
+            let votes = places.iter().filter(|other| other == place).count();
+            (
+                evidence(volume, group, table, **place),
+                votes,
+                Reverse(*index),
+            )
+        };
+        let right = if is_confirmed && is_free(&places[0]) {
+            Some(places[0])
+        } else {
+            places
+                .iter()
+                .enumerate()
+                .filter(|(_, place)| is_free(place))
+                .max_by_key(rank)
+                .map(|(_, place)| *place)
+        };
+        let right = right
+            .or_else(|| {
+                own.iter()
+                    .map(|start| BlockRange::at(start, len))
+                    .find(is_free)
+            })
+            .unwrap_or(places[0]);
+        if right != places[0] {
+            findings.push(Finding::TableMisplaced {
+                group,
+                table,
+                stored: places[0].start,
+                right: right.start,
+            });
+        }
+        taken.push(right);
+    }
+}
+
+/// How much speaks for `table` being at `place`.
+fn evidence(volume: &Volume, group: GroupNr, table: Table, place: BlockRange) -> i64 {
+    let (geometry, descriptor) = (&volume.geometry, volume.descriptor(group));
+    let bytes = volume.read(place);
+    let has_free =
+        |bits, free: u16| i64::from(bitmap::count_free(&bytes, 0..bits) == u32::from(free));
+    match table {
+        Table::BlockBitmap => {
+            has_free(geometry.group_blocks(group).len(), descriptor.free_blocks())
+        }
+        Table::InodeBitmap => has_free(geometry.inodes_per_group(), descriptor.free_inodes()),
+        Table::Inodes => {
+            // A directory's `.` gives its number, and so shows whether the table is shifted.
+            let slots = bytes
+                .chunks(geometry.inode_size() as usize)
+                .map(Inode)
+                .zip(0..geometry.inodes_per_group());
+            let scores = slots
+                .filter(|(inode, _)| inode.links() > 0)
+                .map(|(inode, index)| {
+                    let first = inode.pointers()[0];
+                    match inode.mode().file_type() {
+                        Some(FileType::Directory)
+                            if first != BlockNr::NONE && geometry.blocks().contains(first) =>
+                        {
+                            i64::from(starts_directory(
+                                &volume.read_block(first),
+                                geometry.inode_at(group, index),
+                            )) << 16
+                        }
+                        Some(_) => {
+                            i64::from(inode.deletion_time() == 0 && inode.sectors_high() == 0)
+                        }
+                        None => 0,
+                    }
+                });
+            scores.sum()
+        }
+    }
+}
+
+/// rext3: works a descriptor out again. Its counts and bitmaps are left to the check.
+pub(super) fn rebuild_descriptor(volume: &mut Volume, group: GroupNr) {
+    let mut bytes = volume.descriptor(group).0.to_vec();
+    let is_trusted = seal::check_descriptor(volume, group, &mut bytes) != Seal::Broken;
+    let (tables, table_blocks) = (
+        volume.geometry.standard_tables(group),
+        volume.geometry.inode_table_blocks(),
+    );
+    volume.edit_descriptor(group, |descriptor| {
+        descriptor.0.copy_from_slice(&bytes);
+        descriptor.set_tables(tables);
+    });
+    let old = Descriptor(&bytes);
+    if !is_trusted || u32::from(old.high_water()) > table_blocks {
+        let high_water = last_sealed_block(volume, group);
+        // Taking an unwritten bitmap for a damaged one costs a write. The reverse could cost files.
+        let flags = if is_trusted {
+            old.flags()
+        } else {
+            BOTH_WRITTEN
+        };
+        volume.edit_descriptor(group, |descriptor| {
+            descriptor.set_high_water(high_water);
+            descriptor.set_flags(flags);
+        });
+    }
+}

@@ -1,0 +1,197 @@
+//! Finishes the deletions and truncations on the orphan list, as a driver would at mount.
+//!
+//! It keeps bitmaps and counts right as it goes, so that a volume that was only cut off has no
+//! findings. Wherever it cannot, it stops, and the check takes over.
+
+use std::collections::HashSet;
+
+use rext3_format::attribute::BlockHeader;
+use rext3_format::{BlockNr, BlockRange, FileBlock, FileType, GroupNr, InodeNr, Tag, bitmap};
+
+use crate::bitset::{self, BitSet, EVERYWHERE, bits, one};
+use crate::finding::Table;
+use crate::repair::{delete, prune, write_map};
+use crate::rules::attributes;
+use crate::volume::{FileMap, OwnedInode, Volume};
+
+#[derive(Debug, Default)]
+pub(crate) struct Released {
+    pub(crate) count: u32,
+    /// The blocks that came free. On the device they are in use until the commit.
+    pub(crate) blocks: BitSet,
+    /// The inode at which the list could be followed no further.
+    pub(crate) broken_at: Option<InodeNr>,
+    /// Whether some bitmap could not be brought up to date.
+    pub(crate) needs_check: bool,
+}
+
+/// With `trusts_tables` false, it changes no bitmap.
+pub(crate) fn release(volume: &mut Volume, trusts_tables: bool) -> Released {
+    let (mut released, mut seen) = (
+        Released {
+            needs_check: !trusts_tables,
+            ..Released::default()
+        },
+        HashSet::new(),
+    );
+    while volume.superblock.first_orphan() != InodeNr::NONE {
+        let number = volume.superblock.first_orphan();
+        let inode = volume.inode(number);
+        let next = inode.next_orphan();
+        let is_orphan = number != InodeNr::ROOT
+            && volume.geometry.is_nameable(number)
+            && seen.insert(number)
+            && (next == InodeNr::NONE || volume.geometry.is_nameable(next))
+            && inode.mode().file_type().is_some()
+            && volume.checksums.inode_is_sealed(number, &inode);
+        let map = is_orphan.then(|| FileMap::load(volume, number, &inode));
+        let Some(map) = map.filter(|map| map.is_whole) else {
+            released.broken_at = Some(number);
+            break;
+        };
+        if inode.links() == 0 {
+            remove(volume, &map, &inode, &mut released);
+        } else {
+            truncate(volume, map, inode, &mut released.blocks);
+        }
+        released.count += 1;
+        volume.edit_superblock(|superblock| superblock.set_first_orphan(next));
+    }
+    if !released.needs_check {
+        let (blocks, mut next) = (&released.blocks, 0);
+        while let Some(first) = blocks.first_present(next..EVERYWHERE.end) {
+            let group = volume.geometry.group_of(BlockNr(first));
+            released.needs_check |= !free_blocks(volume, group, blocks);
+            next = volume.geometry.group_blocks(group).end.0;
+        }
+    }
+    released
+}
+
+fn remove(volume: &mut Volume, map: &FileMap, inode: &OwnedInode, released: &mut Released) {
+    map.blocks()
+        .for_each(|blocks| released.blocks.insert(bits(blocks)));
+    let block = inode.attribute_block();
+    if block != BlockNr::NONE {
+        let mut bytes = volume.read_block(block);
+        let is_own = volume.may_hold_metadata(block)
+            && (!volume.is_rext3() || Tag::read(&bytes).is_some_and(|tag| tag.owner == map.owner));
+        match attributes::check_block(volume.geometry.body(&bytes)).filter(|_| is_own) {
+            Some(summary) if summary.references > 1 && !volume.is_rext3() => {
+                BlockHeader(&mut bytes).set_references(summary.references - 1);
+                volume.write_block(block, &bytes);
+            }
+            Some(_) => released.blocks.insert(bits(one(block))),
+            None => released.needs_check = true,
+        }
+    }
+    delete(volume, map.owner.inode);
+    released.needs_check =
+        released.needs_check || !free_inode(volume, map.owner.inode, map.file_type);
+}
+
+fn truncate(volume: &mut Volume, mut map: FileMap, mut inode: OwnedInode, freed: &mut BitSet) {
+    inode.set_next_orphan(InodeNr::NONE);
+    if map.file_type != FileType::Regular {
+        return volume.write_inode(map.owner.inode, inode);
+    }
+    let block_size = u64::from(volume.geometry.block_size());
+    let (end, tail) = (
+        FileBlock(inode.size().div_ceil(block_size)),
+        (inode.size() % block_size) as usize,
+    );
+    let old_nodes = map.nodes.clone();
+    map.retain(|extent| {
+        freed.insert(bits(extent.within(end..FileBlock(u64::MAX)).blocks));
+        [extent.within(FileBlock(0)..end)]
+    });
+    prune(volume, &mut map);
+    for (_, block) in old_nodes
+        .iter()
+        .filter(|(subtree, _)| !map.nodes.contains_key(subtree))
+    {
+        freed.insert(bits(one(*block)));
+    }
+    // What was cut off the last block must not come back if the file grows again.
+    let last = map
+        .extents
+        .last()
+        .filter(|last| tail != 0 && last.end() == end)
+        .map(|last| BlockNr(last.blocks.end.0 - 1));
+    if let Some(last) = last.filter(|last| !volume.fixed.contains(last.0)) {
+        let mut bytes = volume.read_block(last);
+        bytes[tail..].fill(0);
+        if !volume.is_unreadable(last) {
+            volume.write_block(last, &bytes);
+        }
+    }
+    write_map(volume, &map, inode);
+}
+
+/// A bitmap that has been written and passes its checksum.
+fn sound_bitmap(volume: &Volume, group: GroupNr, table: Table) -> Option<Vec<u8>> {
+    let place = volume.written(group, table);
+    Some(volume.read(place)).filter(|bytes| {
+        !place.is_empty()
+            && volume.bitmap_is_sealed(group, table, bytes)
+            && !volume.is_unreadable(place.start)
+    })
+}
+
+/// Frees those of `blocks` that lie in `group`, if all are in use and are a file's to free.
+fn free_blocks(volume: &mut Volume, group: GroupNr, blocks: &BitSet) -> bool {
+    let Some(mut bytes) = sound_bitmap(volume, group, Table::BlockBitmap) else {
+        return false;
+    };
+    let (own, region) = (
+        volume.geometry.group_blocks(group),
+        volume.geometry.zone_of(group).region,
+    );
+    let runs: Vec<BlockRange> = blocks.runs(bits(own)).map(bitset::blocks).collect();
+    for run in &runs {
+        let within = run.start.since(own.start)..run.end.since(own.start);
+        if bitmap::first_free(&bytes, within.clone()).is_some()
+            || volume.fixed.first_present(bits(*run)).is_some()
+        {
+            return false;
+        }
+        bitmap::fill(&mut bytes, within, false);
+    }
+    let count = |area: BlockRange| {
+        runs.iter()
+            .map(|run| run.intersect(area).len() as u16)
+            .sum()
+    };
+    volume.write_bitmap(group, Table::BlockBitmap, &bytes);
+    volume.edit_descriptor(group, |descriptor| {
+        descriptor.set_free_blocks(descriptor.free_blocks().saturating_add(count(own)));
+        descriptor.set_free_region_blocks(
+            descriptor
+                .free_region_blocks()
+                .saturating_add(count(region)),
+        );
+    });
+    true
+}
+
+fn free_inode(volume: &mut Volume, number: InodeNr, file_type: FileType) -> bool {
+    let Some(place) = volume.geometry.inode_place(number) else {
+        return false;
+    };
+    let Some(mut bytes) = sound_bitmap(volume, place.group, Table::InodeBitmap)
+        .filter(|bytes| bitmap::is_set(bytes, place.index))
+    else {
+        return false;
+    };
+    bitmap::fill(&mut bytes, place.index..place.index + 1, false);
+    volume.write_bitmap(place.group, Table::InodeBitmap, &bytes);
+    volume.edit_descriptor(place.group, |descriptor| {
+        descriptor.set_free_inodes(descriptor.free_inodes().saturating_add(1));
+        descriptor.set_directories(
+            descriptor
+                .directories()
+                .saturating_sub((file_type == FileType::Directory).into()),
+        );
+    });
+    true
+}

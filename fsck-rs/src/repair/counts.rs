@@ -1,0 +1,92 @@
+//! Sets link counts, bitmaps and group counts to what the survey counted.
+
+use std::collections::{BTreeMap, HashSet};
+
+use rext3_format::attribute::BlockHeader;
+use rext3_format::{GroupNr, bitmap};
+
+use super::Repairer;
+use crate::bitset::{BitSet, bits};
+use crate::diagnose::group_counts;
+use crate::finding::{Finding, Table};
+
+impl Repairer<'_, '_> {
+    pub(super) fn mend_counts(&mut self, findings: &[Finding]) {
+        let mut groups: BTreeMap<GroupNr, HashSet<Table>> = BTreeMap::new();
+        let mut may_free = HashSet::new();
+        for finding in findings {
+            match *finding {
+                Finding::WrongLinkCount { inode, counted, .. } => match u16::try_from(counted) {
+                    Ok(links) => self.volume.edit_inode(inode, |slot| slot.set_links(links)),
+                    Err(_) => self.results.failed.extend([finding.clone()]),
+                },
+                Finding::AttributeReferences { block, counted, .. } => {
+                    let mut bytes = self.volume.read_block(block);
+                    BlockHeader(&mut bytes).set_references(counted);
+                    self.volume.write_block(block, &bytes);
+                }
+                Finding::BitmapDamaged { group, table }
+                | Finding::MarkedFree { group, table, .. }
+                | Finding::MarkedUsed { group, table, .. } => {
+                    groups.entry(group).or_default().insert(table);
+                    may_free.extend(
+                        matches!(finding, Finding::MarkedUsed { .. }).then_some((group, table)),
+                    );
+                }
+                Finding::WrongGroupCounts { group, .. } => _ = groups.entry(group).or_default(),
+                _ => {}
+            }
+        }
+        let survey = &self.case.survey;
+        let (mut blocks, mut inodes) = (BitSet::default(), BitSet::default());
+        for (group, tables) in groups {
+            let sides = [
+                (
+                    Table::BlockBitmap,
+                    &mut blocks,
+                    &survey.claimed,
+                    &survey.marked,
+                    bits(self.volume.geometry.group_blocks(group)),
+                ),
+                (
+                    Table::InodeBitmap,
+                    &mut inodes,
+                    &survey.used_inodes,
+                    &survey.marked_inodes,
+                    self.volume.inode_bits(group),
+                ),
+            ];
+            for (table, new, used, marked, range) in sides {
+                let sources = [
+                    tables.contains(&table).then_some(used),
+                    (!may_free.contains(&(group, table))).then_some(marked),
+                ];
+                sources
+                    .into_iter()
+                    .flatten()
+                    .flat_map(|set| set.runs(range.clone()))
+                    .for_each(|run| new.insert(run));
+                let address = self
+                    .volume
+                    .table_blocks(self.volume.tables(group), table)
+                    .start;
+                // A file that claims the bitmap's block has not been given its copy.
+                if tables.contains(&table)
+                    && (self.volume.is_rext3() || !survey.contested.contains(address.0))
+                {
+                    let mut bytes = vec![0; self.volume.block_size()];
+                    bitmap::pad(&mut bytes, range.end - range.start);
+                    new.store(range, &mut bytes);
+                    self.volume.write_bitmap(group, table, &bytes);
+                }
+            }
+            let counts = group_counts(self.volume, survey, group, &blocks, &inodes);
+            self.volume.edit_descriptor(group, |descriptor| {
+                descriptor.set_free_blocks(counts.free_blocks);
+                descriptor.set_free_inodes(counts.free_inodes);
+                descriptor.set_directories(counts.directories);
+                descriptor.set_free_region_blocks(counts.free_region_blocks);
+            });
+        }
+    }
+}

@@ -1,0 +1,316 @@
+//! Rebuilds a file's block map, size and block count from what can be trusted.
+//!
+//! On rext3 that includes its strays: blocks that name the file in their tag and that the bitmap
+//! shows in use, but that nothing points to any more.
+
+use rext3_format::block_map::{self, Subtree};
+use rext3_format::{
+    BlockNr, FileBlock, FileType, Inode, InodeFlags, InodeNr, Mode, Tag, TagKind, dir,
+};
+
+use super::inode::{delete, new_inode};
+use super::store::{sectors, set_block_count, write_map};
+use super::{NoRoom, Repairer};
+use crate::bitset::{self, bits, one};
+use crate::finding::Finding;
+use crate::rules::block::text_len;
+use crate::rules::{directory, inode};
+use crate::volume::{Extent, FileMap, Node, OwnedInode};
+
+impl Repairer<'_, '_> {
+    pub(super) fn mend_file(
+        &mut self,
+        number: InodeNr,
+        findings: &[&Finding],
+    ) -> Result<(), NoRoom> {
+        if let [
+            Finding::LostInode {
+                generation,
+                file_type,
+                ..
+            },
+        ] = findings
+        {
+            return self.recover(number, *generation, *file_type);
+        }
+        let mut inode = self.volume.inode(number);
+        let mut map = FileMap::empty(number, &inode);
+        let attribute_block = self.mend_attribute_block(map.owner, inode.attribute_block());
+        inode.set_attribute_block(attribute_block);
+        match map.file_type {
+            FileType::Symlink => return self.mend_symlink(number, inode),
+            FileType::Directory => {
+                map = self.best_map(number, &inode);
+                inode.set_size(map.end().0 << self.volume.geometry.block_shift());
+            }
+            FileType::Regular => {
+                map = self.best_map(number, &inode);
+                self.drop_stale_blocks(&mut map, &inode);
+                self.fit_size(&map, &mut inode);
+            }
+            _ => {
+                inode.set_size(0);
+                set_block_count(self.volume, &mut inode, 0);
+                self.volume.write_inode(number, inode);
+                return Ok(());
+            }
+        }
+        self.complete(&mut map)?;
+        write_map(self.volume, &map, inode);
+        Ok(())
+    }
+
+    /// Makes a new inode for a file's strays.
+    fn recover(
+        &mut self,
+        number: InodeNr,
+        generation: u32,
+        file_type: FileType,
+    ) -> Result<(), NoRoom> {
+        let permissions = match file_type {
+            FileType::Directory => 0o700,
+            FileType::Symlink => 0o777,
+            _ => 0o600,
+        };
+        let mut inode = new_inode(self.volume, Mode::new(file_type, permissions), generation);
+        let mut map = FileMap::empty(number, &inode);
+        self.graft_strays(&mut map);
+        inode.set_attribute_block(self.mend_attribute_block(map.owner, BlockNr::NONE));
+        inode.set_size(map.end().0 << self.volume.geometry.block_shift());
+        let first_block = map
+            .contents()
+            .next()
+            .filter(|(position, _)| *position == FileBlock(0));
+        match (file_type, first_block) {
+            (FileType::Symlink, _) => return self.store_symlink(map, inode),
+            (FileType::Directory, Some((_, block))) => {
+                let (volume, bytes) = (&*self.volume, self.volume.read_block(block));
+                let first = directory::check_block(
+                    volume,
+                    number,
+                    FileBlock(0),
+                    volume.geometry.body(&bytes),
+                    volume.default_hash(),
+                );
+                inode.set_parent_hint(first.parent.unwrap_or_default());
+                if first.index.is_root() {
+                    inode.set_flags(InodeFlags::INDEX);
+                }
+            }
+            _ => {}
+        }
+        self.complete(&mut map)?;
+        write_map(self.volume, &map, inode);
+        Ok(())
+    }
+
+    /// The map as it stands, with strays and with blocks whose tags are damaged where they hold up.
+    fn best_map(&self, number: InodeNr, inode: &OwnedInode) -> FileMap {
+        let mut map = FileMap::load_with(self.volume, number, inode, &|tag, block, bytes| {
+            self.holds_up(tag, block, bytes)
+        });
+        self.graft_strays(&mut map);
+        map
+    }
+
+    /// Whether a block that should have the tag `expected`, and does not, is the right one anyway.
+    ///
+    /// All that it refers to must be missing from the rest of the volume. That is not so for an
+    /// earlier file's block, whose pointers lead to free blocks or to other files' blocks.
+    fn holds_up(&self, expected: Tag, block: BlockNr, bytes: &[u8]) -> bool {
+        let (volume, survey) = (&*self.volume, &self.case.survey);
+        let strays = self.case.strays(volume);
+        let is_someone_elses = Tag::read(bytes).is_some_and(|tag| {
+            tag.owner.inode != expected.owner.inode
+                && self.has_owner(tag)
+                && strays.get(tag) == Some(block)
+        });
+        if !survey.is_unaccounted(block) || strays.get(expected).is_some() || is_someone_elses {
+            return false;
+        }
+        let body = volume.geometry.body(bytes);
+        match expected.kind {
+            TagKind::Indirect => {
+                let mut targets = block_map::pointers(body)
+                    .filter(|target| *target != BlockNr::NONE)
+                    .peekable();
+                targets.peek().is_some() && targets.all(|target| survey.is_unaccounted(target))
+            }
+            TagKind::Directory => {
+                let mut names = dir::entries(body)
+                    .flatten()
+                    .filter(|entry| entry.is_used() && !entry.is_dot())
+                    .peekable();
+                let is_first = expected.first == FileBlock(0)
+                    && directory::starts_directory(body, expected.owner.inode);
+                (is_first || names.peek().is_some())
+                    && names.all(|entry| survey.inodes.lacks_name(entry.inode))
+            }
+            TagKind::Symlink => {
+                let before = expected.first.0 * body.len() as u64;
+                text_len(body) as u64
+                    == volume
+                        .inode(expected.owner.inode)
+                        .size()
+                        .saturating_sub(before)
+                        .min(body.len() as u64)
+            }
+            TagKind::Attribute => false,
+        }
+    }
+
+    /// Whether the file that `tag` names exists, or may yet be recovered.
+    fn has_owner(&self, tag: Tag) -> bool {
+        let cell = self.case.survey.inodes.get(tag.owner.inode);
+        if cell.file_type().is_some() {
+            self.volume.inode(tag.owner.inode).generation() == tag.owner.generation
+        } else {
+            cell.is_named()
+        }
+    }
+
+    /// Fills the places where `map` has nothing with the file's strays.
+    fn graft_strays(&self, map: &mut FileMap) {
+        let (volume, survey) = (&*self.volume, &self.case.survey);
+        let shape = volume.geometry.map_shape();
+        let mut grafts: Vec<Extent> = Vec::new();
+        for (tag, block) in self.case.strays(volume).of(map.owner) {
+            let subtree = Subtree {
+                level: tag.level,
+                first: tag.first,
+            };
+            let is_leaf = tag.level == u8::from(map.file_type == FileType::Regular);
+            let after = map.extents.get(
+                map.extents
+                    .partition_point(|extent| extent.end() <= tag.first),
+            );
+            let is_vacant = after.is_none_or(|extent| extent.first >= shape.end(subtree));
+            if !is_leaf
+                || !is_vacant
+                || map.tag(subtree) != Some(tag)
+                || shape.covering(tag.first, tag.level) != Some(subtree)
+            {
+                continue;
+            }
+            for extent in map.load_part(volume, Node { subtree, block }).extents {
+                let unclaimed = survey
+                    .claimed
+                    .gaps(bits(extent.blocks))
+                    .map(|run| extent.part(bitset::blocks(run)));
+                grafts.extend(unclaimed.flat_map(|part| self.allocated_parts(part)));
+            }
+            if tag.level > 0 {
+                map.nodes.insert(subtree, block);
+            }
+        }
+        map.extents.append(&mut grafts);
+        map.extents.sort_unstable_by_key(|extent| extent.first);
+    }
+
+    /// The parts of `extent` that no trustworthy bitmap shows as free.
+    fn allocated_parts(&self, extent: Extent) -> Vec<Extent> {
+        let (survey, geometry) = (&self.case.survey, &self.volume.geometry);
+        let is_allocated = |block: &BlockNr| {
+            survey.marked.contains(block.0) || !survey.trusts_bitmap(geometry, *block)
+        };
+        if survey.marked.first_absent(bits(extent.blocks)).is_none() {
+            return vec![extent];
+        }
+        extent
+            .blocks
+            .iter()
+            .filter(is_allocated)
+            .map(|block| extent.part(one(block)))
+            .collect()
+    }
+
+    /// If the inode's block count says that the map has too much, drops what else speaks against.
+    fn drop_stale_blocks(&self, map: &mut FileMap, inode: &OwnedInode) {
+        let (volume, survey) = (&*self.volume, &self.case.survey);
+        let count = |map: &FileMap| {
+            sectors(
+                volume,
+                inode,
+                map.content_blocks() + map.needed_nodes(volume.geometry.map_shape()).len() as u64,
+            )
+        };
+        let stored = inode.sectors(volume.geometry.flavour());
+        if count(map) == stored || map.owner.inode == InodeNr::BAD_BLOCKS {
+            return;
+        }
+        let end = FileBlock(inode.size().div_ceil(volume.geometry.block_size().into()));
+        let is_its_own =
+            |block: BlockNr| survey.marked.contains(block.0) && !survey.contested.contains(block.0);
+        let mut trimmed = map.clone();
+        trimmed.retain(|extent| {
+            let beyond = extent.within(end..FileBlock(u64::MAX));
+            [extent.within(FileBlock(0)..end)]
+                .into_iter()
+                .chain(beyond.blocks.iter().all(is_its_own).then_some(beyond))
+        });
+        if count(&trimmed) == stored {
+            *map = trimmed;
+        } else if volume.is_rext3() {
+            // Only a checksummed bitmap is better evidence than a pointer.
+            map.retain(|extent| self.allocated_parts(extent));
+        }
+    }
+
+    fn fit_size(&self, map: &FileMap, inode: &mut OwnedInode) {
+        let sizes = [inode.size(), inode.size_low().into()];
+        let fitting = sizes
+            .into_iter()
+            .find(|size| inode::size_fits(self.volume, *size, map.end().0));
+        inode.set_size(fitting.unwrap_or(map.end().0 << self.volume.geometry.block_shift()));
+    }
+
+    fn mend_symlink(&mut self, number: InodeNr, mut inode: OwnedInode) -> Result<(), NoRoom> {
+        let has_blocks =
+            inode.sectors(self.volume.geometry.flavour()) > sectors(self.volume, &inode, 0);
+        let inline_len = text_len(&inode.pointer_bytes());
+        let is_inline = (1..=Inode::MAX_INLINE_TARGET).contains(&inline_len)
+            && (inline_len as u64 == inode.size() || !has_blocks);
+        let mut long = inode.clone();
+        long.set_size(inode.size().max(Inode::MAX_INLINE_TARGET as u64 + 1));
+        let map = self.best_map(number, &long);
+        // On rext3 a tag settles it, whatever the inode counts.
+        if !is_inline || (self.volume.is_rext3() && !map.extents.is_empty()) {
+            return self.store_symlink(map, inode);
+        }
+        inode.set_size(inline_len as u64);
+        set_block_count(self.volume, &mut inode, 0);
+        self.volume.write_inode(number, inode);
+        Ok(())
+    }
+
+    /// Makes a symlink of the text in the first blocks of `map`, or deletes it if there is none.
+    fn store_symlink(&mut self, mut map: FileMap, mut inode: OwnedInode) -> Result<(), NoRoom> {
+        let (volume, number) = (&mut *self.volume, map.owner.inode);
+        let blocks = map
+            .contents()
+            .zip(0..2)
+            .take_while(|((position, _), expected)| position.0 == *expected);
+        let mut text: Vec<u8> = blocks
+            .flat_map(|((_, block), _)| volume.geometry.body(&volume.read_block(block)).to_vec())
+            .collect();
+        text.truncate(text_len(&text));
+        inode.set_size(text.len() as u64);
+        if text.is_empty() || text.len() > volume.geometry.max_symlink_len() {
+            volume.write_inode(number, inode);
+            delete(volume, number);
+            self.results.deleted.insert(number);
+        } else if inode.has_block_map() {
+            let end = FileBlock(text.len().div_ceil(volume.geometry.body_len()) as u64);
+            map.retain(|extent| [extent.within(FileBlock(0)..end)]);
+            map.nodes.clear();
+            write_map(volume, &map, inode);
+        } else {
+            inode.set_pointer_bytes(std::array::from_fn(|index| {
+                text.get(index).copied().unwrap_or(0)
+            }));
+            set_block_count(volume, &mut inode, 0);
+            volume.write_inode(number, inode);
+        }
+        Ok(())
+    }
+}

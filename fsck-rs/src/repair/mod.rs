@@ -1,0 +1,125 @@
+//! Makes the repairs that policy agreed to, in the overlay.
+//!
+//! A repair mends its own object and keeps no accounts: the check that follows finds the link
+//! counts and bitmaps that it has left behind.
+
+mod attributes;
+mod counts;
+mod directory;
+mod file;
+mod inode;
+mod namespace;
+mod sharing;
+mod space;
+mod store;
+mod system;
+
+pub(crate) use inode::delete;
+pub(crate) use store::{prune, write_map};
+pub(crate) use system::copy_descriptors_to_backups;
+
+use std::collections::{BTreeMap, HashSet};
+
+use rext3_format::InodeNr;
+
+use self::space::Space;
+use crate::Sharing;
+use crate::bitset::BitSet;
+use crate::diagnose::Case;
+use crate::finding::{Finding, Stage};
+use crate::volume::Volume;
+
+/// A repair needs blocks or inodes that the volume does not have.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct NoRoom;
+
+/// What came of a stage's repairs.
+#[derive(Debug, Default)]
+pub(crate) struct Results {
+    pub(crate) failed: HashSet<Finding>,
+    pub(crate) deleted: HashSet<InodeNr>,
+}
+
+struct Repairer<'a, 'v> {
+    volume: &'a mut Volume<'v>,
+    case: &'a Case,
+    space: Space<'a>,
+    results: Results,
+}
+
+/// Repairs `findings`, which are all of `stage`. `precious` has every block that any check of this
+/// run has seen a use for.
+pub(crate) fn apply(
+    volume: &mut Volume,
+    case: &Case,
+    stage: Stage,
+    findings: &[Finding],
+    precious: &BitSet,
+    sharing: Sharing,
+) -> Results {
+    let space = Space::new(volume, case, precious);
+    let mut repairer = Repairer {
+        volume,
+        case,
+        space,
+        results: Results::default(),
+    };
+    match stage {
+        Stage::Preparation => {}
+        Stage::Reach | Stage::Inodes => findings
+            .iter()
+            .for_each(|finding| repairer.mend_in_place(finding)),
+        Stage::TaggedMaps | Stage::PlainMaps => repairer.by_subject(findings, Repairer::mend_file),
+        Stage::Sharing => repairer.unshare(findings, sharing),
+        Stage::SystemFiles => repairer.each(findings, Repairer::mend_system_file),
+        Stage::Structure | Stage::Entries | Stage::DirectoryLinks => {
+            repairer.by_subject(findings, Repairer::mend_directory)
+        }
+        Stage::Root | Stage::LostFound => repairer.each(findings, Repairer::make_missing_directory),
+        Stage::Attachment => repairer.attach(findings),
+        Stage::Counts => repairer.mend_counts(findings),
+    }
+    repairer.results
+}
+
+impl Repairer<'_, '_> {
+    fn each(&mut self, findings: &[Finding], mend: fn(&mut Self, &Finding) -> Result<(), NoRoom>) {
+        for finding in findings {
+            if self.attempt(|repairer| mend(repairer, finding)).is_err() {
+                self.results.failed.insert(finding.clone());
+            }
+        }
+    }
+
+    /// Mends each file once, for all its findings.
+    fn by_subject(
+        &mut self,
+        findings: &[Finding],
+        mend: fn(&mut Self, InodeNr, &[&Finding]) -> Result<(), NoRoom>,
+    ) {
+        let mut files: BTreeMap<InodeNr, Vec<&Finding>> = BTreeMap::new();
+        for finding in findings {
+            files
+                .entry(finding.subject().unwrap_or_default())
+                .or_default()
+                .push(finding);
+        }
+        for (inode, findings) in files {
+            if self
+                .attempt(|repairer| mend(repairer, inode, &findings))
+                .is_err()
+            {
+                self.results.failed.extend(findings.into_iter().cloned());
+            }
+        }
+    }
+
+    /// Gives back what `repair` allocated if it fails. It must allocate all before it writes any.
+    fn attempt<T>(
+        &mut self,
+        repair: impl FnOnce(&mut Self) -> Result<T, NoRoom>,
+    ) -> Result<T, NoRoom> {
+        let mark = self.space.mark();
+        repair(self).inspect_err(|_| self.space.give_back_since(mark))
+    }
+}

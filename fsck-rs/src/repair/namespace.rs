@@ -1,0 +1,192 @@
+//! Makes the root and lost+found, and links files that are in no directory.
+
+use std::collections::BTreeMap;
+
+use rext3_format::block_map::Subtree;
+use rext3_format::{FileBlock, FileType, InodeFlags, InodeNr, Mode, dir};
+
+use super::directory::{Draft, UniqueNames};
+use super::inode::new_inode;
+use super::{NoRoom, Repairer};
+use crate::clock;
+use crate::diagnose::find_lost_found;
+use crate::finding::Finding;
+use crate::rules::directory::{LOST_FOUND, dot_type_code, entry_type_code};
+use crate::volume::{FileMap, Listing, Name, OwnedInode};
+
+impl Repairer<'_, '_> {
+    pub(super) fn make_missing_directory(&mut self, finding: &Finding) -> Result<(), NoRoom> {
+        if *finding == Finding::RootMissing {
+            let (draft, inode) = self.new_directory(InodeNr::ROOT, 0o755)?;
+            self.write_directory(draft, inode);
+            return Ok(());
+        }
+        let (survey, geometry) = (&self.case.survey, self.volume.geometry);
+        // mkfs gives it the first ordinary inode, where it may still be with only its name lost.
+        let usual = geometry.first_inode();
+        let is_only_unnamed = survey.inodes.lacks_name(usual)
+            && survey
+                .directory(usual)
+                .is_some_and(|index| survey.directories[index].dot_dot == Some(InodeNr::ROOT))
+            && self
+                .listing(usual)
+                .names
+                .iter()
+                .all(|entry| entry.name.starts_with(b"#"));
+        let (number, new) = if is_only_unnamed {
+            (usual, None)
+        } else {
+            let mut free = survey
+                .used_inodes
+                .gaps(0..geometry.inode_count())
+                .flatten()
+                .map(|bit| InodeNr(bit + 1));
+            let number = free
+                .find(|inode| !survey.inodes.get(*inode).is_named())
+                .ok_or(NoRoom)?;
+            (number, Some(self.new_directory(number, 0o700)?))
+        };
+        let mut root = self.listing(InodeNr::ROOT);
+        root.names.retain(|entry| entry.name != LOST_FOUND);
+        root.names.push(Name {
+            name: LOST_FOUND.to_vec(),
+            inode: number,
+            type_code: dot_type_code(self.volume),
+        });
+        let root_inode = self.volume.inode(InodeNr::ROOT);
+        let root = self.draft(&root, root_inode.flags().contains(InodeFlags::INDEX))?;
+        self.write_directory(root, root_inode);
+        if let Some((draft, inode)) = new {
+            self.write_directory(draft, inode);
+        }
+        Ok(())
+    }
+
+    /// An empty directory whose parent is the root.
+    fn new_directory(
+        &mut self,
+        number: InodeNr,
+        permissions: u16,
+    ) -> Result<(Draft, OwnedInode), NoRoom> {
+        let mode = Mode::new(FileType::Directory, permissions);
+        let mut inode = new_inode(self.volume, mode, u32::from_le_bytes(clock::random()));
+        inode.set_links(2);
+        if self.volume.is_rext3() {
+            inode.set_parent_hint(InodeNr::ROOT);
+        }
+        let listing = Listing {
+            map: FileMap::empty(number, &inode),
+            parent: Some(InodeNr::ROOT),
+            names: Vec::new(),
+        };
+        Ok((self.draft(&listing, false)?, inode))
+    }
+
+    pub(super) fn attach(&mut self, findings: &[Finding]) {
+        let is_directory = |inode: &InodeNr| self.case.survey.directory(*inode).is_some();
+        let refuges: Vec<InodeNr> = find_lost_found(self.volume)
+            .into_iter()
+            .chain([InodeNr::ROOT])
+            .filter(is_directory)
+            .collect();
+        let mut by_home: BTreeMap<InodeNr, Vec<&Finding>> = BTreeMap::new();
+        let mut homeless = Vec::new();
+        for finding in findings {
+            match *finding {
+                Finding::WrongParent { inode, right, .. } => self.set_parent(inode, right),
+                Finding::Unattached {
+                    home: Some(home), ..
+                } => by_home.entry(home).or_default().push(finding),
+                _ => homeless.push(finding),
+            }
+        }
+        for (home, findings) in by_home {
+            let linked = self.link(home, &findings);
+            homeless.extend(&findings[linked..]);
+        }
+        for refuge in refuges {
+            let linked = self.link(refuge, &homeless);
+            homeless.drain(..linked);
+        }
+        self.results.failed.extend(homeless.into_iter().cloned());
+    }
+
+    /// Links as many of the first files as there is room for in `directory`, and says how many.
+    fn link(&mut self, directory: InodeNr, findings: &[&Finding]) -> usize {
+        if findings.is_empty() {
+            return 0;
+        }
+        let (mut listing, inode) = (self.listing(directory), self.volume.inode(directory));
+        let (mut names, old_len) = (UniqueNames::of(&listing), listing.names.len());
+        let new: Vec<Name> = findings
+            .iter()
+            .filter_map(|finding| finding.subject())
+            .map(|file| {
+                let file_type = self
+                    .case
+                    .survey
+                    .inodes
+                    .get(file)
+                    .file_type()
+                    .unwrap_or(FileType::Regular);
+                Name {
+                    name: names.claim(format!("#{file}").as_bytes()),
+                    inode: file,
+                    type_code: entry_type_code(self.volume, file_type),
+                }
+            })
+            .collect();
+        let mut draft_with = |repairer: &mut Self, count: usize| {
+            listing.names.truncate(old_len);
+            listing.names.extend_from_slice(&new[..count]);
+            repairer.draft(&listing, inode.flags().contains(InodeFlags::INDEX))
+        };
+        let (mut fits, mut too_many, mut count) = (0, new.len() + 1, new.len());
+        while count > fits {
+            let mark = self.space.mark();
+            if draft_with(self, count).is_ok() {
+                fits = count
+            } else {
+                too_many = count
+            }
+            self.space.give_back_since(mark);
+            count = fits.midpoint(too_many);
+        }
+        let Some(Ok(draft)) = (fits > 0).then(|| draft_with(self, fits)) else {
+            return 0;
+        };
+        self.write_directory(draft, inode);
+        new[..fits]
+            .iter()
+            .for_each(|entry| self.set_parent(entry.inode, directory));
+        fits
+    }
+
+    /// Sets the parent hint, and for a directory `..` too.
+    fn set_parent(&mut self, number: InodeNr, parent: InodeNr) {
+        let volume = &mut *self.volume;
+        let mut inode = volume.inode(number);
+        let (map, block) = (FileMap::empty(number, &inode), inode.pointers()[0]);
+        if let (FileType::Directory, Some(tag)) = (
+            map.file_type,
+            map.tag(Subtree {
+                level: 0,
+                first: FileBlock(0),
+            }),
+        ) {
+            let mut bytes = volume.read_block(block);
+            let second = dir::entries(volume.geometry.body(&bytes))
+                .flatten()
+                .nth(1)
+                .filter(|entry| entry.name == b"..");
+            if let Some(offset) = second.map(|entry| entry.offset) {
+                dir::entry_mut(&mut bytes, offset).set_inode(parent);
+                volume.write_tagged(block, tag, &mut bytes);
+            }
+        }
+        if volume.is_rext3() {
+            inode.set_parent_hint(parent);
+            volume.write_inode(number, inode);
+        }
+    }
+}

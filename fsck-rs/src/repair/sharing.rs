@@ -1,0 +1,165 @@
+//! Gives each contested block one owner, and the other claimants a copy or a hole.
+//!
+//! No contested block is written to, so every claimant copies the same bytes. A contested indirect
+//! block of a plain volume therefore stays with nobody who would have to change it.
+
+use std::collections::HashSet;
+
+use rext3_format::{BlockRange, FileType, InodeNr};
+
+use super::inode::delete;
+use super::store::write_map;
+use super::{NoRoom, Repairer};
+use crate::Sharing;
+use crate::bitset::{self, BitSet, bits, one};
+use crate::finding::Finding;
+use crate::volume::{Extent, FileMap};
+
+/// Who has what so far.
+struct Owners {
+    /// Blocks that are known to be metadata, so that a pointer to one is simply wrong.
+    proven: BitSet,
+    /// Those, and the blocks that some claimant keeps.
+    kept: BitSet,
+}
+
+impl Repairer<'_, '_> {
+    pub(super) fn unshare(&mut self, findings: &[Finding], sharing: Sharing) {
+        let (survey, is_rext3) = (&self.case.survey, self.volume.is_rext3());
+        let mending: HashSet<InodeNr> = findings.iter().filter_map(Finding::subject).collect();
+        let fixed = self.volume.fixed.clone();
+        let mut owners = Owners {
+            proven: if is_rext3 {
+                fixed.clone()
+            } else {
+                BitSet::default()
+            },
+            kept: fixed,
+        };
+        for block in survey.attribute_blocks.keys().chain(&survey.resize_block) {
+            owners.kept.insert(bits(one(*block)));
+        }
+        for claim in &self.case.claims {
+            if claim.is_proven {
+                owners.proven.insert(bits(claim.blocks));
+            }
+            if claim.is_proven || !mending.contains(&claim.inode) {
+                owners.kept.insert(bits(claim.blocks));
+            }
+        }
+        let deletable: HashSet<InodeNr> = match sharing {
+            Sharing::Clone => HashSet::new(),
+            Sharing::Delete => {
+                let unsettled = self
+                    .case
+                    .claims
+                    .iter()
+                    .filter(|claim| owners.proven.first_absent(bits(claim.blocks)).is_some());
+                unsettled
+                    .map(|claim| claim.inode)
+                    .filter(|inode| {
+                        survey
+                            .inodes
+                            .get(*inode)
+                            .file_type()
+                            .is_some_and(|kind| kind != FileType::Directory)
+                    })
+                    .collect()
+            }
+        };
+        // Each try costs a walk of the file, and any number of files may share one huge tree.
+        let mut failures = 0;
+        for finding in findings {
+            let number = finding.subject().unwrap_or_default();
+            if deletable.contains(&number) {
+                delete(self.volume, number);
+                self.results.deleted.insert(number);
+            } else if failures >= MAX_FAILURES
+                || self
+                    .attempt(|repairer| repairer.unshare_file(number, &mut owners))
+                    .is_err()
+            {
+                failures += 1;
+                self.results.failed.insert(finding.clone());
+            }
+        }
+    }
+
+    fn unshare_file(&mut self, number: InodeNr, owners: &mut Owners) -> Result<(), NoRoom> {
+        let (inode, contested) = (self.volume.inode(number), &self.case.survey.contested);
+        let mut map = FileMap::load(self.volume, number, &inode);
+        let mut copies: Vec<(BlockRange, BlockRange)> = Vec::new();
+        let mut goal = self.space.zone_of(number).data.start;
+        let mut is_changed = false;
+        for extent in std::mem::take(&mut map.extents) {
+            for (part, is_taken) in split(extent, &owners.kept) {
+                if !is_taken {
+                    owners.kept.insert(bits(part.blocks));
+                    map.push(part.first, part.blocks);
+                    continue;
+                }
+                is_changed = true;
+                // A copy of a bad block would not be bad.
+                let worth_copying = split(part, &owners.proven)
+                    .into_iter()
+                    .filter(|(_, is_proven)| !is_proven && number != InodeNr::BAD_BLOCKS);
+                for (mut rest, _) in worth_copying {
+                    while !rest.blocks.is_empty() {
+                        let copy = self.space.run(goal, rest.blocks.len())?;
+                        let (source, after) = rest.blocks.split_at(copy.len());
+                        map.push(rest.first, copy);
+                        copies.push((source, copy));
+                        (goal, rest) = (copy.end, rest.part(after));
+                    }
+                }
+            }
+        }
+        if !self.volume.is_rext3() {
+            let count = map.nodes.len();
+            map.nodes.retain(|_, block| {
+                !contested.contains(block.0) && owners.kept.fill(bits(one(*block)), true) == 1
+            });
+            is_changed |= map.nodes.len() != count;
+        }
+        if is_changed {
+            self.complete(&mut map)?;
+            for (source, copy) in copies {
+                owners.kept.insert(bits(copy));
+                self.copy(source, copy);
+            }
+            write_map(self.volume, &map, inode);
+        }
+        Ok(())
+    }
+
+    pub(super) fn copy(&self, source: BlockRange, target: BlockRange) {
+        let (volume, geometry) = (&*self.volume, &self.volume.geometry);
+        if self.space.was_never_used(target) {
+            let len = u64::from(source.len()) << geometry.block_shift();
+            volume.disk.copy_to_unused(
+                geometry.byte_offset(source.start),
+                geometry.byte_offset(target.start),
+                len,
+            );
+        } else {
+            volume.read_each(source, |block, bytes| {
+                volume.write_block(target.start.plus(block.since(source.start)), bytes)
+            });
+        }
+    }
+}
+
+/// How many files may fail for want of room before the rest are given up.
+const MAX_FAILURES: u32 = 64;
+
+/// The parts of `extent`, in order, each with whether it lies in `set`.
+fn split(extent: Extent, set: &BitSet) -> Vec<(Extent, bool)> {
+    let inside = set.runs(bits(extent.blocks)).map(|run| (run, true));
+    let outside = set.gaps(bits(extent.blocks)).map(|run| (run, false));
+    let mut parts: Vec<_> = inside
+        .chain(outside)
+        .map(|(run, is_in)| (extent.part(bitset::blocks(run)), is_in))
+        .collect();
+    parts.sort_unstable_by_key(|(part, _)| part.first);
+    parts
+}

@@ -1,0 +1,135 @@
+//! Hands out blocks for repairs, going by the shadow bitmap since the volume's own may be wrong.
+//!
+//! Blocks that nothing has ever been seen to use go first. One that is only marked in use may hold
+//! data that a later stage, or the user with other tools, can still get back.
+
+use std::cell::OnceCell;
+
+use rext3_format::{BlockNr, BlockRange, Geometry, InodeNr, Zone};
+
+use super::NoRoom;
+use crate::bitset::{self, BitSet, bits};
+use crate::diagnose::Case;
+use crate::volume::Volume;
+
+/// The blocks that each of the two choices rules out.
+struct Taken {
+    ever: BitSet,
+    now: BitSet,
+}
+
+pub(super) struct Space<'a> {
+    geometry: Geometry,
+    case: &'a Case,
+    precious: &'a BitSet,
+    /// Made on first use, since most stages allocate nothing.
+    taken: OnceCell<Taken>,
+    handed_out: Vec<BlockRange>,
+}
+
+impl<'a> Space<'a> {
+    pub(super) fn new(volume: &Volume, case: &'a Case, precious: &'a BitSet) -> Self {
+        Self {
+            geometry: volume.geometry,
+            case,
+            precious,
+            taken: OnceCell::new(),
+            handed_out: Vec::new(),
+        }
+    }
+
+    fn taken(&self) -> &Taken {
+        self.taken.get_or_init(|| {
+            let mut now = self.case.survey.claimed.clone();
+            self.case
+                .stray_blocks()
+                .into_iter()
+                .for_each(|strays| now.insert_all(strays));
+            Taken {
+                ever: self.precious.clone(),
+                now,
+            }
+        })
+    }
+
+    pub(super) fn zone_of(&self, inode: InodeNr) -> Zone {
+        self.geometry.zone_of(
+            self.geometry
+                .inode_place(inode)
+                .map(|place| place.group)
+                .unwrap_or_default(),
+        )
+    }
+
+    /// Whether the device has nothing of value in `blocks`.
+    pub(super) fn was_never_used(&self, blocks: BlockRange) -> bool {
+        self.precious.first_present(bits(blocks)).is_none()
+    }
+
+    /// A block for the metadata of `inode`.
+    pub(super) fn metadata_block(&mut self, inode: InodeNr) -> Result<BlockNr, NoRoom> {
+        Ok(self.run(self.zone_of(inode).region.start, 1)?.start)
+    }
+
+    /// Between one and `most` consecutive blocks, at `goal` or after it if possible.
+    pub(super) fn run(&mut self, goal: BlockNr, most: u32) -> Result<BlockRange, NoRoom> {
+        match self.search(&self.taken().ever, goal, most) {
+            Some(blocks) => Ok(self.take(blocks)),
+            None => self.any_run(goal, most),
+        }
+    }
+
+    /// As [`Self::run`], with no preference for blocks that were never used.
+    pub(super) fn any_run(&mut self, goal: BlockNr, most: u32) -> Result<BlockRange, NoRoom> {
+        let blocks = self.search(&self.taken().now, goal, most).ok_or(NoRoom)?;
+        Ok(self.take(blocks))
+    }
+
+    /// Exactly `len` consecutive blocks `within` a range.
+    pub(super) fn exact_run(&mut self, within: BlockRange, len: u32) -> Result<BlockRange, NoRoom> {
+        let gap = self
+            .taken()
+            .now
+            .gaps(bits(within))
+            .find(|gap| gap.len() >= len as usize)
+            .ok_or(NoRoom)?;
+        Ok(self.take(bitset::blocks(gap).split_at(len).0))
+    }
+
+    fn search(&self, taken: &BitSet, goal: BlockNr, most: u32) -> Option<BlockRange> {
+        let all = self.geometry.blocks();
+        let (before, after) = all.split_at(goal.since(all.start));
+        let start = taken
+            .first_absent(bits(after))
+            .or_else(|| taken.first_absent(bits(before)))?;
+        let wished = bits(BlockRange::at(BlockNr(start), most).intersect(all));
+        Some(bitset::blocks(
+            start..taken.first_present(wished.clone()).unwrap_or(wished.end),
+        ))
+    }
+
+    fn take(&mut self, blocks: BlockRange) -> BlockRange {
+        if let Some(taken) = self.taken.get_mut() {
+            taken.ever.insert(bits(blocks));
+            taken.now.insert(bits(blocks));
+        }
+        self.handed_out.push(blocks);
+        blocks
+    }
+
+    pub(super) fn mark(&self) -> usize {
+        self.handed_out.len()
+    }
+
+    pub(super) fn give_back_since(&mut self, mark: usize) {
+        let Some(taken) = self.taken.get_mut() else {
+            return;
+        };
+        for blocks in self.handed_out.drain(mark..) {
+            taken.now.fill(bits(blocks), false);
+            self.precious
+                .gaps(bits(blocks))
+                .for_each(|gap| _ = taken.ever.fill(gap, false));
+        }
+    }
+}

@@ -1,0 +1,187 @@
+//! Makes the journal and the resize inode anew, and moves tables off listed bad blocks.
+
+use rext3_device::crc32c;
+use rext3_format::journal::{self, Be32, JournalSuperblock};
+use rext3_format::{
+    BlockNr, BlockRange, Compat, FileBlock, FileType, GroupNr, InodeNr, Mode, RoCompat, ZoneNr,
+};
+
+use super::inode::new_inode;
+use super::store::write_map;
+use super::{NoRoom, Repairer};
+use crate::bitset::{self, BitSet, bits};
+use crate::clock;
+use crate::finding::{Finding, Table};
+use crate::rules::resize::Expected;
+use crate::volume::{FileMap, Volume};
+
+/// After a table of a plain volume has moved, the backups of the descriptors must say so too.
+pub(crate) fn copy_descriptors_to_backups(volume: &Volume, known_bad: &[BlockRange]) {
+    for backup in volume.geometry.backup_superblocks() {
+        let blocks = BlockRange::at(backup.plus(1), volume.geometry.descriptor_blocks().len());
+        if !known_bad.iter().any(|bad| bad.overlaps(blocks)) {
+            volume.write_block(blocks.start, volume.descriptors());
+        }
+    }
+}
+
+impl Repairer<'_, '_> {
+    pub(super) fn mend_system_file(&mut self, finding: &Finding) -> Result<(), NoRoom> {
+        match *finding {
+            Finding::JournalDamaged { .. } => self.mend_journal(),
+            Finding::ResizeInodeDamaged => self.make_resize_inode()?,
+            Finding::TableOnBadBlock { group, table } => {
+                if self.move_table(group, table).is_err() {
+                    self.unlist(self.volume.table_blocks(self.volume.tables(group), table))?;
+                }
+            }
+            _ => {
+                let geometry = self.volume.geometry;
+                for listed in &self.case.survey.listed_fixed {
+                    let groups =
+                        geometry.group_of(listed.start).0..=geometry.group_of(listed.end).0;
+                    for blocks in groups.flat_map(|group| geometry.fixed_blocks(GroupNr(group))) {
+                        self.unlist(blocks.intersect(*listed))?;
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn mend_journal(&mut self) {
+        let (survey, number) = (
+            &self.case.survey,
+            self.volume.journal_inode().unwrap_or(InodeNr::JOURNAL),
+        );
+        let first = self.volume.inode(number).pointers()[0];
+        match survey.journal.blocks {
+            Some(blocks @ journal::MIN_BLOCKS..)
+                if number == InodeNr::JOURNAL && !survey.contested.contains(first.0) =>
+            {
+                self.format_journal(first, blocks);
+            }
+            // Its blocks come free in the next check, for the new journal to take.
+            _ if !self.volume.inode(InodeNr::JOURNAL).is_blank() => self
+                .volume
+                .write_inode(InodeNr::JOURNAL, self.volume.blank_inode()),
+            _ => {
+                let sizes = [self.journal_size(), journal::MIN_BLOCKS];
+                if !sizes.into_iter().any(|blocks| {
+                    self.attempt(|repairer| repairer.make_journal(blocks))
+                        .is_ok()
+                }) {
+                    self.volume.edit_superblock(|superblock| {
+                        superblock.set_compat(superblock.compat().without(Compat::HAS_JOURNAL));
+                        superblock.set_journal_inode(InodeNr::NONE);
+                        superblock.set_journal_backup_kind(0);
+                    });
+                }
+            }
+        }
+    }
+
+    /// The size that the journal had, if the superblock remembers; else about 1/64 of the volume.
+    fn journal_size(&self) -> u32 {
+        let (superblock, geometry) = (&self.volume.superblock, &self.volume.geometry);
+        let former = superblock.journal_size_low() >> geometry.block_shift();
+        if (journal::MIN_BLOCKS..=geometry.blocks().len() / 2).contains(&former) {
+            return former;
+        }
+        (geometry.blocks().len() / 64)
+            .clamp(journal::MIN_BLOCKS, (128 << 20) >> geometry.block_shift())
+    }
+
+    fn make_journal(&mut self, blocks: u32) -> Result<(), NoRoom> {
+        let geometry = self.volume.geometry;
+        let mut inode = new_inode(
+            self.volume,
+            Mode::new(FileType::Regular, 0o600),
+            u32::from_le_bytes(clock::random()),
+        );
+        inode.set_size(u64::from(blocks) << geometry.block_shift());
+        let mut map = FileMap::empty(InodeNr::JOURNAL, &inode);
+        let mut goal = geometry.zone(ZoneNr(0)).data.start;
+        while map.end() < FileBlock(blocks.into()) {
+            let run = self.space.any_run(goal, blocks - map.end().0 as u32)?;
+            map.push(map.end(), run);
+            goal = run.end;
+        }
+        self.complete(&mut map)?;
+        self.format_journal(map.extents[0].blocks.start, blocks);
+        write_map(self.volume, &map, inode);
+        let inode = self.volume.inode(InodeNr::JOURNAL);
+        self.volume.edit_superblock(|superblock| {
+            superblock.set_journal_inode(InodeNr::JOURNAL);
+            superblock.back_up_journal(&inode);
+        });
+        Ok(())
+    }
+
+    /// With a random sequence number, nothing left in the log can pass for a transaction.
+    fn format_journal(&mut self, first: BlockNr, blocks: u32) {
+        let volume = &*self.volume;
+        let mut superblock = JournalSuperblock(vec![0; volume.block_size()]);
+        superblock.format(
+            volume.geometry.block_size(),
+            blocks,
+            clock::random(),
+            u32::from_le_bytes(clock::random()),
+            crc32c,
+        );
+        if !volume.is_rext3() {
+            // ext3's own driver knows no journal checksums.
+            superblock.set_incompat(Be32(0));
+            superblock.set_checksum_type(0);
+            superblock.set_checksum(Be32(0));
+            superblock.set_uuid(volume.superblock.uuid());
+        }
+        volume.write_block(first, &superblock.0);
+    }
+
+    fn make_resize_inode(&mut self) -> Result<(), NoRoom> {
+        let top = self.space.metadata_block(InodeNr::RESIZE)?;
+        let (volume, expected) = (&*self.volume, Expected::of(self.volume));
+        let mut inode = new_inode(volume, Mode::new(FileType::Regular, 0o600), 0);
+        inode.set_pointers(&Expected::pointers(top));
+        inode.set_size(expected.size());
+        inode.set_sectors(volume.geometry.flavour(), expected.sectors());
+        volume.write_block(top, &expected.top_block());
+        for block in volume.geometry.reserved_descriptor_blocks().iter() {
+            volume.write_block(block, &expected.reserved_block(block));
+        }
+        if inode.size() >> 31 != 0 {
+            self.volume.edit_superblock(|superblock| {
+                superblock.set_ro_compat(superblock.ro_compat().with(RoCompat::LARGE_FILE))
+            });
+        }
+        self.volume.write_inode(InodeNr::RESIZE, inode);
+        Ok(())
+    }
+
+    fn move_table(&mut self, group: GroupNr, table: Table) -> Result<(), NoRoom> {
+        let old = self.volume.table_blocks(self.volume.tables(group), table);
+        let new = self
+            .space
+            .exact_run(self.volume.geometry.group_blocks(group), old.len())?;
+        self.volume.write_block(new.start, &self.volume.read(old));
+        self.volume.place_table(group, table, new.start);
+        copy_descriptors_to_backups(self.volume, &self.case.survey.listed_fixed);
+        Ok(())
+    }
+
+    fn unlist(&mut self, blocks: BlockRange) -> Result<(), NoRoom> {
+        let inode = self.volume.inode(InodeNr::BAD_BLOCKS);
+        let mut map = FileMap::load(self.volume, InodeNr::BAD_BLOCKS, &inode);
+        let mut unlisted = BitSet::default();
+        unlisted.insert(bits(blocks));
+        map.retain(|extent| {
+            unlisted
+                .gaps(bits(extent.blocks))
+                .map(move |run| extent.part(bitset::blocks(run)))
+        });
+        self.complete(&mut map)?;
+        write_map(self.volume, &map, inode);
+        Ok(())
+    }
+}

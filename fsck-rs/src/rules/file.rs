@@ -1,0 +1,224 @@
+//! A file whose blocks are still coming in, and the cross-check that closes it.
+
+use rext3_format::{BlockNr, FileBlock, FileType, Inode, InodeFlags, InodeNr, Owner};
+
+use super::survey::{Directory, Spans, Survey};
+use super::{index, inode};
+use crate::finding::Finding;
+use crate::volume::Volume;
+
+/// How many pointers are wrong in one way, and the first of them in the file.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Tally {
+    count: u64,
+    first: (FileBlock, BlockNr),
+}
+
+impl Tally {
+    pub(super) fn add(&mut self, at: FileBlock, target: BlockNr) {
+        self.first = if self.count == 0 {
+            (at, target)
+        } else {
+            self.first.min((at, target))
+        };
+        self.count += 1;
+    }
+}
+
+/// What is wrong with a file's pointers. Most files never need one.
+#[derive(Debug, Default)]
+pub(super) struct Faults {
+    pub(super) out_of_bounds: Tally,
+    pub(super) foreign: Tally,
+    pub(super) attribute_block: Option<BlockNr>,
+    pub(super) is_bad_symlink: bool,
+}
+
+#[derive(Debug)]
+pub(super) struct OpenDirectory {
+    pub(super) facts: Directory,
+    pub(super) name_keys: Vec<u64>,
+    /// Only for a directory that has an index.
+    pub(super) index: Option<index::Blocks>,
+    pub(super) has_bad_dots: bool,
+}
+
+#[derive(Debug)]
+pub(super) struct OpenFile {
+    pub(super) owner: Owner,
+    pub(super) file_type: FileType,
+    pub(super) span: Spans,
+    pub(super) size: u64,
+    sectors: u64,
+    /// Blocks asked for that have not come yet.
+    pub(super) pending: u64,
+    /// Indirect and attribute blocks so far.
+    pub(super) overhead: u64,
+    /// Blocks of contents so far, and the position after the last.
+    contents: u64,
+    end: u64,
+    pub(super) faults: Option<Box<Faults>>,
+    pub(super) directory: Option<Box<OpenDirectory>>,
+}
+
+impl OpenFile {
+    #[inline]
+    pub(super) fn new(
+        volume: &Volume,
+        number: InodeNr,
+        inode: &Inode<&[u8]>,
+        file_type: FileType,
+        span: Spans,
+    ) -> Self {
+        let directory = (file_type == FileType::Directory).then(|| {
+            Box::new(OpenDirectory {
+                facts: Directory {
+                    inode: number,
+                    dot_dot: None,
+                    hint: inode.parent_hint(),
+                },
+                name_keys: Vec::new(),
+                index: inode
+                    .flags()
+                    .contains(InodeFlags::INDEX)
+                    .then(index::Blocks::new),
+                has_bad_dots: false,
+            })
+        });
+        Self {
+            owner: Owner {
+                inode: number,
+                generation: inode.generation(),
+            },
+            file_type,
+            span,
+            size: inode.size(),
+            sectors: inode.sectors(volume.geometry.flavour()),
+            pending: 0,
+            overhead: 0,
+            contents: 0,
+            end: 0,
+            faults: None,
+            directory,
+        }
+    }
+
+    /// Asking for these says that the map was not seen whole, so that counts mean nothing.
+    pub(super) fn faults(&mut self) -> &mut Faults {
+        self.faults.get_or_insert_default()
+    }
+
+    #[inline]
+    pub(super) fn add_contents(&mut self, first: FileBlock, count: u32) {
+        self.contents += u64::from(count);
+        self.end = self.end.max(first.0 + u64::from(count));
+    }
+
+    /// Cross-checks the inode against its blocks, now that all have come.
+    #[inline]
+    pub(super) fn close(mut self, volume: &Volume, survey: &mut Survey) {
+        let inode = self.owner.inode;
+        if let Some(faults) = &self.faults {
+            faults.report(inode, &mut survey.findings);
+        } else if inode != InodeNr::BAD_BLOCKS {
+            self.check_totals(volume, &mut survey.findings);
+        }
+        if Some(inode) == volume.journal_inode() {
+            let is_whole = self.file_type == FileType::Regular
+                && self.contents == self.end
+                && self.size >> volume.geometry.block_shift() == self.end;
+            survey.journal.blocks = u32::try_from(self.end).ok().filter(|_| is_whole);
+        }
+        if let Some(directory) = self.directory.take() {
+            self.close_directory(volume, *directory, survey);
+        }
+    }
+
+    #[inline]
+    fn check_totals(&self, volume: &Volume, findings: &mut Vec<Finding>) {
+        let (inode, geometry) = (self.owner.inode, &volume.geometry);
+        let counted = (self.contents + self.overhead) * u64::from(geometry.sectors_per_block());
+        if counted != self.sectors {
+            findings.push(Finding::WrongBlockCount {
+                inode,
+                stored: self.sectors,
+                counted,
+            });
+        }
+        let contents_end = self.end << geometry.block_shift();
+        let is_right = match self.file_type {
+            FileType::Regular => inode::size_fits(volume, self.size, self.end),
+            FileType::Directory => self.size == contents_end,
+            FileType::Symlink => true,
+            _ => self.size == 0,
+        };
+        if !is_right {
+            findings.push(Finding::WrongSize {
+                inode,
+                stored: self.size,
+                contents_end,
+            });
+        }
+    }
+
+    fn close_directory(&self, volume: &Volume, mut directory: OpenDirectory, survey: &mut Survey) {
+        let inode = self.owner.inode;
+        survey.directories.push(directory.facts);
+        directory.name_keys.sort_unstable();
+        if directory
+            .name_keys
+            .windows(2)
+            .any(|pair| pair[0] == pair[1])
+        {
+            survey.odd_directories.insert(inode);
+        }
+        if directory.has_bad_dots {
+            survey.findings.push(Finding::BadDots { inode });
+        }
+        if self.contents == 0 || self.contents != self.end {
+            survey.findings.push(Finding::DirectoryHoles { inode });
+        } else if let Some(blocks) = directory.index {
+            match index::hash_kind(&blocks) {
+                Some(hash) if hash != volume.default_hash() => {
+                    survey.other_hashes.push((inode, hash))
+                }
+                _ if index::is_sound(blocks) => {}
+                _ => survey.findings.push(Finding::BadIndex { inode }),
+            }
+        }
+    }
+}
+
+impl Faults {
+    fn report(&self, inode: InodeNr, findings: &mut Vec<Finding>) {
+        if let Tally {
+            count: count @ 1..,
+            first: (at, target),
+        } = self.out_of_bounds
+        {
+            findings.push(Finding::BadPointers {
+                inode,
+                count,
+                at,
+                target,
+            });
+        }
+        if let Tally {
+            count: count @ 1..,
+            first: (at, target),
+        } = self.foreign
+        {
+            findings.push(Finding::ForeignBlocks {
+                inode,
+                count,
+                at,
+                target,
+            });
+        }
+        findings.extend(
+            self.attribute_block
+                .map(|block| Finding::BadAttributeBlock { inode, block }),
+        );
+        findings.extend(self.is_bad_symlink.then_some(Finding::BadSymlink { inode }));
+    }
+}

@@ -1,0 +1,238 @@
+//! Checks an inode on its own: its checksum, whether it is in use, and the fields that need no
+//! other object to judge them.
+
+use rext3_format::attribute;
+use rext3_format::{BlockNr, Compat, FileType, Inode, InodeFlags, InodeNr};
+
+use super::attributes::{self, Home};
+use super::block::text_len;
+use super::seal::{self, Seal};
+use crate::finding::InodeField;
+use crate::volume::Volume;
+
+/// Flags that only features of ext4 give a meaning: encrypted, verity, attribute value, casefold.
+const EXT4_FLAGS: InodeFlags = InodeFlags(0x800 | 0x10_0000 | 0x20_0000 | 0x4000_0000)
+    .with(InodeFlags::EXTENTS)
+    .with(InodeFlags::INLINE_DATA);
+/// How many unrelated faults show that a slot holds no inode at all.
+const WRECKED: u32 = 4;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Status {
+    #[default]
+    Free,
+    /// It has no links, but was never marked deleted.
+    Unlinked,
+    InUse(FileType),
+    /// It has links, but its mode names no type.
+    Untyped,
+    /// The slot holds something else.
+    Destroyed,
+    /// It is a sound inode of ext4.
+    Extents,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Verdict {
+    pub(crate) status: Status,
+    pub(crate) seal: Seal,
+    /// Whether [`wrong_fields`] has any.
+    pub(crate) has_wrong_fields: bool,
+}
+
+/// Checks the inodes in one block of a table, of which `first` is the first.
+pub(crate) fn check_table_block(
+    volume: &Volume,
+    first: InodeNr,
+    block: &mut [u8],
+    verdicts: &mut Vec<Verdict>,
+) {
+    let (size, start) = (volume.geometry.inode_size() as usize, verdicts.len());
+    let mut has_intact = false;
+    for (index, bytes) in block.chunks_exact_mut(size).enumerate() {
+        if Inode(&*bytes).links() == 0 && Inode(&*bytes).is_blank() {
+            verdicts.push(Verdict::default());
+            continue;
+        }
+        let number = first.plus(index as u32);
+        let seal = seal::check_inode(volume, number, bytes);
+        has_intact |= seal == Seal::Intact;
+        verdicts.push(judge(volume, &Inode(&*bytes), seal));
+    }
+    if !has_intact {
+        for (index, (verdict, bytes)) in verdicts[start..]
+            .iter_mut()
+            .zip(block.chunks_exact(size))
+            .enumerate()
+        {
+            if verdict.seal == Seal::Broken
+                && seal::is_misplaced_inode(volume, first.plus(index as u32), bytes)
+            {
+                verdict.status = Status::Destroyed;
+            }
+        }
+    }
+}
+
+#[inline]
+fn judge(volume: &Volume, inode: &Inode<&[u8]>, seal: Seal) -> Verdict {
+    let status = match (inode.links(), inode.mode().file_type()) {
+        (0, _) if is_deleted(volume, inode) => Status::Free,
+        (0, _) => Status::Unlinked,
+        (_, Some(file_type)) => Status::InUse(file_type),
+        (_, None) => Status::Untyped,
+    };
+    let has_wrong_fields =
+        matches!(status, Status::InUse(_)) && wrong_fields(volume, inode).next().is_some();
+    let is_suspect = has_wrong_fields
+        || seal == Seal::Broken
+        || matches!(status, Status::Unlinked | Status::Untyped);
+    let status = match status {
+        Status::InUse(_) if has_wrong_fields && !volume.is_rext3() && has_extent_tree(inode) => {
+            Status::Extents
+        }
+        _ if is_suspect
+            && implausibility(volume, inode) + u32::from(seal == Seal::Broken) >= WRECKED =>
+        {
+            Status::Destroyed
+        }
+        status => status,
+    };
+    Verdict {
+        status,
+        seal,
+        has_wrong_fields,
+    }
+}
+
+/// Whether an inode with no links is properly free: never used, or with a time of deletion.
+pub(crate) fn is_deleted(volume: &Volume, inode: &Inode<impl AsRef<[u8]>>) -> bool {
+    match inode.deletion_time() {
+        0 => inode.mode().0 == 0,
+        time => time >= volume.geometry.inode_count() || !volume.has_sane_clock(),
+    }
+}
+
+/// An extent tree's root starts with this magic number, and has room for four entries.
+fn has_extent_tree(inode: &Inode<&[u8]>) -> bool {
+    inode.flags().contains(InodeFlags::EXTENTS)
+        && matches!(inode.pointer_bytes(), [0x0a, 0xf3, 0..=4, 0, 4, 0, ..])
+}
+
+/// The flags that `inode` may not have.
+#[inline]
+pub(crate) fn impossible_flags(volume: &Volume, inode: &Inode<impl AsRef<[u8]>>) -> InodeFlags {
+    if inode.flags().0 == 0 {
+        return InodeFlags(0);
+    }
+    let has = |feature| volume.superblock.compat().contains(feature);
+    let mut banned = EXT4_FLAGS;
+    if !has(Compat::IMAGIC_INODES) {
+        banned = banned.with(InodeFlags::IMAGIC);
+    }
+    banned = match inode.mode().file_type() {
+        Some(FileType::Directory) if has(Compat::DIR_INDEX) => banned,
+        Some(FileType::Directory | FileType::Regular) => banned.with(InodeFlags::INDEX),
+        _ => banned
+            .with(InodeFlags::INDEX)
+            .with(InodeFlags::IMMUTABLE)
+            .with(InodeFlags::APPEND),
+    };
+    InodeFlags(inode.flags().0 & banned.0)
+}
+
+/// The faults in the fields of an inode that is in use.
+#[inline]
+pub(crate) fn wrong_fields(
+    volume: &Volume,
+    inode: &Inode<impl AsRef<[u8]>>,
+) -> impl Iterator<Item = InodeField> {
+    let bytes = inode.0.as_ref();
+    let extra = usize::from(inode.extra_size());
+    let has_bad_extra_size = extra % 4 != 0 || Inode::BASE_SIZE as usize + extra > bytes.len();
+    let has_bad_attributes = !has_bad_extra_size
+        && attribute::inode_area(inode)
+            .is_some_and(|area| !attributes::sound_entries(&bytes[area], Home::Inode).1);
+    let faults = [
+        (InodeField::DeletionTime, inode.deletion_time() != 0),
+        (InodeField::Flags, impossible_flags(volume, inode).0 != 0),
+        (InodeField::ExtraSize, has_bad_extra_size),
+        (InodeField::Unused, uses_unused_fields(volume, inode)),
+        (InodeField::Attributes, has_bad_attributes),
+    ];
+    faults
+        .into_iter()
+        .filter_map(|(field, is_wrong)| is_wrong.then_some(field))
+}
+
+#[inline]
+fn uses_unused_fields(volume: &Volume, inode: &Inode<impl AsRef<[u8]>>) -> bool {
+    let in_plain_only = inode.parent_hint() != InodeNr::NONE || inode.sectors_high() != 0;
+    // Other systems have their own uses for these words.
+    (inode.attribute_block_high() != 0 || (in_plain_only && !volume.is_rext3()))
+        && volume.superblock.creator_os() == 0
+}
+
+/// How many unrelated things are wrong with an inode. One fault is damage; many are no inode.
+fn implausibility(volume: &Volume, inode: &Inode<&[u8]>) -> u32 {
+    let geometry = &volume.geometry;
+    let is_wild = |block: &BlockNr| *block >= geometry.blocks().end;
+    let is_untyped = inode.mode().file_type().is_none();
+    let wild_pointers = if is_untyped || inode.has_block_map() {
+        inode
+            .pointers()
+            .iter()
+            .filter(|block| is_wild(block))
+            .count()
+    } else {
+        0
+    };
+    let faults = [
+        is_untyped,
+        wild_pointers > 0,
+        wild_pointers > 3,
+        is_wild(&inode.attribute_block()),
+        inode.size() >> geometry.block_shift() > geometry.map_shape().capacity(),
+        inode.sectors(geometry.flavour())
+            > geometry.size_in_bytes() / u64::from(Inode::SECTOR_SIZE),
+    ];
+    (faults.iter().filter(|fault| **fault).count() + wrong_fields(volume, inode).count()) as u32
+}
+
+/// The highest number of a block that a file of `size` bytes may have, plus one.
+///
+/// Old ext2 drivers left a block that starts exactly at the end of the file, and it does no harm.
+#[inline]
+pub(crate) fn blocks_within(volume: &Volume, size: u64) -> u64 {
+    if volume.is_rext3() {
+        size.div_ceil(volume.geometry.block_size().into())
+    } else {
+        (size >> volume.geometry.block_shift()) + 1
+    }
+}
+
+/// Whether a regular file of `size` bytes can have contents that end at block `end`.
+#[inline]
+pub(crate) fn size_fits(volume: &Volume, size: u64, end: u64) -> bool {
+    let geometry = &volume.geometry;
+    // Every map reaches 16 GiB, so the limit is seldom worth working out.
+    end <= blocks_within(volume, size)
+        && (size >> 34 == 0 || size <= geometry.map_shape().capacity() << geometry.block_shift())
+}
+
+/// Whether a symlink's size agrees with its text, or with the number of its blocks.
+pub(crate) fn is_well_formed_symlink(volume: &Volume, inode: &Inode<impl AsRef<[u8]>>) -> bool {
+    let size = inode.size();
+    if size == 0 || size > volume.geometry.max_symlink_len() as u64 {
+        return false;
+    }
+    if !inode.has_block_map() {
+        return text_len(&inode.pointer_bytes()) as u64 == size;
+    }
+    let blocks = (size as usize).div_ceil(volume.geometry.body_len());
+    inode
+        .pointers()
+        .iter()
+        .enumerate()
+        .all(|(slot, block)| (slot < blocks) == (*block != BlockNr::NONE))
+}

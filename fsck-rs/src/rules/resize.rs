@@ -1,0 +1,102 @@
+//! The resize inode of a plain volume, which holds the reserved descriptor blocks.
+//!
+//! Its one double indirect block points to each reserved block, and each of those to its backups.
+//! All of that follows from the geometry, so it is checked by comparison.
+
+use rext3_format::block_map::{self, DIRECT_POINTERS, ROOT_POINTERS};
+use rext3_format::{BlockNr, Compat, FileType, InodeNr};
+
+use super::inode;
+use crate::volume::Volume;
+
+pub(crate) fn is_expected(volume: &Volume) -> bool {
+    !volume.is_rext3() && volume.superblock.compat().contains(Compat::RESIZE_INODE)
+}
+
+/// What the resize inode should hold.
+pub(crate) struct Expected<'a> {
+    volume: &'a Volume<'a>,
+    /// How far each backup lies from the primary.
+    distances: Vec<u32>,
+}
+
+impl<'a> Expected<'a> {
+    pub(crate) fn of(volume: &'a Volume<'a>) -> Self {
+        let geometry = &volume.geometry;
+        let distances = geometry
+            .backup_superblocks()
+            .map(|block| block.since(geometry.blocks().start));
+        Self {
+            volume,
+            distances: distances
+                .take(geometry.map_shape().fanout() as usize)
+                .collect(),
+        }
+    }
+
+    pub(crate) fn pointers(top: BlockNr) -> [BlockNr; ROOT_POINTERS] {
+        std::array::from_fn(|slot| {
+            if slot == DIRECT_POINTERS + 1 {
+                top
+            } else {
+                BlockNr::NONE
+            }
+        })
+    }
+
+    pub(crate) fn top_block(&self) -> Vec<u8> {
+        let geometry = &self.volume.geometry;
+        let mut bytes = vec![0; self.volume.block_size()];
+        for block in geometry.reserved_descriptor_blocks().iter() {
+            let slot = u64::from(block.since(geometry.descriptor_blocks().start))
+                % geometry.map_shape().fanout();
+            block_map::set_pointer(&mut bytes, slot as usize, block);
+        }
+        bytes
+    }
+
+    pub(crate) fn reserved_block(&self, block: BlockNr) -> Vec<u8> {
+        let mut bytes = vec![0; self.volume.block_size()];
+        for (slot, distance) in self.distances.iter().enumerate() {
+            block_map::set_pointer(&mut bytes, slot, block.plus(*distance));
+        }
+        bytes
+    }
+
+    pub(crate) fn sectors(&self) -> u64 {
+        let geometry = &self.volume.geometry;
+        let reserved = u64::from(geometry.reserved_descriptor_blocks().len());
+        (1 + reserved * (1 + self.distances.len() as u64)) * u64::from(geometry.sectors_per_block())
+    }
+
+    /// The size that takes in all of the double indirect block.
+    pub(crate) fn size(&self) -> u64 {
+        let shape = self.volume.geometry.map_shape();
+        shape.end(shape.root(DIRECT_POINTERS + 1)).0 << self.volume.geometry.block_shift()
+    }
+}
+
+/// The double indirect block, if the resize inode is as it should be.
+pub(super) fn check(volume: &Volume) -> Option<BlockNr> {
+    let (expected, inode) = (Expected::of(volume), volume.inode(InodeNr::RESIZE));
+    let top = inode.pointers()[DIRECT_POINTERS + 1];
+    let mut is_sound = inode.mode().file_type() == Some(FileType::Regular)
+        && inode.links() > 0
+        && inode.pointers() == Expected::pointers(top)
+        && inode.attribute_block() == BlockNr::NONE
+        && inode.sectors(volume.geometry.flavour()) == expected.sectors()
+        && (inode.size() == expected.size()
+            || volume.geometry.reserved_descriptor_blocks().is_empty())
+        && inode::wrong_fields(volume, &inode).next().is_none()
+        && volume.geometry.blocks().contains(top)
+        && !volume.fixed.contains(top.0);
+    if is_sound {
+        volume.read_each(
+            volume.geometry.reserved_descriptor_blocks(),
+            |block, bytes| {
+                is_sound &= *bytes == *expected.reserved_block(block);
+            },
+        );
+    }
+    (is_sound && volume.read_block(top) == expected.top_block()).then_some(top)
+}

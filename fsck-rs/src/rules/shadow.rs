@@ -1,0 +1,146 @@
+//! The shadow inode map: what inodes say of themselves against what directories say of them.
+//!
+//! Either may be seen first, so a cell holds only the difference of the two link counts.
+
+use std::collections::HashMap;
+
+use rext3_format::{FileType, InodeNr};
+
+const CHUNK: usize = 4096;
+
+/// What is known of one inode.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Cell {
+    /// The inode's type code, the type code in its entries, [`NAMED`] and [`MIXED`].
+    facts: u8,
+    /// Its link count less the entries seen, apart from what has overflowed.
+    balance: i8,
+}
+
+const TYPE_MASK: u8 = 0x7;
+const ENTRY_TYPE_SHIFT: u8 = 3;
+/// An entry other than `.` or `..` names it.
+const NAMED: u8 = 0x40;
+/// Its entries give different types.
+const MIXED: u8 = 0x80;
+
+impl Cell {
+    /// The type of the inode, if it is in use.
+    pub(crate) fn file_type(self) -> Option<FileType> {
+        FileType::from_code(self.facts & TYPE_MASK)
+    }
+
+    pub(crate) fn is_named(self) -> bool {
+        self.facts & NAMED != 0
+    }
+
+    /// The type that its entries agree on.
+    pub(crate) fn entry_type(self) -> Option<FileType> {
+        FileType::from_code(self.entry_code()).filter(|_| self.facts & MIXED == 0)
+    }
+
+    fn entry_code(self) -> u8 {
+        self.facts >> ENTRY_TYPE_SHIFT & TYPE_MASK
+    }
+
+    /// Whether some entry names it although it is not in use, or gives it another type.
+    pub(crate) fn is_misnamed(self) -> bool {
+        let own = self.facts & TYPE_MASK;
+        self.is_named()
+            && (own == 0 || self.facts & MIXED != 0 || ![0, own].contains(&self.entry_code()))
+    }
+
+    fn is_settled(self) -> bool {
+        self == Self::default() || (self.balance == 0 && self.is_named() && !self.is_misnamed())
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct InodeMap {
+    chunks: Vec<Option<Box<[Cell; CHUNK]>>>,
+    overflow: HashMap<InodeNr, i64>,
+}
+
+impl InodeMap {
+    #[inline]
+    pub(crate) fn get(&self, inode: InodeNr) -> Cell {
+        let chunk = self
+            .chunks
+            .get(inode.0 as usize / CHUNK)
+            .and_then(Option::as_ref);
+        chunk.map_or(Cell::default(), |chunk| chunk[inode.0 as usize % CHUNK])
+    }
+
+    /// Adds `links` to the balance of `inode`, which must be in range.
+    #[inline]
+    fn add(&mut self, inode: InodeNr, links: i32) -> &mut Cell {
+        let index = inode.0 as usize / CHUNK;
+        if self.chunks.len() <= index {
+            self.chunks.resize_with(index + 1, || None);
+        }
+        let chunk = self.chunks[index].get_or_insert_with(|| Box::new([Cell::default(); CHUNK]));
+        let cell = &mut chunk[inode.0 as usize % CHUNK];
+        let sum = i32::from(cell.balance) + links;
+        cell.balance = i8::try_from(sum).unwrap_or_else(|_| {
+            *self.overflow.entry(inode).or_default() += i64::from(sum);
+            0
+        });
+        cell
+    }
+
+    /// Notes an inode that is in use.
+    #[inline]
+    pub(super) fn declare(&mut self, inode: InodeNr, file_type: FileType, links: u16) {
+        self.add(inode, links.into()).facts |= file_type.code();
+    }
+
+    /// Notes an entry.
+    #[inline]
+    pub(super) fn name(&mut self, inode: InodeNr, type_code: u8) {
+        let cell = self.add(inode, -1);
+        cell.facts |= NAMED;
+        if (1..=TYPE_MASK).contains(&type_code) {
+            match cell.entry_code() {
+                0 => cell.facts |= type_code << ENTRY_TYPE_SHIFT,
+                known if known != type_code => cell.facts |= MIXED,
+                _ => {}
+            }
+        }
+    }
+
+    /// Notes a `.` or a `..`.
+    pub(super) fn refer(&mut self, inode: InodeNr) {
+        self.add(inode, -1);
+    }
+
+    /// The inode's link count less the entries that name it.
+    pub(crate) fn balance(&self, inode: InodeNr) -> i64 {
+        i64::from(self.get(inode).balance) + self.overflow.get(&inode).copied().unwrap_or(0)
+    }
+
+    /// Whether `inode` is in use and has fewer entries than links.
+    pub(crate) fn lacks_name(&self, inode: InodeNr) -> bool {
+        let cell = self.get(inode);
+        match cell.file_type() {
+            Some(FileType::Directory) => !cell.is_named() && inode != InodeNr::ROOT,
+            Some(_) => self.balance(inode) > 0,
+            None => false,
+        }
+    }
+
+    /// In order, every inode of which the two accounts may differ.
+    pub(super) fn unsettled(&self) -> Vec<InodeNr> {
+        let mut found: Vec<InodeNr> = self.overflow.keys().copied().collect();
+        for (index, chunk) in self.chunks.iter().enumerate() {
+            let cells = chunk.iter().flat_map(|chunk| chunk.iter().enumerate());
+            found.extend(
+                cells
+                    .filter(|(_, cell)| !cell.is_settled())
+                    .map(|(slot, _)| InodeNr((index * CHUNK + slot) as u32)),
+            );
+        }
+        found.sort_unstable();
+        found.dedup();
+        found
+    }
+}

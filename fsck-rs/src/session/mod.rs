@@ -1,0 +1,145 @@
+//! One run, from the first read to the commit: findings, policy, overlay, check again.
+//!
+//! A dry run is the same run over one more overlay, which takes the journal's replay in place of
+//! the device, and without the commit.
+
+mod decide;
+mod finish;
+mod rounds;
+mod start;
+
+use std::collections::HashMap;
+use std::sync::atomic::Ordering;
+use std::time::Instant;
+
+use rext3_device::BlockIo;
+
+use self::decide::History;
+use crate::bitset::BitSet;
+use crate::disk::{Media, Overlay};
+use crate::finding::Finding;
+use crate::prepare::superblock::Choice;
+use crate::{Error, Mode, Observer, Options, Report};
+
+/// Why an attempt ended before its verdict.
+enum Stop {
+    /// What it had read is out of date, so its overlay is dropped.
+    StartAgain,
+    /// A repair without which nothing can be checked was refused.
+    Refused,
+    Failed(Error),
+}
+
+impl From<Error> for Stop {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+struct Session<'a> {
+    options: &'a Options,
+    observer: &'a mut dyn Observer,
+    /// [`Options::mode`], until the user says yes to all.
+    mode: Mode,
+    report: Report,
+    history: HashMap<Finding, History>,
+    /// Whether repairs are mere upkeep, to be made without a record.
+    is_quiet: bool,
+    /// Whether the volume must be checked even if it is marked clean.
+    must_check: bool,
+    has_replayed: bool,
+    /// Whether a sweep found the journal not to be empty after all.
+    must_replay: bool,
+    has_doubted_superblock: bool,
+    /// A superblock that has been found to fit the volume better than the primary.
+    better_superblock: Option<Choice>,
+    /// Every block that the device, or any state of the overlay, has had a use for.
+    precious: BitSet,
+    /// Whether the journal's blocks are surely its own, so that the repair log may use them.
+    trusts_journal: bool,
+}
+
+/// Checks the volume on `device`, and repairs it as `options` say.
+///
+/// The caller must keep others from writing to the device meanwhile. In [`Mode::DryRun`] it is
+/// never written. Otherwise the journal is replayed at once, and the repairs are written together
+/// at the end, in such a way that a run that is cut off can simply be made again.
+pub fn run(
+    device: &dyn BlockIo,
+    options: &Options,
+    observer: &mut dyn Observer,
+) -> Result<Report, Error> {
+    let started = Instant::now();
+    let media = Media::new(device);
+    let scratch = Overlay::new(&media, &media);
+    let base: &dyn BlockIo = if options.mode == Mode::DryRun {
+        &scratch
+    } else {
+        &media
+    };
+    let mut session = Session {
+        options,
+        observer,
+        mode: options.mode,
+        report: Report::default(),
+        history: HashMap::new(),
+        is_quiet: false,
+        must_check: options.force,
+        has_replayed: false,
+        must_replay: false,
+        has_doubted_superblock: options.superblock.is_some(),
+        better_superblock: None,
+        precious: BitSet::default(),
+        trusts_journal: true,
+    };
+    loop {
+        match session.attempt(&Overlay::new(&media, base)) {
+            Ok(()) => break,
+            Err(Stop::StartAgain) => {}
+            Err(Stop::Refused) => {
+                session.report.verdict = crate::Verdict::Damaged;
+                break;
+            }
+            Err(Stop::Failed(error)) => return Err(error),
+        }
+    }
+    let mut report = session.report;
+    let statistics = &mut report.statistics;
+    (
+        statistics.read_requests,
+        statistics.bytes_read,
+        statistics.bytes_written,
+    ) = media.traffic();
+    statistics.unreadable_sectors = media.bad_sectors();
+    statistics.seconds = started.elapsed().as_secs_f64();
+    Ok(report)
+}
+
+impl Session<'_> {
+    fn attempt(&mut self, disk: &Overlay) -> Result<(), Stop> {
+        self.resume(disk)?;
+        let mut volume = self.open(disk)?;
+        let outcome = if self.must_check {
+            Some(self.check_and_repair(&mut volume)?)
+        } else {
+            None
+        };
+        Ok(self.finish(&mut volume, outcome)?)
+    }
+
+    fn note(&mut self, text: String) {
+        if !self.report.notes.contains(&text) {
+            self.observer.note(&text);
+            self.report.notes.push(text);
+        }
+    }
+
+    /// Fails if the run should not go on.
+    fn checkpoint(&self, disk: &Overlay) -> Result<(), Error> {
+        if self.options.cancel.load(Ordering::Relaxed) {
+            Err(Error::Cancelled)
+        } else {
+            disk.media.health()
+        }
+    }
+}

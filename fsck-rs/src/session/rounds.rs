@@ -1,0 +1,257 @@
+//! Checks the overlay, repairs the first stage that has faults, and checks again, until done.
+
+use std::collections::HashSet;
+
+use rext3_format::InodeNr;
+use rext3_format::journal::JournalSuperblock;
+
+use super::decide::History;
+use super::{Session, Stop};
+use crate::diagnose::{Case, Paths};
+use crate::finding::{Finding, Stage};
+use crate::report::Loss;
+use crate::sweep::{Forecast, Pass};
+use crate::volume::Volume;
+use crate::{Error, Outcome, Progress, repair};
+
+/// Far more rounds than there are stages. After these, whatever is found is left.
+const MAX_ROUNDS: u32 = 64;
+/// How often the same repair is made before it counts as having failed.
+const MAX_TRIES: u8 = 3;
+
+/// The findings of one round that are not being repaired.
+#[derive(Default)]
+pub(super) struct Standing {
+    pub(super) count: usize,
+    hides_things: bool,
+    tainted: HashSet<InodeNr>,
+}
+
+impl Standing {
+    fn add(&mut self, finding: &Finding) {
+        self.count += 1;
+        self.hides_things |= finding.hides_things();
+        self.tainted.extend(finding.taints());
+    }
+
+    /// Whether repairing `finding` could do harm while these stand.
+    fn holds(&self, finding: &Finding) -> bool {
+        let home = if let Finding::Unattached { home, .. } = finding {
+            *home
+        } else {
+            None
+        };
+        (self.hides_things && finding.needs_whole_picture())
+            || finding
+                .subject()
+                .into_iter()
+                .chain(home)
+                .any(|inode| self.tainted.contains(&inode))
+    }
+}
+
+impl Session<'_> {
+    /// Returns the last check, and what it found that stands.
+    pub(super) fn check_and_repair(
+        &mut self,
+        volume: &mut Volume,
+    ) -> Result<(Case, Standing), Stop> {
+        let mut round = 0;
+        'rounds: loop {
+            round += 1;
+            let (mut case, mut standing) = (self.check(volume)?, Standing::default());
+            for stage in Stage::AFTER_SWEEP {
+                let findings = case.findings(volume, stage, &self.options.cancel)?;
+                self.checkpoint(volume.disk)?;
+                if findings.is_empty() {
+                    continue;
+                }
+                if self.is_upkeep(volume, &mut case, &findings)? {
+                    continue;
+                }
+                self.doubt_superblock(volume)?;
+                if self.settle(
+                    volume,
+                    &case,
+                    stage,
+                    findings,
+                    &mut standing,
+                    round < MAX_ROUNDS,
+                )? {
+                    volume.settle_layout();
+                    continue 'rounds;
+                }
+            }
+            return Ok((case, standing));
+        }
+    }
+
+    fn check(&mut self, volume: &Volume) -> Result<Case, Stop> {
+        let statistics = &mut self.report.statistics;
+        statistics.passes += 1;
+        let mut progress = Progress {
+            pass: statistics.passes,
+            done: 0,
+            total: Forecast::of(volume).blocks(),
+        };
+        let observer = &mut *self.observer;
+        let mut advance = |blocks: u32| {
+            progress.done += u64::from(blocks);
+            progress.total = progress.total.max(progress.done + 1);
+            observer.progress(progress);
+        };
+        let survey = Pass {
+            volume,
+            cancel: &self.options.cancel,
+            progress: &mut advance,
+        }
+        .survey(self.options.scan)?;
+        observer.progress(Progress {
+            total: progress.done,
+            ..progress
+        });
+        statistics.sweeps += survey.sweeps;
+        self.checkpoint(volume.disk)?;
+        if let Some(inode) = survey.extent_inode {
+            return Err(Error::Extents(inode).into());
+        }
+        let journal = JournalSuperblock(&survey.journal.superblock);
+        if !self.has_replayed && (journal.start().0 != 0 || journal.errno().0 != 0) {
+            self.must_replay = true;
+            return Err(Stop::StartAgain);
+        }
+        Ok(Case::new(survey))
+    }
+
+    /// Removing lost+found is something that a user may do, so on an otherwise sound rext3 volume
+    /// it is no fault. Returns whether `findings` can be passed over.
+    fn is_upkeep(
+        &mut self,
+        volume: &Volume,
+        case: &mut Case,
+        findings: &[Finding],
+    ) -> Result<bool, Error> {
+        let [Finding::LostFoundMissing { is_taken }] = findings else {
+            return Ok(false);
+        };
+        if !volume.is_rext3() || !self.history.is_empty() {
+            return Ok(false);
+        }
+        for stage in [Stage::Attachment, Stage::Counts] {
+            if !case
+                .findings(volume, stage, &self.options.cancel)?
+                .is_empty()
+            {
+                return Ok(false);
+            }
+        }
+        let is_passed_over = *is_taken || self.mode == crate::Mode::DryRun;
+        if !is_passed_over {
+            self.is_quiet = true;
+            self.note("making /lost+found again, if there is room".into());
+        }
+        Ok(is_passed_over)
+    }
+
+    /// Decides on each of a stage's `findings`, makes the repairs, and says whether it made any.
+    fn settle(
+        &mut self,
+        volume: &mut Volume,
+        case: &Case,
+        stage: Stage,
+        mut findings: Vec<Finding>,
+        standing: &mut Standing,
+        may_repair: bool,
+    ) -> Result<bool, Error> {
+        findings.retain(|finding| {
+            let is_left = self.history.get(finding) == Some(&History::Left);
+            if is_left {
+                standing.add(finding);
+            }
+            !is_left
+        });
+        let is_about_journal = |finding: &Finding| {
+            finding.subject().is_some() && finding.subject() == volume.journal_inode()
+        };
+        self.trusts_journal &=
+            stage != Stage::SystemFiles && !findings.iter().any(is_about_journal);
+        let mentioned = findings.iter().flat_map(|finding| {
+            finding
+                .subject()
+                .into_iter()
+                .chain(finding.others().iter().copied())
+        });
+        let paths = Paths::find(volume, case, mentioned);
+
+        let mut agreed = Vec::new();
+        for finding in findings {
+            let record = self.describe(&finding, &paths);
+            let refusal = match self.history.get(&finding) {
+                _ if standing.holds(&finding) => Some(Outcome::Held),
+                Some(History::Repaired(MAX_TRIES..)) => Some(Outcome::Failed),
+                _ if !may_repair => Some(Outcome::Failed),
+                Some(History::Repaired(_)) => None,
+                _ => (!self.consent(&finding, &record)?).then_some(Outcome::Declined),
+            };
+            match refusal {
+                Some(outcome) => {
+                    self.record(&finding, record, outcome);
+                    standing.add(&finding);
+                }
+                None => agreed.push((finding, record)),
+            }
+        }
+        // A file is mended as a whole, so one refusal holds back its other repairs too.
+        let (held, agreed): (Vec<_>, Vec<_>) = agreed
+            .into_iter()
+            .partition(|(finding, _)| standing.holds(finding));
+        for (finding, record) in held {
+            self.record(&finding, record, Outcome::Held);
+            standing.add(&finding);
+        }
+        self.guard_blocks(case);
+        let findings: Vec<Finding> = agreed.iter().map(|(finding, _)| finding.clone()).collect();
+        let results = repair::apply(
+            volume,
+            case,
+            stage,
+            &findings,
+            &self.precious,
+            self.options.sharing,
+        );
+        for (finding, record) in agreed {
+            if finding
+                .subject()
+                .is_some_and(|inode| results.deleted.contains(&inode))
+            {
+                self.note_loss(&record, Loss::Gone);
+            }
+            let has_failed = results.failed.contains(&finding);
+            self.record(
+                &finding,
+                record,
+                if has_failed {
+                    Outcome::NoRoom
+                } else {
+                    Outcome::Planned
+                },
+            );
+            if has_failed {
+                standing.add(&finding);
+            }
+        }
+        Ok(results.failed.len() < findings.len())
+    }
+
+    /// Keeps new allocations and the log away from whatever this check saw a use for.
+    pub(super) fn guard_blocks(&mut self, case: &Case) {
+        let sets = [
+            Some(&case.survey.claimed),
+            Some(&case.survey.marked),
+            case.stray_blocks(),
+        ];
+        sets.into_iter()
+            .flatten()
+            .for_each(|set| self.precious.insert_all(set));
+    }
+}

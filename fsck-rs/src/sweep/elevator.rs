@@ -1,0 +1,213 @@
+//! Plans requests in ascending order, from what the volume says is in use and what files want.
+//!
+//! It never passes a place where a request still in flight might turn out to want something, since
+//! coming back would cost a seek and another sweep.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use rext3_format::{BlockNr, BlockRange, GroupNr};
+
+use super::request::{Kind, MAX_REQUEST, Part, Plan};
+use crate::bitset::{self, BitSet, bits, one};
+use crate::finding::Table;
+use crate::rules::block::Role;
+use crate::rules::ledger::Want;
+use crate::rules::survey::Spans;
+use crate::volume::Volume;
+
+/// The longest gap that is read and not skipped. A disk passes over a gap of up to a track as fast
+/// as it reads it, so the only saving is a request, which on flash is worth about this much.
+const MAX_GAP: u32 = 32 << 10;
+
+pub(super) struct Elevator<'a> {
+    volume: &'a Volume<'a>,
+    /// What will be read whether or not anything points to it, by its first block.
+    scheduled: BTreeMap<BlockNr, Part>,
+    wants: BTreeSet<Want>,
+    /// The block after the last that has been planned.
+    cursor: BlockNr,
+    /// Groups whose block bitmap has yet to say what to read of their region.
+    awaited_bitmaps: BTreeSet<GroupNr>,
+    /// For each request in flight, whether it may lead to further wants.
+    in_flight: VecDeque<bool>,
+    sweeps: u32,
+}
+
+impl<'a> Elevator<'a> {
+    /// Starts with the inode tables of `spans`. Without bitmaps, regions are read only on demand.
+    pub(super) fn new(volume: &'a Volume<'a>, spans: Spans, with_bitmaps: bool) -> Self {
+        let (mut scheduled, mut awaited_bitmaps) = (BTreeMap::new(), BTreeSet::new());
+        let geometry = &volume.geometry;
+        for group in geometry
+            .groups()
+            .filter(|group| spans.contains(Spans::of(geometry, *group)))
+        {
+            for table in Table::ALL
+                .into_iter()
+                .filter(|table| with_bitmaps || *table == Table::Inodes)
+            {
+                let blocks = volume.written(group, table);
+                if blocks.is_empty() {
+                    continue;
+                }
+                scheduled.insert(
+                    blocks.start,
+                    Part {
+                        blocks,
+                        kind: Kind::Table(group, table),
+                    },
+                );
+                if table == Table::BlockBitmap && volume.is_rext3() {
+                    awaited_bitmaps.insert(group);
+                }
+            }
+        }
+        Self {
+            volume,
+            scheduled,
+            wants: BTreeSet::new(),
+            cursor: BlockNr(0),
+            awaited_bitmaps,
+            in_flight: VecDeque::new(),
+            sweeps: 1,
+        }
+    }
+
+    pub(super) fn sweeps(&self) -> u32 {
+        self.sweeps
+    }
+
+    pub(super) fn in_flight(&self) -> usize {
+        self.in_flight.len()
+    }
+
+    /// The oldest request in flight has been taken in.
+    pub(super) fn complete(&mut self) {
+        self.in_flight.pop_front();
+    }
+
+    /// Schedules what the block bitmap of `group` shows in use in the region.
+    pub(super) fn schedule_region(&mut self, group: GroupNr, marked: &BitSet) {
+        if self.awaited_bitmaps.remove(&group) {
+            let geometry = &self.volume.geometry;
+            let region = geometry
+                .zone_of(group)
+                .region
+                .intersect(geometry.group_blocks(group));
+            for blocks in marked
+                .runs_without(&self.volume.fixed, bits(region))
+                .map(bitset::blocks)
+            {
+                self.scheduled.insert(
+                    blocks.start,
+                    Part {
+                        blocks,
+                        kind: Kind::Tagged,
+                    },
+                );
+            }
+        }
+    }
+
+    pub(super) fn add_want(&mut self, want: Want) {
+        self.wants.insert(want);
+    }
+
+    /// Removes the first want of one of `blocks` that `accepts`.
+    pub(super) fn take_want(
+        &mut self,
+        blocks: BlockRange,
+        accepts: impl Fn(&Want) -> bool,
+    ) -> Option<Want> {
+        let want = *self
+            .wants
+            .range(Want::lowest(blocks.start)..Want::lowest(blocks.end))
+            .find(|want| accepts(want))?;
+        self.wants.take(&want)
+    }
+
+    /// The next request, unless there is none or it must wait for those in flight.
+    pub(super) fn plan(&mut self) -> Option<Plan> {
+        if self.in_flight.is_empty() && self.next_block().is_none() && !self.wants.is_empty() {
+            self.cursor = BlockNr(0);
+            self.sweeps += 1;
+        }
+        let start = self.next_block().filter(|start| self.may_move_to(*start))?;
+        let geometry = &self.volume.geometry;
+        let limit = start.plus(MAX_REQUEST as u32 >> geometry.block_shift());
+        let (mut plan, mut is_fertile) = (Plan::default(), false);
+        self.cursor = start;
+        while let Some(next) = self.next_block().filter(|next| {
+            *next < limit && next.since(self.cursor) <= MAX_GAP >> geometry.block_shift()
+        }) {
+            let blocks = if let Some(part) = self.scheduled.remove(&next) {
+                let (blocks, rest) = part.blocks.split_at(limit.since(next));
+                if !rest.is_empty() {
+                    self.scheduled.insert(
+                        rest.start,
+                        Part {
+                            blocks: rest,
+                            ..part
+                        },
+                    );
+                }
+                plan.parts.push(Part { blocks, ..part });
+                is_fertile = true;
+                blocks
+            } else {
+                let mut wants = self
+                    .wants
+                    .range(Want::lowest(next)..Want::lowest(next.plus(1)));
+                if self.volume.is_rext3()
+                    && wants
+                        .clone()
+                        .any(|want| want.role != Role::JournalSuperblock)
+                {
+                    plan.parts.push(Part {
+                        blocks: one(next),
+                        kind: Kind::Tagged,
+                    });
+                }
+                is_fertile |= wants.any(|want| want.is_fertile);
+                one(next)
+            };
+            plan.useful_blocks += blocks.len();
+            self.cursor = blocks.end;
+        }
+        plan.blocks = BlockRange {
+            start,
+            end: self.cursor,
+        };
+        self.in_flight.push_back(is_fertile);
+        Some(plan)
+    }
+
+    /// The next block to read at or past the cursor, short of any region that is not scheduled yet.
+    fn next_block(&self) -> Option<BlockNr> {
+        let scheduled = self.scheduled.keys().next().copied();
+        let wanted = self
+            .wants
+            .range(Want::lowest(self.cursor)..)
+            .next()
+            .map(|want| want.block);
+        let horizon = self
+            .awaited_bitmaps
+            .first()
+            .map(|group| self.volume.geometry.zone_of(*group).region.start);
+        scheduled
+            .into_iter()
+            .chain(wanted)
+            .min()
+            .filter(|next| horizon.is_none_or(|horizon| *next < horizon))
+    }
+
+    fn may_move_to(&self, block: BlockNr) -> bool {
+        let geometry = &self.volume.geometry;
+        // Within a zone's tables and region, all that is in use is scheduled already.
+        let skips_only_unused = || {
+            let zone = geometry.zone_of(geometry.group_of(block));
+            self.volume.is_rext3() && self.cursor > zone.blocks.start && block < zone.region.end
+        };
+        block == self.cursor || !self.in_flight.contains(&true) || skips_only_unused()
+    }
+}
