@@ -91,6 +91,7 @@ impl<'a> Fs<'a> {
             .entry(inode)
             .or_insert_with(|| File::open(store, inode).unwrap());
         let result = store.within(bound, || operation(file, store));
+        assert_eq!(store.unforgotten.take(), [], "freed, but not forgotten");
         assert_eq!(
             result
                 .as_ref()

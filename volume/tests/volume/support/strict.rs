@@ -18,6 +18,10 @@ pub(crate) struct Strict<'a> {
     pub(crate) is_privileged: Cell<bool>,
     /// The most blocks that one call has changed and forgotten.
     pub(crate) peak: Cell<(usize, usize)>,
+    /// Metadata blocks that were freed but not forgotten, and so might still be written.
+    pub(crate) unforgotten: RefCell<Vec<BlockNr>>,
+    /// The tagged blocks that have been changed, and not forgotten since.
+    journaled: RefCell<BTreeSet<BlockNr>>,
     locked: Cell<Option<GroupNr>>,
     requests: Cell<u32>,
     changed: RefCell<BTreeSet<BlockNr>>,
@@ -31,6 +35,8 @@ impl<'a> Strict<'a> {
             inner,
             is_privileged: Cell::new(true),
             peak: Cell::default(),
+            unforgotten: RefCell::default(),
+            journaled: RefCell::default(),
             locked: Cell::default(),
             requests: Cell::default(),
             changed: RefCell::default(),
@@ -70,6 +76,9 @@ impl<'a> Strict<'a> {
     fn note_change(&self, block: BlockNr, kind: Kind) {
         self.count_request();
         self.changed.borrow_mut().insert(block);
+        if kind == Kind::Tagged {
+            self.journaled.borrow_mut().insert(block);
+        }
         assert!(
             !self.forgotten.borrow().contains(&block),
             "block {block} is changed after it was forgotten"
@@ -144,6 +153,7 @@ impl Transaction for Strict<'_> {
 
     fn forget(&self, block: BlockNr) -> Result {
         self.forgotten.borrow_mut().insert(block);
+        self.journaled.borrow_mut().remove(&block);
         self.inner.forget(block)
     }
 
@@ -152,6 +162,14 @@ impl Transaction for Strict<'_> {
     }
 
     fn hold(&self, block: BlockNr, bits: Range<u32>) -> Result {
+        let first = self
+            .geometry()
+            .group_blocks(self.locked.get().unwrap())
+            .start;
+        let freed = first.plus(bits.start)..first.plus(bits.end);
+        self.unforgotten
+            .borrow_mut()
+            .extend(self.journaled.borrow().range(freed));
         let mut held = self.held.borrow_mut();
         let blank = || vec![0; self.geometry().block_size() as usize];
         bitmap::fill(held.entry(block).or_insert_with(blank), bits, true);
