@@ -59,12 +59,9 @@ impl Checkout {
 
     /// Builds, optimised, the packages whose programs bear the same `names`.
     pub(crate) fn build_programs(&self, names: &[&str]) -> Result<()> {
-        let packages = fs::read_to_string(self.root.join("Cargo.lock"))?;
-        let mut names = names.to_vec();
-        names.retain(|name| packages.contains(&format!("name = \"{name}\"\n")));
         let mut cargo = self.cargo();
         cargo.args(["build", "--release", "--quiet"]);
-        for name in &names {
+        for name in names {
             cargo.args(["--package", name]);
         }
         if !names.iter().all(|name| self.program(name).exists()) {

@@ -66,7 +66,7 @@ fn add_product(folder: &Path, module: &Path, programs: &[PathBuf]) -> Result<()>
     fs::create_dir_all(&bin)?;
     copy_into(Path::new("/bin/busybox"), folder)?;
     copy_into(module, folder)?;
-    for program in programs.iter().filter(|program| program.exists()) {
+    for program in programs {
         copy_into(program, &bin)?;
     }
     for (alias, program) in ALIASES {
