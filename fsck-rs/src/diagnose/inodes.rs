@@ -167,7 +167,11 @@ fn evident_type(
             &[FileType::Regular]
         }
         Some(FileType::Directory | FileType::Regular | FileType::Symlink) => &[],
-        _ if has_contents => &[FileType::Symlink, FileType::Regular],
+        // A short text file fits both.
+        _ if has_contents && slot.mode().permissions() == 0o777 => {
+            &[FileType::Symlink, FileType::Regular]
+        }
+        _ if has_contents => &[FileType::Regular, FileType::Symlink],
         None if cell.is_named() && slot.mode().0 != 0 => &[FileType::Regular],
         _ => &[],
     };

@@ -124,10 +124,10 @@ impl OpenFile {
             self.check_totals(volume, &mut survey.findings);
         }
         if Some(inode) == volume.journal_inode() {
-            let is_whole = self.file_type == FileType::Regular
-                && self.contents == self.end
-                && self.size >> volume.geometry.block_shift() == self.end;
-            survey.journal.blocks = u32::try_from(self.end).ok().filter(|_| is_whole);
+            let is_whole = self.file_type == FileType::Regular && self.contents == self.end;
+            // Old versions of mke2fs left one block past the journal's size.
+            let blocks = self.end.min(self.size >> volume.geometry.block_shift());
+            survey.journal.blocks = u32::try_from(blocks).ok().filter(|_| is_whole);
         }
         if let Some(directory) = self.directory.take() {
             self.close_directory(volume, *directory, survey);

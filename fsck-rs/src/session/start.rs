@@ -1,19 +1,30 @@
 //! Gets a volume ready to be checked, and decides whether it needs to be.
 
+use std::cmp::Reverse;
+
 use rext3_device::journal::JournalError;
 use rext3_format::{Incompat, InodeNr, State, Superblock};
 
 use super::finish::why_due;
 use super::{Session, Stop};
+use crate::bitset::EVERYWHERE;
 use crate::diagnose::{Case, Paths};
 use crate::disk::Overlay;
 use crate::disk::log::Pending;
-use crate::finding::{Finding, Stage};
+use crate::finding::{Finding, Source, Stage};
 use crate::prepare::superblock::{self, Choice};
 use crate::prepare::{self, journal, orphans};
 use crate::sweep::Pass;
 use crate::volume::Volume;
 use crate::{Error, Mode, Outcome};
+
+/// How well a superblock describes the volume. Greater is better.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Fit {
+    /// Inodes that are in use and have a name.
+    files: usize,
+    faults: Reverse<usize>,
+}
 
 impl Session<'_> {
     /// Agrees to all of `findings`, or ends the run: nothing can be checked while they stand.
@@ -198,11 +209,19 @@ impl Session<'_> {
             geometry: volume.geometry,
             finding: None,
         };
-        let mut fewest = self.count_faults(volume.disk, &current)?;
+        let mut best = self.fit(volume.disk, &current)?;
         for rival in rivals {
-            let faults = self.count_faults(volume.disk, &rival)?;
-            if faults < fewest {
-                (fewest, self.better_superblock) = (faults, Some(rival));
+            let fit = self.fit(volume.disk, &rival)?;
+            // A guess must bring files to light. Having fewer faults may only mean seeing less.
+            let is_guess = matches!(
+                rival.finding,
+                Some(Finding::SuperblockDamaged {
+                    source: Source::Deduced,
+                    ..
+                })
+            );
+            if fit > best && (!is_guess || fit.files > best.files) {
+                (best, self.better_superblock) = (fit, Some(rival));
             }
         }
         if self.better_superblock.is_none() {
@@ -212,7 +231,7 @@ impl Session<'_> {
         Err(Stop::StartAgain)
     }
 
-    fn count_faults(&self, disk: &Overlay, choice: &Choice) -> Result<usize, Error> {
+    fn fit(&self, disk: &Overlay, choice: &Choice) -> Result<Fit, Error> {
         let (scratch, cancel) = (Overlay::new(disk.media, disk.below), &*self.options.cancel);
         let mut volume = Volume::new(&scratch, choice.superblock.clone(), choice.geometry);
         let mut faults = prepare::settle_quietly(&mut volume);
@@ -229,11 +248,21 @@ impl Session<'_> {
             .filter(|finding| !matches!(finding, Finding::FeatureMissing(_)))
             .count();
         faults += survey.unsettled.len() + survey.odd_directories.len() + survey.untyped.len();
+        let used = survey.used_inodes.runs(EVERYWHERE).flatten();
+        let files = used
+            .filter(|bit| {
+                let cell = survey.inodes.get(InodeNr(bit + 1));
+                cell.is_named() && !cell.is_misnamed()
+            })
+            .count();
         let mut case = Case::new(survey);
         for stage in [Stage::SystemFiles, Stage::Structure, Stage::Counts] {
             faults += case.findings(&volume, stage, cancel)?.len();
         }
-        Ok(faults)
+        Ok(Fit {
+            files,
+            faults: Reverse(faults),
+        })
     }
 }
 
