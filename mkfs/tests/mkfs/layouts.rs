@@ -5,7 +5,7 @@ use proptest::prelude::*;
 use rext3_format::ZoneNr;
 
 use crate::support::reader::Volume;
-use crate::support::{MIB, Request, Sparse};
+use crate::support::{MIB, Request, Sparse, assert_clean};
 
 /// Each power of two from 16 MiB to 16 TiB, sizes between them, and awkward ones just past them.
 fn sizes() -> impl Iterator<Item = u64> {
@@ -35,6 +35,7 @@ fn format_and_read(size: u64, layout: &Layout) {
         (report.free_blocks.into(), report.free_inodes.into()),
         (layout.free_blocks(), layout.free_inodes())
     );
+    assert_clean(&disk);
     let volume = Volume::read(&disk);
     assert_eq!(volume.files.keys().copied().collect::<Vec<_>>(), [2, 8, 11]);
     assert_eq!(

@@ -17,7 +17,7 @@ use rustix::fs::{CWD, FileType, Mode, OFlags, XattrFlags};
 use tempfile::tempdir;
 
 use crate::support::reader::{DIRECTORY, SYMLINK, Volume};
-use crate::support::{MIB, Sparse, copy, mkfs, run};
+use crate::support::{MIB, Sparse, assert_clean, copy, mkfs, run};
 
 fn noise(len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
@@ -105,6 +105,7 @@ fn compare(volume: &Volume, inode: u64, path: &Path, seen: &mut BTreeMap<u64, u6
 }
 
 fn assert_same<'a>(disk: &'a dyn BlockIo, root: &Path) -> Volume<'a> {
+    assert_clean(disk);
     let volume = Volume::read(disk);
     compare(&volume, 2, root, &mut BTreeMap::new());
     volume

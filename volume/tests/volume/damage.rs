@@ -9,8 +9,8 @@ use rext3_format::{
     dir, BlockNr, BlockRange, FileBlock, FileType, Geometry, InodeNr, Mode, Tag, ZoneNr,
 };
 use rext3_volume::{
-    cost, inodes, orphans, Corruption, Error, Extent, File, Kind, Progress, Result, Store,
-    Transaction,
+    blocks, cost, inodes, orphans, Corruption, Error, Extent, File, Kind, Progress, Purpose,
+    Result, Store, Transaction, Wish,
 };
 
 use crate::support::{Contents, Disk, Fs, Strict};
@@ -302,4 +302,19 @@ fn a_pointer_to_another_files_indirect_block_frees_nothing() {
         (shrunk, fs.free_blocks()),
         (Err(Corruption::Tag(thief, pointers[12]).into()), free)
     );
+}
+
+#[test]
+#[should_panic(expected = "ffsck found")]
+fn the_judge_of_these_tests_notices_a_lost_block() {
+    let disk = Disk::rext3(4);
+    let mut fs = Fs::mount(&disk);
+    let wish = Wish {
+        purpose: Purpose::Metadata,
+        home: Default::default(),
+        len: 1,
+    };
+    blocks::allocate(&fs.store, wish).unwrap();
+    fs.remount();
+    disk.assert_clean();
 }

@@ -113,6 +113,20 @@ pub(crate) fn copy(root: &Path, disk: &dyn BlockIo, options: &Options) -> Result
     mkfs_rext3::format(disk, &layout, Some(&Tree::survey(root, &layout, None)?))
 }
 
+/// Panics unless ffsck finds nothing.
+pub(crate) fn assert_clean(disk: &dyn BlockIo) {
+    let report = ffsck::run(disk, &ffsck::Options::forced(ffsck::Mode::DryRun), &mut ()).unwrap();
+    let problems: Vec<_> = report
+        .findings
+        .iter()
+        .map(|finding| &finding.problem)
+        .collect();
+    assert!(
+        report.exit_code() == 0 && problems.is_empty(),
+        "ffsck found {problems:?}"
+    );
+}
+
 /// Runs `program` in `directory`, with no terminal.
 pub(crate) fn run(directory: &Path, program: &str, arguments: &[impl AsRef<OsStr>]) -> Output {
     let path = format!(

@@ -99,23 +99,31 @@ impl Disk {
         bytes
     }
 
-    /// Asks a checker that shares no logic with the crate.
+    /// Asks ffsck, whose rules do not use the crate, and on a plain volume e2fsck as well.
     pub(crate) fn assert_clean(&self) {
         let mut superblock = Superblock([0; Superblock::SIZE]);
         self.0
             .read_at(Superblock::OFFSET as u64, &mut superblock.0)
             .unwrap();
-        match superblock.flavour() {
-            Flavour::Rext3 => {}
-            Flavour::Plain => {
-                let output = run("e2fsck", &["-fn"], self.save().path());
-                let report = String::from_utf8_lossy(&output.stdout);
-                // Some faults draw a question from e2fsck, but no exit code.
-                assert!(
-                    output.status.success() && !report.contains("? no"),
-                    "{report}"
-                );
-            }
+        if superblock.flavour() == Flavour::Plain {
+            let output = run("e2fsck", &["-fn"], self.save().path());
+            let report = String::from_utf8_lossy(&output.stdout);
+            // Some faults draw a question from e2fsck, but no exit code.
+            assert!(
+                output.status.success() && !report.contains("? no"),
+                "{report}"
+            );
         }
+        let options = ffsck::Options::forced(ffsck::Mode::DryRun);
+        let report = ffsck::run(&self.0, &options, &mut ()).unwrap();
+        let problems: Vec<_> = report
+            .findings
+            .iter()
+            .map(|finding| &finding.problem)
+            .collect();
+        assert!(
+            report.exit_code() == 0 && problems.is_empty(),
+            "ffsck found {problems:?}"
+        );
     }
 }
