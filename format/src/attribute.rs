@@ -26,6 +26,68 @@ record! {
     }
 }
 
+/// An attribute's name, with its prefix as a code.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Name<'a> {
+    /// The code of the prefix.
+    pub index: u8,
+    /// The rest of the name.
+    pub suffix: &'a [u8],
+}
+
+impl<'a> Name<'a> {
+    /// The longest suffix.
+    pub const MAX_SUFFIX: usize = 255;
+    /// The file's own [`crate::acl`].
+    pub const ACCESS_ACL: Name<'static> = Name {
+        index: 2,
+        suffix: b"",
+    };
+    /// The ACL that a directory gives its new files.
+    pub const DEFAULT_ACL: Name<'static> = Name {
+        index: 3,
+        suffix: b"",
+    };
+    /// The code of `user.`.
+    pub const USER: u8 = 1;
+    /// The code of `trusted.`.
+    pub const TRUSTED: u8 = 4;
+    /// The code of `security.`.
+    pub const SECURITY: u8 = 6;
+
+    const PREFIXES: [(u8, &'static [u8]); 5] = [
+        (Self::USER, b"user."),
+        (Self::ACCESS_ACL.index, b"system.posix_acl_access"),
+        (Self::DEFAULT_ACL.index, b"system.posix_acl_default"),
+        (Self::TRUSTED, b"trusted."),
+        (Self::SECURITY, b"security."),
+    ];
+
+    /// Splits a name as users write it, if the format has a code for its prefix.
+    pub fn parse(full: &'a [u8]) -> Option<Self> {
+        Self::PREFIXES.into_iter().find_map(|(index, prefix)| {
+            let name = Self {
+                index,
+                suffix: full.strip_prefix(prefix)?,
+            };
+            (name.suffix.is_empty() != prefix.ends_with(b".")).then_some(name)
+        })
+    }
+
+    /// The prefix, if its code is known.
+    pub fn prefix(self) -> Option<&'static [u8]> {
+        let known = Self::PREFIXES
+            .into_iter()
+            .find(|(index, _)| *index == self.index);
+        known.map(|(_, prefix)| prefix)
+    }
+
+    /// Whether the value is an ACL.
+    pub fn is_acl(self) -> bool {
+        self == Self::ACCESS_ACL || self == Self::DEFAULT_ACL
+    }
+}
+
 /// Where the first entry lies in a block. In an inode's area it lies at 0.
 pub const BLOCK_ENTRIES: usize = 32;
 /// Bytes in an entry before its name.

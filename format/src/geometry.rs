@@ -284,9 +284,14 @@ impl Geometry {
             if !self.has_large_files {
                 return i32::MAX as u64;
             }
-            // The 32-bit sector count must also cover the indirect blocks, which are under 1%.
+            // The 32-bit sector count must also cover the indirect blocks, each of which but the
+            // three at the top fills one of `fanout` slots; six may be part full, and one block may
+            // hold attributes.
             let countable = u64::from(u32::MAX) << 9 >> self.block_shift();
-            blocks = blocks.min(countable.saturating_sub(countable / 100));
+            let indirect = countable
+                .div_ceil(self.map_shape().fanout())
+                .saturating_add(7);
+            blocks = blocks.min(countable.saturating_sub(indirect));
         }
         blocks << self.block_shift()
     }

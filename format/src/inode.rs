@@ -102,6 +102,8 @@ flags! {
         IMMUTABLE = 0x10;
         /// The file may only be appended to.
         APPEND = 0x20;
+        /// dump(8) should leave the file out.
+        NODUMP = 0x40;
         /// Reads leave the access time alone.
         NOATIME = 0x80;
         /// The directory has a hash index.

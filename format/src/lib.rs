@@ -21,6 +21,7 @@
 #[macro_use]
 mod field;
 
+pub mod acl;
 pub mod attribute;
 pub mod bitmap;
 pub mod block_map;

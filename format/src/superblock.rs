@@ -255,6 +255,16 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Superblock<B> {
             .put(self.0.as_mut(), high_offset);
     }
 
+    /// Notes that an error was met by `now`, so that the volume needs a check.
+    pub fn record_error(&mut self, now: u64) {
+        self.set_state(self.state().with(State::ERRORS));
+        if self.error_count() == 0 {
+            self.set_time(SuperblockTime::FirstError, now);
+        }
+        self.set_time(SuperblockTime::LastError, now);
+        self.set_error_count(self.error_count().saturating_add(1));
+    }
+
     /// Keeps a copy of where the journal lies, against the loss of its inode.
     pub fn back_up_journal(&mut self, journal: &Inode<impl AsRef<[u8]>>) {
         let (low, high) = halves(journal.size());

@@ -2,7 +2,7 @@
 
 use core::ops::Range;
 
-use rext3_format::{bitmap, BlockRange, Flavour, Geometry, GroupFlags, GroupNr};
+use rext3_format::{bitmap, to_usize, BlockNr, BlockRange, Flavour, Geometry, GroupFlags, GroupNr};
 
 use crate::groups::{self, narrow, OwnedDescriptor};
 use crate::policy::{self, Fit, Search};
@@ -42,6 +42,67 @@ pub fn free(txn: &impl Transaction, run: BlockRange) -> Result {
     })
 }
 
+/// Shows `work` the first run in `range` of at least `least` blocks that are free for good, while
+/// none of them can be taken. It looks in one group, and returns where to look next.
+pub fn with_free_run(
+    txn: &impl Transaction,
+    range: BlockRange,
+    least: u32,
+    work: impl FnOnce(BlockRange),
+) -> Result<BlockNr> {
+    let geometry = txn.geometry();
+    let group = geometry.group_of(range.start);
+    let blocks = geometry.group_blocks(group);
+    txn.with_group_locked(group, || {
+        let descriptor = groups::read(txn, group)?;
+        let run = if descriptor
+            .flags()
+            .contains(GroupFlags::BLOCK_BITMAP_WRITTEN)
+        {
+            let kind = Kind::BlockBitmap(descriptor.block_bitmap_checksum());
+            let bits = txn.read_with_held(descriptor.block_bitmap(), kind, |used, held| {
+                let taken = |index| bitmap::word(used, index) | bitmap::word(held, index);
+                find(
+                    taken,
+                    |_| false,
+                    bits_of(geometry, group, range),
+                    Fit::Lowest { room: least },
+                    u32::MAX,
+                )
+            })?;
+            bits.map_or(BlockRange::default(), |bits| {
+                blocks_of(geometry, group, bits)
+            })
+        } else {
+            // The fixed blocks lie at the ends of the group.
+            geometry
+                .fixed_blocks(group)
+                .fold(blocks, |free, fixed| {
+                    if fixed.start == blocks.start {
+                        BlockRange {
+                            start: fixed.end,
+                            ..free
+                        }
+                    } else {
+                        BlockRange {
+                            end: fixed.start,
+                            ..free
+                        }
+                    }
+                })
+                .intersect(range)
+        };
+        if run.len() < least.max(1) {
+            return Ok(blocks.end);
+        }
+        if !may_be_owned(txn, run) {
+            return Err(Corruption::Bitmap(group).into());
+        }
+        work(run);
+        Ok(run.end)
+    })
+}
+
 /// Whether a file could have the blocks of `run`: they are in the volume, and none is a
 /// superblock, a descriptor, a bitmap or part of an inode table.
 pub(crate) fn may_be_owned(store: &impl Store, run: BlockRange) -> bool {
@@ -76,6 +137,15 @@ fn bits_of(geometry: &Geometry, group: GroupNr, range: BlockRange) -> Range<u32>
     range.start.since(blocks.start)..range.end.since(blocks.start)
 }
 
+/// The inverse of [`bits_of`].
+fn blocks_of(geometry: &Geometry, group: GroupNr, bits: Range<u32>) -> BlockRange {
+    let first = geometry.group_blocks(group).start;
+    BlockRange {
+        start: first.plus(bits.start),
+        end: first.plus(bits.end),
+    }
+}
+
 fn take(txn: &impl Transaction, search: Search, len: u32) -> Result<Option<BlockRange>> {
     let geometry = txn.geometry();
     let mut groups = groups_of(geometry, search.range);
@@ -107,9 +177,12 @@ fn take_in_group(
     let mut descriptor = with_bitmap_written(txn, group)?;
     let kind = Kind::BlockBitmap(descriptor.block_bitmap_checksum());
     let bits = bits_of(geometry, group, search.range);
+    let first = geometry.group_blocks(group).start;
+    let is_tail = |bit| txn.volume().tails.contains(first.plus(bit));
     let found = txn.read_with_held(descriptor.block_bitmap(), kind, |used, held| {
         find(
             |index| bitmap::word(used, index) | bitmap::word(held, index),
+            is_tail,
             bits,
             search.fit,
             len,
@@ -118,11 +191,7 @@ fn take_in_group(
     let Some(found) = found else {
         return Ok(None);
     };
-    let first = geometry.group_blocks(group).start;
-    let run = BlockRange {
-        start: first.plus(found.start),
-        end: first.plus(found.end),
-    };
+    let run = blocks_of(geometry, group, found);
     if !may_be_owned(txn, run) {
         return Err(Corruption::Bitmap(group).into());
     }
@@ -131,7 +200,13 @@ fn take_in_group(
 }
 
 /// Chooses up to `len` consecutive `bits` that are clear in the bitmap whose words `taken` gives.
-fn find(taken: impl Fn(u32) -> u64, bits: Range<u32>, fit: Fit, len: u32) -> Option<Range<u32>> {
+fn find(
+    taken: impl Fn(u32) -> u64,
+    is_tail: impl Fn(u32) -> bool,
+    bits: Range<u32>,
+    fit: Fit,
+    len: u32,
+) -> Option<Range<u32>> {
     let next_free = |from: u32| bitmap::first_set_in(|index| !taken(index), from..bits.end);
     let run_from = |start: u32, most: u32| {
         let limit = start.saturating_add(most).min(bits.end);
@@ -141,11 +216,20 @@ fn find(taken: impl Fn(u32) -> u64, bits: Range<u32>, fit: Fit, len: u32) -> Opt
     let start = match fit {
         Fit::Continue { .. } if lowest == bits.start => lowest,
         Fit::Continue { room } | Fit::Lowest { room } => {
-            let mut runs = core::iter::successors(Some(run_from(lowest, room.max(1))), |run| {
-                Some(run_from(next_free(run.end)?, room))
-            });
-            runs.find(|run| run.end.saturating_sub(run.start) >= room)
-                .map_or(lowest, |run| run.start)
+            let room = room.max(1);
+            let is_polite = matches!(fit, Fit::Continue { .. });
+            let (mut longest, mut next) = (lowest..lowest, Some(lowest));
+            while let Some(start) = next.filter(|_| longest.len() < to_usize(room)) {
+                let mut run = run_from(start, room);
+                if is_polite && run.len() == to_usize(room) && is_tail(start) {
+                    run = run_from(run.end, room);
+                }
+                next = next_free(run.end);
+                if run.len() > longest.len() {
+                    longest = run;
+                }
+            }
+            longest.start
         }
         Fit::FromEnd => {
             let highest = bitmap::last_set_in(|index| !taken(index), bits.clone())?;
@@ -221,11 +305,20 @@ fn mark(
 mod tests {
     use super::*;
 
+    /// Where another file would go on.
+    const TAIL: u32 = 200;
+
     fn find_in(used: &[Range<u32>], bits: Range<u32>, fit: Fit, len: u32) -> Option<Range<u32>> {
         let mut map = [0; 128];
         used.iter()
             .for_each(|run| bitmap::fill(&mut map, run.clone(), true));
-        find(|index| bitmap::word(&map, index), bits, fit, len)
+        find(
+            |index| bitmap::word(&map, index),
+            |bit| bit == TAIL,
+            bits,
+            fit,
+            len,
+        )
     }
 
     #[test]
@@ -241,6 +334,19 @@ mod tests {
         assert_eq!(
             find_in(&[0..5, 7..1024], 0..1024, Fit::Lowest { room: 8 }, 4),
             Some(5..7)
+        );
+    }
+
+    #[test]
+    fn a_blocked_file_leaves_room_for_its_growing_neighbour_and_a_new_file_does_not() {
+        let used = [0..5, 5..TAIL];
+        assert_eq!(
+            find_in(&used, 190..1024, Fit::Continue { room: 8 }, 4),
+            Some(208..212)
+        );
+        assert_eq!(
+            find_in(&used, 0..1024, Fit::Lowest { room: 8 }, 4),
+            Some(200..204)
         );
     }
 

@@ -48,6 +48,10 @@ const ONE_BLOCK: Cost = Cost::changing(1);
 /// A bitmap and its descriptor.
 const BITMAP: Cost = Cost::changing(2);
 
+/// [`crate::blocks::with_free_run`].
+pub const NOTHING: Cost = Cost::changing(0);
+/// [`crate::superblock::update`].
+pub const UPDATE_SUPERBLOCK: Cost = ONE_BLOCK;
 /// [`crate::inodes::update`].
 pub const UPDATE_INODE: Cost = ONE_BLOCK;
 /// [`crate::orphans::push`] or [`crate::orphans::remove`].
@@ -57,13 +61,20 @@ pub const CREATE: Cost = BITMAP.and(UPDATE_INODE);
 /// [`crate::File::allocate`]: a run and a block of each level, the new indirect blocks, and the
 /// old one above them.
 pub const ALLOCATE: Cost = BITMAP.and(ONE_BLOCK).times(LEVELS + 1).and(UPDATE_INODE);
-/// [`crate::File::insert`] or [`crate::File::make_directory`].
-pub const INSERT: Cost = ALLOCATE.and(ONE_BLOCK);
+/// [`crate::File::make_directory`] or [`crate::File::add_empty_block`].
+pub const ADD_BLOCK: Cost = ALLOCATE.and(ONE_BLOCK);
+/// [`crate::File::insert`]: a new node and a new leaf, and the root, node and leaf that were there.
+pub const INSERT: Cost = ADD_BLOCK.times(2).and(ONE_BLOCK.times(3));
+/// [`crate::File::set_attribute`]: a new block, the old one, and the inode.
+pub const SET_ATTRIBUTE: Cost = BITMAP.and(ONE_BLOCK).times(2).and(Cost {
+    changed: 1,
+    forgotten: 1,
+});
 /// [`crate::File::remove`] or [`crate::File::retarget`].
 pub const EDIT_ENTRY: Cost = ONE_BLOCK;
 /// [`crate::File::write_target`]: two direct blocks.
 pub const WRITE_TARGET: Cost = BITMAP.and(ONE_BLOCK).times(2).and(UPDATE_INODE);
-/// [`crate::File::shrink`].
+/// [`crate::File::shrink`] or [`crate::File::punch`].
 pub const SHRINK: Cost = BITMAP
     .and(Cost {
         changed: 1,
@@ -74,7 +85,7 @@ pub const SHRINK: Cost = BITMAP
 /// [`crate::File::release`]: the attribute block, and the inode.
 pub const RELEASE: Cost = BITMAP
     .and(Cost {
-        changed: 0,
+        changed: 1,
         forgotten: 1,
     })
     .and(CREATE);

@@ -13,7 +13,7 @@ pub type Result<T = ()> = core::result::Result<T, Error>;
 pub enum Error {
     /// No block or inode is free.
     NoSpace,
-    /// A file, name or symlink target would be longer than the format allows.
+    /// A file, name, symlink target or attribute would be longer than the format allows.
     TooBig,
     /// The metadata is damaged.
     Corrupt(Corruption),
@@ -52,6 +52,8 @@ pub enum Corruption {
     Entries(InodeNr, BrokenEntry),
     /// A directory entry has an impossible name or inode, or one that must exist does not.
     Entry(InodeNr),
+    /// A directory's hash index is damaged.
+    Index(InodeNr),
     /// The orphan list does not lead through this inode as it should.
     Orphan(InodeNr),
 }
@@ -89,6 +91,7 @@ impl fmt::Display for Corruption {
             Self::Hole(inode) => write!(f, "inode {inode} lacks one of its blocks"),
             Self::Entries(inode, broken) => write!(f, "in directory {inode}, {broken}"),
             Self::Entry(inode) => write!(f, "directory {inode} has a bad or missing entry"),
+            Self::Index(inode) => write!(f, "the index of directory {inode} is damaged"),
             Self::Orphan(inode) => write!(f, "the orphan list is broken at inode {inode}"),
         }
     }

@@ -35,7 +35,7 @@ mod store;
 pub mod superblock;
 
 pub use error::{Corruption, Error, Result};
-pub use file::{Extent, File, Progress};
+pub use file::{Extent, File, Leaves, Order, Progress};
 pub use groups::GroupState;
 pub use policy::{Purpose, Wish};
 pub use store::{Kind, Store, Transaction, Volume};

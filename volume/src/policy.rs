@@ -3,7 +3,11 @@
 //! The policy only proposes places, in order of preference; `blocks` and `inodes` own the bitmaps.
 //! So a mistake here can cost speed, but never data.
 
-use rext3_format::{BlockNr, BlockRange, Flavour, Geometry, GroupNr, Zone, ZoneNr};
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+use rext3_format::{
+    to_usize, BlockNr, BlockRange, Flavour, Geometry, GroupNr, InodeNr, Zone, ZoneNr,
+};
 
 use crate::{groups, GroupState, Store};
 
@@ -37,6 +41,28 @@ pub struct Wish {
     pub len: u32,
 }
 
+/// Where the files that grew last would go on.
+///
+/// A growing file that finds its way blocked keeps clear of these, so files that grow side by side
+/// get ever longer runs. Nothing is reserved: a new file may start at one, so small files stay dense.
+#[derive(Debug, Default)]
+pub(crate) struct Tails([[AtomicU32; 32]; 4]);
+
+impl Tails {
+    pub(crate) fn note(&self, inode: InodeNr, next: BlockNr) {
+        if let Some(tail) = self.0.as_flattened().get(to_usize(inode.0 % 128)) {
+            tail.store(next.0, Relaxed);
+        }
+    }
+
+    pub(crate) fn contains(&self, block: BlockNr) -> bool {
+        self.0
+            .as_flattened()
+            .iter()
+            .any(|tail| tail.load(Relaxed) == block.0)
+    }
+}
+
 /// Which part of a zone a search covers, and so which count says whether it is worth making.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Area {
@@ -58,9 +84,10 @@ impl Area {
 /// Which of the free blocks in a range to take.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Fit {
-    /// The lowest that starts a free run of this length, or failing that the lowest.
+    /// The lowest that starts a free run of this length, or failing that the longest.
     Lowest { room: u32 },
-    /// The first block of the range if it is free, or else as `Lowest`.
+    /// The first block of the range if it is free, or else as `Lowest`, but leaving as much room
+    /// again after each of the [`Tails`].
     Continue { room: u32 },
     /// One near the end. Guests in an area fill it from the end, so they cluster there and leave
     /// the start dense for its own kind.

@@ -3,8 +3,13 @@
 use core::ops::Range;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-use rext3_format::{BlockNr, Checksums, Crc32c, Geometry, GeometryDefect, GroupNr, Superblock};
+use rext3_format::hash::{HashKind, NameHasher};
+use rext3_format::{
+    BlockNr, Checksums, Compat, Crc32c, Geometry, GeometryDefect, GroupNr, Superblock,
+    SuperblockFlags,
+};
 
+use crate::policy::Tails;
 use crate::{Corruption, GroupState, Result};
 
 /// What a block is expected to hold, which says how it is checked and sealed.
@@ -26,6 +31,9 @@ pub enum Kind {
 pub struct Volume {
     geometry: Geometry,
     checksums: Checksums,
+    hasher: NameHasher,
+    index_hash: Option<HashKind>,
+    pub(crate) tails: Tails,
     pub(crate) reserved_blocks: u32,
     pub(crate) free_blocks: AtomicU32,
     pub(crate) free_inodes: AtomicU32,
@@ -37,7 +45,14 @@ impl Volume {
         superblock: &Superblock<impl AsRef<[u8]>>,
         crc32c: Crc32c,
     ) -> core::result::Result<Self, GeometryDefect> {
+        // Without one of these flags, what a name hashes to depends on who wrote the index.
+        let signs = SuperblockFlags::SIGNED_HASH.with(SuperblockFlags::UNSIGNED_HASH);
+        let has_indexes =
+            superblock.compat().contains(Compat::DIR_INDEX) && superblock.flags().0 & signs.0 != 0;
         Ok(Self {
+            hasher: NameHasher::of(superblock),
+            index_hash: HashKind::from_code(superblock.default_hash()).filter(|_| has_indexes),
+            tails: Tails::default(),
             geometry: Geometry::of(superblock)?,
             checksums: Checksums::of(superblock, crc32c),
             reserved_blocks: superblock.reserved_blocks(),
@@ -54,6 +69,16 @@ impl Volume {
     /// Its checksums.
     pub fn checksums(&self) -> &Checksums {
         &self.checksums
+    }
+
+    /// How it hashes names.
+    pub fn hasher(&self) -> &NameHasher {
+        &self.hasher
+    }
+
+    /// The hash for a new directory index, if directories may have one.
+    pub(crate) fn index_hash(&self) -> Option<HashKind> {
+        self.index_hash
     }
 
     /// Free blocks, the reserved ones included.

@@ -8,7 +8,7 @@ use super::{create_tagged, Extent, File};
 use crate::{blocks, inodes, Corruption, Error, Purpose, Result, Store, Transaction, Wish};
 
 /// The longest free run that a file holds out for when it cannot go on from its last block.
-const MOST_ROOM: u32 = 256;
+const MOST_ROOM: u32 = 1024;
 
 impl File {
     /// Gives storage to at least one and at most `most` blocks of the file, from `block` on, and
@@ -57,6 +57,7 @@ impl File {
         let added = contents.len().saturating_add(top.into());
         self.sectors = self.sectors.saturating_add(sectors_of(geometry, added));
         self.next_block = Some(contents.end);
+        txn.volume().tails.note(self.number(), contents.end);
         self.save(txn)?;
         Ok(contents)
     }

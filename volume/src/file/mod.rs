@@ -1,17 +1,19 @@
 //! A file of any type, from its making to its release.
 
+mod attribute_area;
+mod attributes;
 mod dir;
 mod grow;
 mod map;
 mod shrink;
 mod symlink;
 
-use rext3_format::attribute::{self, BlockHeader};
 use rext3_format::{
     BlockNr, BlockRange, FileBlock, FileType, Flavour, Geometry, Inode, InodeFlags, InodeNr, Mode,
     Owner, Tag, TagKind,
 };
 
+pub use dir::{Leaves, Order};
 pub use map::Extent;
 pub use shrink::Progress;
 
@@ -157,7 +159,7 @@ impl File {
             has_map: inode.has_block_map(),
             sectors: inode.sectors(geometry.flavour()),
             size: inode.size(),
-            indexed: inode.flags().contains(InodeFlags::INDEX),
+            indexed: file_type == FileType::Directory && inode.flags().contains(InodeFlags::INDEX),
             next_block: None,
             first_with_room: FileBlock(0),
         }
@@ -189,14 +191,20 @@ impl File {
     /// Writes what this type manages to the inode.
     fn save(&self, txn: &impl Transaction) -> Result {
         inodes::update(txn, self.number(), |inode| {
-            inode.set_pointer_bytes(self.root);
+            // Those of a special file are its device number, which is the caller's.
+            if self.has_map || self.file_type == FileType::Symlink {
+                inode.set_pointer_bytes(self.root);
+            }
             inode.set_sectors(txn.geometry().flavour(), self.sectors);
             if self.file_type != FileType::Regular {
                 inode.set_size(self.size);
             }
-            if !self.indexed {
-                inode.set_flags(inode.flags().without(InodeFlags::INDEX));
-            }
+            let flags = inode.flags().without(InodeFlags::INDEX);
+            inode.set_flags(if self.indexed {
+                flags.with(InodeFlags::INDEX)
+            } else {
+                flags
+            });
         })
     }
 
@@ -216,26 +224,11 @@ impl File {
         }
         Ok(run)
     }
+}
 
-    fn drop_attribute_block(&self, txn: &impl Transaction, block: BlockNr) -> Result {
-        let run = self.checked(txn, BlockRange::at(block, 1))?;
-        let tag = self.tag(TagKind::Attribute, 0, FileBlock(0));
-        // On a plain volume files share the block, so the count must fall in one step.
-        let others = modify_tagged(txn, block, tag, |body| {
-            let mut header = BlockHeader(body);
-            let others = header
-                .references()
-                .checked_sub(1)
-                .filter(|_| header.magic() == attribute::MAGIC)?;
-            header.set_references(others);
-            Some(others)
-        })?;
-        if others.ok_or(Corruption::Tag(self.number(), block))? == 0 {
-            txn.forget(block)?;
-            blocks::free(txn, run)?;
-        }
-        Ok(())
-    }
+/// Copies as much of `from` as `to` has room for.
+fn copy(to: &mut [u8], from: &[u8]) {
+    to.iter_mut().zip(from).for_each(|(to, from)| *to = *from);
 }
 
 fn check_tag(geometry: &Geometry, address: BlockNr, block: &[u8], tag: Tag) -> Result {

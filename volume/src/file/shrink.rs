@@ -1,9 +1,11 @@
-//! Taking blocks from the end of a file, a bounded step at a time.
+//! Taking blocks from a file, last first, a bounded step at a time.
 //!
 //! The map is whole after each step, so the steps may lie in different transactions.
 
-use rext3_format::block_map::{self, Shape};
-use rext3_format::{to_usize, BlockNr, BlockRange, FileBlock, FileType};
+use core::ops::Range;
+
+use rext3_format::block_map;
+use rext3_format::{to_usize, BlockNr, BlockRange, FileBlock, FileType, Geometry};
 
 use super::grow::sectors_of;
 use super::map::Node;
@@ -21,108 +23,117 @@ pub enum Progress {
     More,
 }
 
-/// How trimming a node ended.
-enum Trimmed {
-    Empty,
-    Stopped(Progress),
+/// One step's work.
+struct Cut {
+    blocks: Range<FileBlock>,
+    /// The longest run to free at once.
+    longest: u32,
+    runs_left: u16,
 }
 
 impl File {
     /// Frees some of the file's blocks from `keep` on, and the indirect blocks that this empties.
     pub fn shrink(&mut self, txn: &impl Transaction, keep: FileBlock) -> Result<Progress> {
-        if !self.has_map {
+        self.punch(txn, keep..FileBlock(u64::MAX))
+    }
+
+    /// Frees some of the file's `blocks`, and the indirect blocks that this empties.
+    pub fn punch(&mut self, txn: &impl Transaction, blocks: Range<FileBlock>) -> Result<Progress> {
+        if !self.has_map || blocks.is_empty() {
             return Ok(Progress::Done);
         }
-        let mut runs_left = SHRINK_RUNS;
-        let trimmed = self.trim(txn, Node::Root, keep, &mut runs_left)?;
-        if runs_left < SHRINK_RUNS {
+        let longest = if self.file_type == FileType::Regular {
+            u32::MAX
+        } else {
+            SHRINK_METADATA_RUN.into()
+        };
+        let mut cut = Cut {
+            blocks,
+            longest,
+            runs_left: SHRINK_RUNS,
+        };
+        let progress = self.trim(txn, Node::Root, &mut cut)?;
+        if cut.runs_left < SHRINK_RUNS {
             self.save(txn)?;
         }
-        Ok(match trimmed {
-            Trimmed::Empty => Progress::Done,
-            Trimmed::Stopped(progress) => progress,
-        })
+        Ok(progress)
     }
 
     /// Recurses once a level, so at most three deep.
-    fn trim(
-        &mut self,
-        txn: &impl Transaction,
-        node: Node,
-        keep: FileBlock,
-        runs_left: &mut u16,
-    ) -> Result<Trimmed> {
+    fn trim(&mut self, txn: &impl Transaction, node: Node, cut: &mut Cut) -> Result<Progress> {
         let geometry = txn.geometry();
         let shape = geometry.map_shape();
-        let holds_metadata = self.file_type != FileType::Regular;
-        let longest = if holds_metadata {
-            SHRINK_METADATA_RUN.into()
-        } else {
-            u32::MAX
-        };
-        loop {
-            let last = self.read_node(txn, node, |body| {
-                let (slot, last) = block_map::pointers(body)
-                    .enumerate()
-                    .rfind(|(_, pointer)| *pointer != BlockNr::NONE)?;
-                let longest = longest.min(
-                    last.since(geometry.group_blocks(geometry.group_of(last)).start)
-                        .saturating_add(1),
-                );
-                Some((slot, run_ending_at(body, shape, node, slot, keep, longest)))
-            })?;
-            let Some((slot, run)) = last else {
-                return Ok(Trimmed::Empty);
-            };
-            let child = node.child(shape, slot);
-            if shape.end(child) <= keep {
-                return Ok(Trimmed::Stopped(Progress::Done));
+        let mut end_slot = usize::MAX;
+        while let Some((slot, run)) = self.read_node(txn, node, |body| {
+            cut.last_run(geometry, node, body, end_slot)
+        })? {
+            if cut.runs_left == 0 {
+                return Ok(Progress::More);
             }
-            if *runs_left == 0 {
-                return Ok(Trimmed::Stopped(Progress::More));
-            }
+            end_slot = slot;
             let run = self.checked(txn, run)?;
+            let child = node.child(shape, slot);
             if child.level > 0 {
-                let below = self.trim(txn, Node::Indirect(run.start, child), keep, runs_left)?;
-                if let Trimmed::Stopped(_) = below {
-                    return Ok(below);
+                let below = Node::Indirect(run.start, child);
+                if self.trim(txn, below, cut)? == Progress::More {
+                    return Ok(Progress::More);
+                }
+                let is_used =
+                    |body: &[u8]| block_map::pointers(body).any(|pointer| pointer != BlockNr::NONE);
+                if self.read_node(txn, below, is_used)? {
+                    continue;
                 }
             }
 
-            let first_slot = slot.saturating_add(1).saturating_sub(to_usize(run.len()));
-            self.set_pointers(txn, node, first_slot, run.iter().map(|_| BlockNr::NONE))?;
-            if holds_metadata || child.level > 0 {
+            self.set_pointers(txn, node, slot, run.iter().map(|_| BlockNr::NONE))?;
+            if self.file_type != FileType::Regular || child.level > 0 {
                 run.iter().try_for_each(|block| txn.forget(block))?;
             }
             blocks::free(txn, run)?;
             self.sectors = self.sectors.saturating_sub(sectors_of(geometry, run.len()));
-            *runs_left = runs_left.saturating_sub(1);
+            cut.runs_left = cut.runs_left.saturating_sub(1);
         }
+        Ok(Progress::Done)
     }
 }
 
-/// The block in `slot`, with those before it that are contents to be freed and lie in a row with
-/// it: at most `longest` in all.
-fn run_ending_at(
-    body: &[u8],
-    shape: Shape,
-    node: Node,
-    slot: usize,
-    keep: FileBlock,
-    longest: u32,
-) -> BlockRange {
-    let last = block_map::pointer(body, slot);
-    let child = node.child(shape, slot);
-    let mut run = BlockRange::at(last, 1);
-    if child.level == 0 {
-        let to_free = usize::try_from(child.first.since(keep)).unwrap_or(usize::MAX);
-        for before in (0..slot).rev().take(to_free) {
-            let pointer = block_map::pointer(body, before);
-            if run.len() >= longest || pointer == BlockNr::NONE || pointer.plus(1) != run.start {
-                break;
-            }
-            run.start = pointer;
+impl Cut {
+    /// The last pointers before `end_slot` that reach into the cut, and the slot of the first: one
+    /// indirect block, or contents that lie in a row in one group.
+    fn last_run(
+        &self,
+        geometry: &Geometry,
+        node: Node,
+        body: &[u8],
+        end_slot: usize,
+    ) -> Option<(usize, BlockRange)> {
+        let shape = geometry.map_shape();
+        let starts_before_end = |slot| node.child(shape, slot).first < self.blocks.end;
+        let pointers = block_map::pointers(body).enumerate().take(end_slot);
+        let (slot, last) = pointers
+            .rev()
+            .find(|(slot, pointer)| *pointer != BlockNr::NONE && starts_before_end(*slot))?;
+        let child = node.child(shape, slot);
+        if shape.end(child) <= self.blocks.start {
+            return None;
         }
+
+        let mut run = BlockRange::at(last, 1);
+        if child.level == 0 {
+            let group = geometry.group_blocks(geometry.group_of(last));
+            let in_cut =
+                usize::try_from(child.first.since(self.blocks.start)).unwrap_or(usize::MAX);
+            for before in (0..slot).rev().take(in_cut) {
+                let pointer = block_map::pointer(body, before);
+                let joins = pointer != BlockNr::NONE
+                    && pointer.plus(1) == run.start
+                    && group.contains(pointer);
+                if !joins || run.len() >= self.longest {
+                    break;
+                }
+                run.start = pointer;
+            }
+        }
+        Some((slot.saturating_sub(to_usize(last.since(run.start))), run))
     }
-    run
 }

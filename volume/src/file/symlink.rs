@@ -4,7 +4,7 @@
 
 use rext3_format::{FileBlock, Inode, TagKind};
 
-use super::{read_tagged, File};
+use super::{copy, read_tagged, File};
 use crate::{Corruption, Error, Result, Store, Transaction};
 
 impl File {
@@ -48,9 +48,4 @@ impl File {
         }
         Ok(target)
     }
-}
-
-/// Copies as much of `from` as `to` has room for.
-fn copy(to: &mut [u8], from: &[u8]) {
-    to.iter_mut().zip(from).for_each(|(to, from)| *to = *from);
 }

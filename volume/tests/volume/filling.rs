@@ -105,6 +105,7 @@ fn an_allocation_that_fails_half_way_takes_nothing() {
 fn a_full_volume_still_takes_a_name_that_fits_an_earlier_block() {
     let disk = Disk::rext3(4);
     let mut fs = Fs::mount(&disk);
+    fs.keep_linear(InodeNr::ROOT);
     let file = fs.touch(InodeNr::ROOT, "file");
     let link = |fs: &mut Fs, number: usize, len: usize| {
         fs.link(InodeNr::ROOT, format!("{number:0len$}").as_bytes(), file)

@@ -285,9 +285,10 @@ fn what_the_format_cannot_hold_is_refused_and_changes_nothing() {
 }
 
 #[test]
-fn room_left_by_removed_names_is_used_again() {
+fn room_left_by_removed_names_is_used_again_in_a_directory_with_no_index() {
     let disk = Disk::rext3(4);
     let mut fs = Fs::mount(&disk);
+    fs.keep_linear(InodeNr::ROOT);
     let file = fs.touch(InodeNr::ROOT, "file");
     let mut free = Vec::new();
     for round in 0..3 {

@@ -98,7 +98,7 @@ fn older_and_odder_volumes_stay_clean() {
 }
 
 #[test]
-fn an_indexed_directory_keeps_its_index_until_a_name_is_added() {
+fn an_index_made_by_e2fsck_stays_right_as_names_go_and_come() {
     let tree = tempfile::tempdir().unwrap();
     // Enough for an index of two levels.
     let names: Vec<String> = (0..700).map(|number| format!("{number:0250}")).collect();
@@ -139,7 +139,7 @@ fn an_indexed_directory_keeps_its_index_until_a_name_is_added() {
             .unwrap()
     });
     inodes::update(&store, file, |inode| inode.set_links(301)).unwrap();
-    assert!(!is_indexed(&store));
+    assert!(is_indexed(&store));
     store.close().unwrap();
     disk.assert_clean();
 }

@@ -117,7 +117,7 @@ impl<'a> Fs<'a> {
         let inode = file.number();
         self.open.insert(inode, file);
         let filled = match &contents {
-            Contents::Directory(_) => self.call(inode, cost::INSERT, |file, txn| {
+            Contents::Directory(_) => self.call(inode, cost::ADD_BLOCK, |file, txn| {
                 file.make_directory(txn, parent)
             }),
             Contents::Symlink(target) => self.call(inode, cost::WRITE_TARGET, |file, txn| {
@@ -143,6 +143,14 @@ impl<'a> Fs<'a> {
             self.add_links(parent, 1);
         }
         Ok(inode)
+    }
+
+    /// Gives a directory of one block a second, so that it never gets an index.
+    pub(crate) fn keep_linear(&mut self, directory: InodeNr) {
+        self.call(directory, cost::ADD_BLOCK, |file, txn| {
+            file.add_empty_block(txn)
+        })
+        .unwrap();
     }
 
     pub(crate) fn touch(&mut self, parent: InodeNr, name: &str) -> InodeNr {

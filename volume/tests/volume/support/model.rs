@@ -206,14 +206,16 @@ impl Model {
         found.sort();
         let mut expected = entries.clone();
         expected.extend([(b".".to_vec(), file.number()), (b"..".to_vec(), parent)]);
-        let type_of = |inode| {
-            geometry
-                .has_entry_types()
-                .then(|| self.nodes[inode].contents.file_type())
+        // The parent of an orphan may have gone, and another file have its number.
+        let type_of = |name: &[u8], inode| {
+            geometry.has_entry_types().then(|| match name {
+                b".." => FileType::Directory,
+                _ => self.nodes[inode].contents.file_type(),
+            })
         };
         let expected: Vec<_> = expected
             .iter()
-            .map(|(name, inode)| (name.clone(), *inode, type_of(inode)))
+            .map(|(name, inode)| (name.clone(), *inode, type_of(name, inode)))
             .collect();
         assert_eq!(found, expected, "directory {}", file.number());
         // A spread of names is enough: finding each would take quadratic time.

@@ -1,0 +1,219 @@
+//! Changes to the entries of one directory block.
+
+use core::ops::Range;
+
+use rext3_format::dir::{self, BrokenEntry, Entry};
+use rext3_format::{FileType, Geometry, InodeNr};
+
+use crate::file::copy;
+
+/// The result of looking through one block.
+pub(super) type Look<T> = Result<Option<T>, BrokenEntry>;
+
+/// What is written in an entry.
+#[derive(Clone, Copy)]
+pub(super) struct Link<'a> {
+    pub(super) name: &'a [u8],
+    pub(super) inode: InodeNr,
+    pub(super) file_type: FileType,
+}
+
+/// An entry, and the one before it.
+#[derive(Clone, Copy)]
+pub(super) struct Place {
+    pub(super) inode: InodeNr,
+    pub(super) offset: usize,
+    pub(super) end: usize,
+    previous: Option<usize>,
+}
+
+/// The slack of the entry at `host`.
+pub(super) struct Room {
+    host: usize,
+    bytes: Range<usize>,
+}
+
+/// What `pick` makes of the first entry that it makes anything of.
+pub(super) fn first_entry<T>(
+    body: &[u8],
+    mut pick: impl FnMut(&Entry<'_>) -> Option<T>,
+) -> Look<T> {
+    dir::entries(body)
+        .find_map(|entry| entry.map(|entry| pick(&entry)).transpose())
+        .transpose()
+}
+
+pub(super) fn place_of(body: &[u8], name: &[u8]) -> Look<Place> {
+    let mut last = None;
+    first_entry(body, |entry| {
+        let previous = last.replace(entry.offset);
+        let place = Place {
+            inode: entry.inode,
+            offset: entry.offset,
+            end: entry.end(),
+            previous,
+        };
+        (entry.is_used() && entry.name == name).then_some(place)
+    })
+}
+
+pub(super) fn room_for(body: &[u8], name: &[u8]) -> Look<Room> {
+    first_entry(body, |entry| {
+        let bytes = entry.offset.saturating_add(entry.needed_len())..entry.end();
+        (bytes.len() >= dir::record_len(name.len())).then_some(Room {
+            host: entry.offset,
+            bytes,
+        })
+    })
+}
+
+pub(super) fn fill_room(geometry: &Geometry, body: &mut [u8], room: Room, link: Link<'_>) {
+    dir::entry_mut(body, room.host).set_record_len(room.bytes.start.saturating_sub(room.host));
+    write_entry(geometry, body, room.bytes, link);
+}
+
+/// Writes an entry whose record is `bytes`. Its slack is left as it is.
+pub(super) fn write_entry(
+    geometry: &Geometry,
+    body: &mut [u8],
+    bytes: Range<usize>,
+    link: Link<'_>,
+) {
+    let mut entry = dir::entry_mut(body, bytes.start);
+    entry.set_inode(link.inode);
+    entry.set_record_len(bytes.len());
+    entry.set_type_code(if geometry.has_entry_types() {
+        link.file_type.code()
+    } else {
+        0
+    });
+    entry.set_name(link.name);
+}
+
+/// Makes `body` hold `.` and `..` and nothing else.
+pub(super) fn write_dots(geometry: &Geometry, body: &mut [u8], own: InodeNr, parent: InodeNr) {
+    let file_type = FileType::Directory;
+    body.fill(0);
+    write_entry(
+        geometry,
+        body,
+        0..dir::MIN_RECORD,
+        Link {
+            name: b".",
+            inode: own,
+            file_type,
+        },
+    );
+    write_entry(
+        geometry,
+        body,
+        dir::MIN_RECORD..body.len(),
+        Link {
+            name: b"..",
+            inode: parent,
+            file_type,
+        },
+    );
+}
+
+/// Makes `body` hold no entry.
+pub(super) fn clear(body: &mut [u8]) {
+    close(body, 0, 0);
+}
+
+pub(super) fn remove(body: &mut [u8], place: Place) {
+    // Wiped, so that no repair can take the old entry for a live one.
+    body.get_mut(place.offset..place.end)
+        .unwrap_or_default()
+        .fill(0);
+    let start = place.previous.unwrap_or(place.offset);
+    dir::entry_mut(body, start).set_record_len(place.end.saturating_sub(start));
+}
+
+/// Moves the entries in use to the start of the block, so that all its room is in one piece.
+pub(super) fn pack(body: &mut [u8]) -> Result<(), BrokenEntry> {
+    let (mut offset, mut last, mut end) = (0, 0, 0);
+    while offset < body.len() {
+        let entry = Entry::at(body, offset)?;
+        let (len, next) = (entry.needed_len(), entry.end());
+        if len > 0 {
+            // In bounds: the entry lies whole in the block, and `end` is not past it.
+            body.copy_within(offset..offset.saturating_add(len), end);
+            dir::entry_mut(body, end).set_record_len(len);
+            (last, end) = (end, end.saturating_add(len));
+        }
+        offset = next;
+    }
+    close(body, last, end);
+    Ok(())
+}
+
+/// Wipes all from `end` on, and gives it to the entry at `last`.
+fn close(body: &mut [u8], last: usize, end: usize) {
+    body.get_mut(end..).unwrap_or_default().fill(0);
+    let len = body.len().saturating_sub(last);
+    dir::entry_mut(body, last).set_record_len(len);
+}
+
+/// Entries on their way from one block to another. A store shows one block at a time, and a
+/// kernel's stack has no room for a whole one.
+pub(super) struct Parcel {
+    bytes: [u8; 512],
+    len: usize,
+    /// Where in the source the next parcel starts.
+    taken_to: usize,
+    /// Where in the destination the last entry starts, and where it ends.
+    delivered: (usize, usize),
+}
+
+impl Parcel {
+    pub(super) fn new() -> Self {
+        Self {
+            bytes: [0; 512],
+            len: 0,
+            taken_to: 0,
+            delivered: (0, 0),
+        }
+    }
+
+    /// Takes the next entries that `should_move` picks, leaving them unused in `source`. Returns
+    /// whether it has been through the whole block.
+    pub(super) fn take(
+        &mut self,
+        source: &mut [u8],
+        should_move: impl Fn(&Entry<'_>) -> bool,
+    ) -> Result<bool, BrokenEntry> {
+        self.len = 0;
+        while self.taken_to < source.len() {
+            let entry = Entry::at(source, self.taken_to)?;
+            let (len, next) = (entry.needed_len(), entry.end());
+            if entry.is_used() && should_move(&entry) {
+                let Some(room) = self.bytes.get_mut(self.len..self.len.saturating_add(len)) else {
+                    return Ok(false);
+                };
+                copy(room, source.get(self.taken_to..).unwrap_or_default());
+                dir::entry_mut(room, 0).set_record_len(len);
+                dir::entry_mut(source, self.taken_to).set_inode(InodeNr::NONE);
+                self.len = self.len.saturating_add(len);
+            }
+            self.taken_to = next;
+        }
+        Ok(true)
+    }
+
+    /// Adds what was last taken to a `destination` that holds only the earlier parcels.
+    pub(super) fn deliver(&mut self, destination: &mut [u8]) {
+        let parcel = self.bytes.get(..self.len).unwrap_or_default();
+        let Some(final_entry) = dir::entries(parcel).flatten().last() else {
+            return;
+        };
+        let (last, end) = self.delivered;
+        dir::entry_mut(destination, last).set_record_len(end.saturating_sub(last));
+        copy(destination.get_mut(end..).unwrap_or_default(), parcel);
+        self.delivered = (
+            end.saturating_add(final_entry.offset),
+            end.saturating_add(self.len),
+        );
+        close(destination, self.delivered.0, self.delivered.1);
+    }
+}

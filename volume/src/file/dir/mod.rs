@@ -1,0 +1,268 @@
+//! Directories.
+//!
+//! One that outgrows its first block gets a hash index, if the volume allows. A directory that
+//! has several blocks and no index stays so: it is searched block by block, and its entries never
+//! move.
+
+mod block;
+mod index;
+mod split;
+
+use rext3_format::dir::{self, Entry};
+use rext3_format::{BlockNr, FileBlock, FileType, Geometry, InodeNr, Tag, TagKind};
+
+pub use index::{Leaves, Order};
+
+use self::block::{first_entry, place_of, Link, Look, Place};
+use super::{modify_tagged, read_tagged, File};
+use crate::{Corruption, Error, Result, Store, Transaction};
+
+impl File {
+    /// Gives a new directory its first block, with `.` and `..`.
+    pub fn make_directory(&mut self, txn: &impl Transaction, parent: InodeNr) -> Result {
+        let (geometry, own) = (txn.geometry(), self.number());
+        self.add_block(txn, |body| block::write_dots(geometry, body, own, parent))
+            .map(drop)
+    }
+
+    /// Adds a block with no entries to a directory with no index, so that it can later take more
+    /// on a full volume.
+    pub fn add_empty_block(&mut self, txn: &impl Transaction) -> Result {
+        self.add_block(txn, block::clear).map(drop)
+    }
+
+    /// The inode that `name` stands for in this directory.
+    pub fn find(&self, store: &impl Store, name: &[u8]) -> Result<Option<InodeNr>> {
+        match self.search_for(store, name, |body| place_of(body, name))? {
+            Some((_, place)) if store.geometry().is_nameable(place.inode) => Ok(Some(place.inode)),
+            Some(_) => Err(Corruption::Entry(self.number()).into()),
+            None => Ok(None),
+        }
+    }
+
+    /// Whether the directory has no entries but `.` and `..`.
+    pub fn is_empty_directory(&self, store: &impl Store) -> Result<bool> {
+        let other = |body: &[u8]| {
+            first_entry(body, |entry| {
+                (entry.is_used() && !entry.is_dot()).then_some(())
+            })
+        };
+        Ok(self.search_from(store, FileBlock(0), other)?.is_none())
+    }
+
+    /// Copies the body of a `block` of the directory to the start of `buffer`, and returns it once
+    /// every entry has been checked.
+    pub fn read_entries<'a>(
+        &self,
+        store: &impl Store,
+        block: FileBlock,
+        buffer: &'a mut [u8],
+    ) -> Result<&'a [u8]> {
+        let geometry = store.geometry();
+        let copy = buffer.get_mut(..geometry.body_len()).ok_or(Error::TooBig)?;
+        self.read_block(store, block, |body| super::copy(copy, body))?;
+        let is_sound =
+            |entry: &Entry<'_>| geometry.is_nameable(entry.inode) && dir::is_valid_name(entry.name);
+        match self.whole(first_entry(copy, |entry| {
+            (entry.is_used() && !is_sound(entry)).then_some(())
+        }))? {
+            None => Ok(copy),
+            Some(()) => Err(Corruption::Entry(self.number()).into()),
+        }
+    }
+
+    /// Adds an entry. The caller has made sure that the name is valid, and not in the directory.
+    /// The directory may have grown even if the volume turns out to be full.
+    pub fn insert(
+        &mut self,
+        txn: &impl Transaction,
+        name: &[u8],
+        inode: InodeNr,
+        file_type: FileType,
+    ) -> Result {
+        if name.len() > dir::MAX_NAME {
+            return Err(Error::TooBig);
+        }
+        let link = Link {
+            name,
+            inode,
+            file_type,
+        };
+        if self.uses_index(txn) {
+            return self.insert_indexed(txn, link);
+        }
+        // The volume does not allow the index, so nothing would keep it right.
+        if self.indexed {
+            self.indexed = false;
+            self.save(txn)?;
+        }
+        if self.insert_from(txn, self.first_with_room, link)? {
+            return Ok(());
+        }
+        if let (Some(kind), FileBlock(1)) =
+            (txn.volume().index_hash(), self.end_block(txn.geometry()))
+        {
+            self.make_index(txn, kind)?;
+            return self.insert_indexed(txn, link);
+        }
+        match self.add_block(txn, |body| {
+            block::write_entry(txn.geometry(), body, 0..body.len(), link)
+        }) {
+            Ok(block) => self.first_with_room = block,
+            // The blocks passed over for a longer name may still have room for this one.
+            Err(Error::NoSpace) if self.insert_from(txn, FileBlock(0), link)? => {}
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    /// Removes the entry `name`, which must stand for `inode`.
+    pub fn remove(&mut self, txn: &impl Transaction, name: &[u8], inode: InodeNr) -> Result {
+        let block = self.edit(txn, name, inode, block::remove)?;
+        self.first_with_room = self.first_with_room.min(block);
+        Ok(())
+    }
+
+    /// Makes the entry `name`, which must stand for `old`, stand for `new`.
+    pub fn retarget(
+        &mut self,
+        txn: &impl Transaction,
+        name: &[u8],
+        old: InodeNr,
+        new: InodeNr,
+        file_type: FileType,
+    ) -> Result {
+        let link = Link {
+            name,
+            inode: new,
+            file_type,
+        };
+        self.edit(txn, name, old, |body, place| {
+            block::write_entry(txn.geometry(), body, place.offset..place.end, link)
+        })
+        .map(drop)
+    }
+
+    /// Puts `link` in the first block from `start` on that has room. Returns whether one had.
+    fn insert_from(
+        &mut self,
+        txn: &impl Transaction,
+        start: FileBlock,
+        link: Link<'_>,
+    ) -> Result<bool> {
+        let Some((block, room)) =
+            self.search_from(txn, start, |body| block::room_for(body, link.name))?
+        else {
+            return Ok(false);
+        };
+        self.first_with_room = block;
+        self.modify_block(txn, block, |body| {
+            block::fill_room(txn.geometry(), body, room, link)
+        })?;
+        Ok(true)
+    }
+
+    fn edit(
+        &self,
+        txn: &impl Transaction,
+        name: &[u8],
+        inode: InodeNr,
+        change: impl FnOnce(&mut [u8], Place),
+    ) -> Result<FileBlock> {
+        let found = self.search_for(txn, name, |body| place_of(body, name))?;
+        let found = found.filter(|(_, place)| place.inode == inode);
+        let (block, place) = found.ok_or(Corruption::Entry(self.number()))?;
+        self.modify_block(txn, block, |body| change(body, place))?;
+        Ok(block)
+    }
+
+    /// The first of the blocks where `name` belongs in which `look` finds something, and the find.
+    fn search_for<T>(
+        &self,
+        store: &impl Store,
+        name: &[u8],
+        look: impl Fn(&[u8]) -> Look<T>,
+    ) -> Result<Option<(FileBlock, T)>> {
+        if !self.uses_index(store) || matches!(name, b"." | b"..") {
+            return self.search_from(store, FileBlock(0), look);
+        }
+        let hash = store.volume().hasher().hash(self.index_hash(store)?, name);
+        let mut leaves = self.leaves(store, hash.major)?;
+        loop {
+            if let Some(found) = self.whole(self.read_block(store, leaves.block(), &look)?)? {
+                return Ok(Some((leaves.block(), found)));
+            }
+            if !self.next_leaf(store, &mut leaves)? {
+                return Ok(None);
+            }
+        }
+    }
+
+    /// The first block from `start` on in which `look` finds something, and the find.
+    fn search_from<T>(
+        &self,
+        store: &impl Store,
+        start: FileBlock,
+        look: impl Fn(&[u8]) -> Look<T>,
+    ) -> Result<Option<(FileBlock, T)>> {
+        for block in (start.0..self.end_block(store.geometry()).0).map(FileBlock) {
+            if let Some(found) = self.whole(self.read_block(store, block, &look)?)? {
+                return Ok(Some((block, found)));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Blames this directory for a block whose chain of entries breaks.
+    fn whole<T>(&self, result: core::result::Result<T, dir::BrokenEntry>) -> Result<T> {
+        Ok(result.map_err(|broken| Corruption::Entries(self.number(), broken))?)
+    }
+
+    fn read_block<R>(
+        &self,
+        store: &impl Store,
+        block: FileBlock,
+        look: impl FnOnce(&[u8]) -> R,
+    ) -> Result<R> {
+        let (address, tag) = self.entries_block(store, block)?;
+        read_tagged(store, address, tag, look)
+    }
+
+    fn modify_block<R>(
+        &self,
+        txn: &impl Transaction,
+        block: FileBlock,
+        change: impl FnOnce(&mut [u8]) -> R,
+    ) -> Result<R> {
+        let (address, tag) = self.entries_block(txn, block)?;
+        modify_tagged(txn, address, tag, change)
+    }
+
+    fn entries_block(&self, store: &impl Store, block: FileBlock) -> Result<(BlockNr, Tag)> {
+        Ok((
+            self.address_of(store, block)?,
+            self.tag(TagKind::Directory, 0, block),
+        ))
+    }
+
+    fn add_block(
+        &mut self,
+        txn: &impl Transaction,
+        fill: impl FnOnce(&mut [u8]),
+    ) -> Result<FileBlock> {
+        let geometry = txn.geometry();
+        let (block, size) = (
+            self.end_block(geometry),
+            self.size.saturating_add(geometry.block_size().into()),
+        );
+        if size > i32::MAX as u64 {
+            return Err(Error::NoSpace);
+        }
+        self.append(txn, TagKind::Directory, block, size, fill)?;
+        Ok(block)
+    }
+
+    fn end_block(&self, geometry: &Geometry) -> FileBlock {
+        FileBlock(self.size >> geometry.block_shift())
+    }
+}
