@@ -58,10 +58,16 @@ fn allocate(txn: &Txn<'_>, inode: &Inode, bytes: Range<u64>) -> volume::Result<u
     let (first, count) = blocks_of(txn.geometry(), &bytes);
     let run = inode.change_file(txn, |file| file.allocate(txn, first, count))?;
     let stored = bytes_of(txn.geometry(), first, run.len());
-    txn.handle
-        .order_data(inode, stored.clone())
-        .map_err(failed)?;
+    order(txn, inode, stored.clone())?;
     Ok(stored.end)
+}
+
+/// Has the commit wait for `bytes`, unless the mount has `data=writeback`.
+fn order(txn: &Txn<'_>, inode: &Inode, bytes: Range<u64>) -> volume::Result {
+    if inode.driver().settings.is_ordered() {
+        txn.handle.order_data(inode, bytes).map_err(failed)?;
+    }
+    Ok(())
 }
 
 pub(super) fn write(inode: &Locked, source: &mut Source<'_, Mount>) -> Result {
@@ -144,35 +150,34 @@ fn extend(
 /// undid. They must not appear when the file grows over them.
 pub(super) fn clear_tail(inode: &Locked) -> Result {
     let size = inode.size();
-    if size.trailing_zeros() >= PAGE_SIZE.trailing_zeros() {
-        return Ok(());
-    }
-    loop {
-        let folio = inode.read_folio(size)?;
-        let cleared = inode.driver().change(cost::UPDATE_INODE, |txn| {
+    clear(inode, size..size.next_multiple_of(PAGE_SIZE))
+}
+
+/// Zeroes `bytes`, which lie in one page, in the cache; and on the disk, in their first block.
+pub(super) fn clear(inode: &Locked, bytes: Range<u64>) -> Result {
+    let mut is_cleared = bytes.is_empty();
+    while !is_cleared {
+        let folio = inode.read_folio(bytes.start)?;
+        is_cleared = inode.driver().change(cost::NOTHING, |txn| {
             let Some(folio) = folio.lock(inode) else {
                 return Ok(false);
             };
-            folio.zero(size..u64::MAX);
-            let last = locate(txn, inode, size..size.saturating_add(1))?;
-            if last.address.is_some() {
+            folio.zero(bytes.clone());
+            let first = locate(txn, inode, bytes.start..bytes.start.saturating_add(1))?;
+            if first.address.is_some() {
                 folio.mark_dirty();
-                txn.handle.order_data(inode, last.bytes).map_err(failed)?;
+                order(txn, inode, first.bytes)?;
             }
             Ok(true)
         })?;
-        if cleared {
-            return Ok(());
-        }
     }
+    Ok(())
 }
 
 /// Fills the folio's holes a run at a time: a handle must start before a folio is locked.
 pub(super) fn prepare_mapped_write(inode: &Inode, folio: &Folio) -> Result<Option<LockedFolio>> {
     let mount = inode.driver();
-    if !mount.is_writable() || mount.journal.is_aborted() {
-        return Err(EROFS);
-    }
+    mount.check_takes_writes()?;
     let lock = || {
         folio
             .lock(inode)

@@ -1,25 +1,113 @@
 //! Making a file of any type.
 
 use kernel::prelude::*;
-use rext3_format::{DeviceNr, FileBlock, InodeTime};
+use rext3_format::{DeviceNr, FileBlock, FileType, InodeFlags, InodeTime};
 use rext3_volume::cost::{self, Cost};
 use rext3_volume::{self as volume, inodes, File, Progress};
 
 use super::metadata::Txn;
-use super::{Locked, NewInode};
-use crate::sys::{errno, task, Creator, NewFile};
+use super::mount::{Failure, Outcome};
+use super::{xattr, Inode, Locked, NewInode};
+use crate::sys::{errno, task, Creator, InheritedXattr, NewFile};
 
-/// Undoing a creation changes no further block, but forgets up to a long symlink's two.
+/// Undoing a creation changes no further block, but forgets a symlink's two and the attributes'.
 const UNDO: Cost = Cost {
     changed: 0,
-    forgotten: 2,
+    forgotten: 3,
 };
-/// The new inode, its contents, and its entry.
-const COST: Cost = cost::CREATE
-    .and(cost::INSERT)
-    .and(cost::WRITE_TARGET)
-    .and(cost::INSERT)
+/// A new inode with its contents and attributes, but no name.
+pub(super) const UNNAMED: Cost = cost::CREATE
+    .and(cost::ADD_BLOCK)
+    .and(cost::SET_ATTRIBUTE)
     .and(UNDO);
+
+/// A file that is about to be made.
+pub(super) struct Draft<'a> {
+    dir: &'a Inode,
+    new: NewFile<'a>,
+    xattrs: KVec<InheritedXattr>,
+    pub(super) inode: NewInode,
+}
+
+impl<'a> Draft<'a> {
+    /// Does all that needs memory. No handle may be open.
+    pub(super) fn new(dir: &'a Inode, creator: &Creator<'_>, new: NewFile<'a>) -> Result<Self> {
+        if matches!(new, NewFile::Symlink(target) if target.len() > dir.driver().geometry().max_symlink_len())
+        {
+            return Err(errno::name_too_long());
+        }
+        let (inode, xattrs) = NewInode::in_directory(dir, creator)?;
+        Ok(Self {
+            dir,
+            new,
+            xattrs,
+            inode,
+        })
+    }
+
+    /// Makes the file, and has `keep` give it a name or make it an orphan. If that or any step
+    /// before is refused or finds the volume full, the file is freed again.
+    pub(super) fn make(
+        &mut self,
+        txn: &Txn<'_>,
+        links: u16,
+        keep: impl FnOnce(&File) -> Outcome,
+    ) -> Outcome {
+        let mut file = File::create(txn, self.dir.number(), self.inode.mode(), task::random())?;
+        if let Err(failure) = self
+            .fill(txn, &mut file)
+            .map_err(Failure::from)
+            .and_then(|()| keep(&file))
+        {
+            if failure.leaves_volume_sound() {
+                while file.shrink(txn, FileBlock(0))? == Progress::More {}
+                file.release(txn, task::now() as u32)?;
+            }
+            return Err(failure);
+        }
+
+        let inherited = match file.file_type() {
+            FileType::Regular => xattr::INHERITED,
+            FileType::Directory => xattr::INHERITED.with(InodeFlags::DIRSYNC),
+            _ => InodeFlags(0),
+        };
+        let flags = inodes::read(txn, self.dir.number(), |dir| {
+            InodeFlags(dir.flags().0 & inherited.0)
+        })?;
+        let device = if let NewFile::Special(device) = self.new {
+            device
+        } else {
+            DeviceNr::default()
+        };
+        let inode = &mut self.inode;
+        inode.set_links(links);
+        inode.set_flags(flags);
+        inode.identify(file.owner(), device);
+        inode.attach(file, txn.handle.tid());
+        let created = inode.attributes().changed;
+        inodes::update(txn, inode.number(), |stored| {
+            stored.set_flags(flags);
+            stored.set_time(InodeTime::Created, created);
+        })?;
+        Ok(inode.save(txn)?)
+    }
+
+    fn fill(&self, txn: &Txn<'_>, file: &mut File) -> volume::Result {
+        match self.new {
+            NewFile::Regular => {}
+            NewFile::Directory => file.make_directory(txn, self.dir.number())?,
+            NewFile::Symlink(target) => file.write_target(txn, target)?,
+            NewFile::Special(device) => {
+                inodes::update(txn, file.number(), |stored| stored.set_device(device))?
+            }
+        }
+        let mut xattrs = self
+            .xattrs
+            .iter()
+            .filter(|_| self.dir.driver().allows_xattrs);
+        xattrs.try_for_each(|xattr| file.set_attribute(txn, xattr.name(), Some(&xattr.value)))
+    }
+}
 
 pub(super) fn create(
     dir: &Locked,
@@ -27,61 +115,33 @@ pub(super) fn create(
     creator: &Creator<'_>,
     new: NewFile<'_>,
 ) -> Result<NewInode> {
-    let mount = dir.driver();
-    if matches!(new, NewFile::Symlink(target) if target.len() > mount.geometry().max_symlink_len())
-    {
-        return Err(errno::name_too_long());
-    }
-    let mut inode = NewInode::in_directory(dir, creator)?;
-    mount.change_with_space(COST, |txn| {
-        let mut file = File::create(txn, dir.number(), inode.mode(), task::random())?;
-        if let Err(error) = fill_and_name(txn, &mut file, dir, name, new) {
-            if error == volume::Error::NoSpace {
-                while file.shrink(txn, FileBlock(0))? == Progress::More {}
-                file.release(txn, task::now() as u32)?;
+    let is_directory = matches!(new, NewFile::Directory);
+    let mut draft = Draft::new(dir, creator, new)?;
+    let made = dir
+        .driver()
+        .change_with_space(UNNAMED.and(cost::INSERT), |txn| {
+            draft.make(txn, if is_directory { 2 } else { 1 }, |file| {
+                Ok(dir.change_entries(txn, |entries| {
+                    entries.insert(txn, name, file.number(), file.file_type())
+                })?)
+            })?;
+            if is_directory {
+                dir.add_link();
             }
-            return Err(error.into());
-        }
-
-        let device = if let NewFile::Special(device) = new {
-            device
-        } else {
-            DeviceNr::default()
-        };
-        if let NewFile::Directory = new {
-            inode.set_links(2);
-            dir.add_link();
-        }
-        inode.identify(file.owner(), device);
-        inode.attach(file, txn.handle.tid());
-        let created = inode.attributes().changed;
-        inodes::update(txn, inode.number(), |stored| {
-            stored.set_time(InodeTime::Created, created)
-        })?;
-        inode.save(txn)?;
-        Ok(dir.save(txn)?)
-    })?;
+            Ok(dir.save(txn)?)
+        });
+    made.map_err(xattr::too_big_is_full)?;
     dir.sync_entries_if_asked()?;
-    Ok(inode)
+    Ok(draft.inode)
 }
 
-/// The steps that can find the volume full.
-fn fill_and_name(
-    txn: &Txn<'_>,
-    file: &mut File,
-    dir: &Locked,
-    name: &[u8],
-    new: NewFile<'_>,
-) -> volume::Result {
-    match new {
-        NewFile::Regular => {}
-        NewFile::Directory => file.make_directory(txn, dir.number())?,
-        NewFile::Symlink(target) => file.write_target(txn, target)?,
-        NewFile::Special(device) => {
-            inodes::update(txn, file.number(), |stored| stored.set_device(device))?
-        }
-    }
-    dir.change_entries(txn, |entries| {
-        entries.insert(txn, name, file.number(), file.file_type())
-    })
+/// Makes a regular file with no name, for `O_TMPFILE`.
+pub(super) fn create_unnamed(dir: &Inode, creator: &Creator<'_>) -> Result<NewInode> {
+    let mount = dir.driver();
+    let mut draft = Draft::new(dir, creator, NewFile::Regular)?;
+    let made = mount.change_with_space(UNNAMED.and(cost::ORPHAN), |txn| {
+        draft.make(txn, 0, |file| mount.orphans.add(txn, file.number()))
+    });
+    made.map_err(xattr::too_big_is_full)?;
+    Ok(draft.inode)
 }

@@ -1,5 +1,6 @@
 //! The `volume` crate's store and transactions, on the buffer cache and JBD2.
 
+use core::cell::Cell;
 use core::ops::Range;
 
 use kernel::prelude::*;
@@ -93,11 +94,25 @@ impl Store for Metadata {
 
 /// Changes to the metadata that will commit together.
 pub(super) struct Txn<'a> {
-    pub(super) metadata: &'a Metadata,
+    metadata: &'a Metadata,
     pub(super) handle: Handle<'a>,
+    has_changed: Cell<bool>,
 }
 
-impl Txn<'_> {
+impl<'a> Txn<'a> {
+    pub(super) fn new(metadata: &'a Metadata, handle: Handle<'a>) -> Self {
+        Self {
+            metadata,
+            handle,
+            has_changed: Cell::new(false),
+        }
+    }
+
+    /// Whether any block may have been changed through it.
+    pub(super) fn has_changed(&self) -> bool {
+        self.has_changed.get()
+    }
+
     fn access(&self, kind: Kind) -> Access {
         match kind {
             Kind::Tagged if self.geometry().flavour() == Flavour::Rext3 => Access::Sealed,
@@ -146,6 +161,7 @@ impl Transaction for Txn<'_> {
         change: impl FnOnce(&mut [u8]) -> R,
     ) -> volume::Result<R> {
         let buffer = self.metadata.buffer(block, kind)?;
+        self.has_changed.set(true);
         self.handle
             .modify(&buffer, self.access(kind), change)
             .map_err(failed)
@@ -157,12 +173,14 @@ impl Transaction for Txn<'_> {
         kind: Kind,
         fill: impl FnOnce(&mut [u8]) -> R,
     ) -> volume::Result<R> {
+        self.has_changed.set(true);
         self.handle
             .create(&self.metadata.device, block, self.access(kind), fill)
             .map_err(failed)
     }
 
     fn forget(&self, block: BlockNr) -> volume::Result {
+        self.has_changed.set(true);
         self.handle
             .revoke(&self.metadata.device, block)
             .map_err(failed)

@@ -1,25 +1,33 @@
 //! The file system: what each request of the VFS does to a volume.
 
 mod contents;
+mod control;
 mod create;
+mod listing;
 mod metadata;
 mod mount;
 mod namespace;
 mod node;
 mod open;
+mod options;
 mod orphans;
+mod rename;
 mod resize;
+mod xattr;
 
+use core::fmt::Display;
 use core::ops::Range;
 
 use kernel::c_str;
 use kernel::prelude::*;
+use rext3_format::attribute::Name;
+use rext3_format::{InodeFlags, Owner};
 
 pub(crate) use mount::Mount;
 
 use crate::sys::{
-    self, AttributeChange, Creator, Device, Driver, Folio, Limits, Listing, LockedFolio, Mapping,
-    NewFile, Rename, Source, Statistics,
+    self, AttributeChange, Creator, Details, Device, Driver, Folio, Limits, Listing, LockedFolio,
+    Mapping, NewFile, Rename, Source, Statistics, XattrChange,
 };
 
 type Inode = sys::Inode<Mount>;
@@ -33,6 +41,25 @@ impl Driver for Mount {
     const INODE_CACHE: &'static CStr = c_str!("rext3_inode_cache");
 
     type Node = node::Node;
+    type Options = options::Options;
+
+    fn parse_option(options: &mut Self::Options, key: &[u8], value: Option<&[u8]>) -> Result {
+        options.parse(key, value)
+    }
+
+    fn configure(&self, options: &Self::Options) {
+        self.settings.apply(options);
+        self.journal
+            .configure(self.settings.commit_seconds(), self.settings.has_barriers());
+    }
+
+    fn options(&self) -> &dyn Display {
+        &self.settings
+    }
+
+    fn has_acls(&self) -> bool {
+        self.allows_xattrs && self.settings.has_acls()
+    }
 
     fn new_node() -> impl PinInit<Self::Node> {
         node::Node::new()
@@ -62,6 +89,63 @@ impl Driver for Mount {
         self.usage()
     }
 
+    fn freeze(&self) -> Result {
+        self.stop_writing()
+    }
+
+    fn thaw(&self) {
+        // A volume that an error has stopped must thaw all the same, or it could not be unmounted.
+        let _ = self.start_writing(false);
+    }
+
+    fn shut_down(&self) {
+        self.stop_for_good();
+    }
+
+    fn is_shut_down(&self) -> bool {
+        self.check_alive().is_err()
+    }
+
+    fn check_writable(&self) -> Result {
+        self.check_takes_writes()
+    }
+
+    fn label(&self) -> Result<[u8; 16]> {
+        control::label(self)
+    }
+
+    fn set_label(&self, label: [u8; 16]) -> Result {
+        control::set_label(self, label)
+    }
+
+    fn trim(&self, bytes: Range<u64>, least: u64) -> Result<u64> {
+        control::trim(self, bytes, least)
+    }
+
+    fn find_by_handle(superblock: &SuperBlock, owner: Owner) -> Result<Option<InodeRef>> {
+        node::find_by_handle(superblock, owner)
+    }
+
+    fn details(inode: &Inode) -> Result<Details> {
+        xattr::details(inode)
+    }
+
+    fn set_flags(inode: &Locked, flags: InodeFlags) -> Result {
+        xattr::set_flags(inode, flags)
+    }
+
+    fn xattr(inode: &Inode, name: Name<'_>, buffer: &mut [u8]) -> Result<Option<usize>> {
+        xattr::get(inode, name, buffer)
+    }
+
+    fn list_xattrs(inode: &Inode, visit: impl FnMut(Name<'_>)) -> Result {
+        xattr::list(inode, visit)
+    }
+
+    fn set_xattr(inode: &Locked, change: &XattrChange<'_>) -> Result {
+        xattr::set(inode, change)
+    }
+
     fn attributes_changed(inode: &Inode) {
         inode.log_attributes();
     }
@@ -84,7 +168,7 @@ impl Driver for Mount {
     }
 
     fn list(dir: &Inode, listing: &mut Listing<'_>) -> Result {
-        namespace::list(dir, listing)
+        listing::list(dir, listing)
     }
 
     fn create(
@@ -96,6 +180,10 @@ impl Driver for Mount {
         create::create(dir, name, creator, file)
     }
 
+    fn create_unnamed(dir: &Inode, creator: &Creator<'_>) -> Result<NewInode> {
+        create::create_unnamed(dir, creator)
+    }
+
     fn link(dir: &Locked, name: &[u8], inode: &Locked) -> Result {
         namespace::link(dir, name, inode)
     }
@@ -105,7 +193,7 @@ impl Driver for Mount {
     }
 
     fn rename(rename: &Rename<'_, Self>) -> Result {
-        namespace::rename(rename)
+        rename::rename(rename)
     }
 
     fn read_link(inode: &Inode) -> Result<KVec<u8>> {
@@ -118,6 +206,10 @@ impl Driver for Mount {
 
     fn write(inode: &Locked, source: &mut Source<'_, Self>) -> Result {
         contents::write(inode, source)
+    }
+
+    fn punch(inode: &Locked, bytes: Range<u64>) -> Result {
+        resize::punch(inode, bytes)
     }
 
     fn prepare_mapped_write(inode: &Inode, folio: &Folio) -> Result<Option<LockedFolio>> {

@@ -3,11 +3,14 @@
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use kernel::prelude::*;
-use rext3_format::{dir, Geometry, Incompat, State, SuperblockTime};
+use rext3_format::{
+    dir, Compat, ErrorPolicy, Flavour, Geometry, Incompat, Superblock, SuperblockTime,
+};
 use rext3_volume::cost::Cost;
 use rext3_volume::{self as volume, Corruption, Store};
 
 use super::metadata::{Metadata, Txn};
+use super::options::Settings;
 use super::orphans::Orphans;
 use crate::sys::{errno, task, Device, Handle, Journal, Statistics, Tid};
 
@@ -20,6 +23,16 @@ pub(super) enum Failure {
     Refused(Error),
     /// The volume failed it.
     Volume(volume::Error),
+}
+
+impl Failure {
+    /// Whether the step that failed so changed nothing, or nothing that matters.
+    pub(super) fn leaves_volume_sound(&self) -> bool {
+        matches!(
+            self,
+            Self::Refused(_) | Self::Volume(volume::Error::NoSpace | volume::Error::TooBig)
+        )
+    }
 }
 
 /// The result of the part of an operation that works on the volume.
@@ -48,7 +61,17 @@ pub(super) fn report(device: &Device, error: volume::Error) -> Error {
     match error {
         volume::Error::NoSpace => ENOSPC,
         volume::Error::TooBig => EFBIG,
-        volume::Error::Store(errno) => Error::from_errno(errno.saturating_neg()),
+        volume::Error::Store(errno) => {
+            let error = Error::from_errno(errno.saturating_neg());
+            // `EROFS` only follows from an earlier error, which stopped the journal.
+            if error != EROFS && task::may_log() {
+                pr_err!(
+                    "{}: cannot read or write metadata ({error:?})\n",
+                    device.name()
+                );
+            }
+            error
+        }
         volume::Error::Corrupt(corruption) => {
             if task::may_log() {
                 pr_err!(
@@ -67,20 +90,39 @@ pub(crate) struct Mount {
     pub(super) journal: Journal,
     pub(super) metadata: Metadata,
     pub(super) orphans: Orphans,
+    pub(super) settings: Settings,
+    /// Whether files may be given extended attributes.
+    pub(super) allows_xattrs: bool,
     /// The blocks that files can have, when the volume is empty.
     capacity: u32,
     /// Whether handles may start. While it is set, the superblock on disk says "needs recovery".
     writable: AtomicBool,
+    shut_down: AtomicBool,
 }
 
 impl Mount {
-    pub(super) fn new(journal: Journal, metadata: Metadata, capacity: u32) -> Result<Self> {
+    pub(super) fn new(
+        journal: Journal,
+        metadata: Metadata,
+        superblock: &Superblock<&[u8]>,
+        capacity: u32,
+    ) -> Result<Self> {
+        // mke2fs asks every volume to carry on after an error, so on one of its that says nothing.
+        let errors = match (superblock.error_policy(), superblock.flavour()) {
+            (policy @ ErrorPolicy::PANIC, _) | (policy @ ErrorPolicy::CONTINUE, Flavour::Rext3) => {
+                policy
+            }
+            _ => ErrorPolicy::REMOUNT_READ_ONLY,
+        };
         Ok(Self {
             journal,
             metadata,
             orphans: Orphans::new()?,
+            settings: Settings::new(errors),
+            allows_xattrs: superblock.compat().contains(Compat::EXT_ATTR),
             capacity,
             writable: AtomicBool::new(false),
+            shut_down: AtomicBool::new(false),
         })
     }
 
@@ -92,8 +134,24 @@ impl Mount {
         self.writable.load(SeqCst)
     }
 
-    /// Runs `work`, which only reads. Damage stops all writing, so that it cannot spread.
+    pub(super) fn check_alive(&self) -> Result {
+        if self.shut_down.load(SeqCst) {
+            return Err(EIO);
+        }
+        Ok(())
+    }
+
+    pub(super) fn check_takes_writes(&self) -> Result {
+        self.check_alive()?;
+        if !self.is_writable() || self.journal.is_aborted() {
+            return Err(EROFS);
+        }
+        Ok(())
+    }
+
+    /// Runs `work`, which only reads.
     pub(super) fn read<T>(&self, work: impl FnOnce(&Metadata) -> Outcome<T>) -> Result<T> {
+        self.check_alive()?;
         work(&self.metadata).map_err(|failure| self.settle(failure, false))
     }
 
@@ -103,19 +161,12 @@ impl Mount {
         cost: Cost,
         work: impl FnOnce(&Txn<'_>) -> Outcome<T>,
     ) -> Result<T> {
-        if !self.is_writable() {
-            return Err(EROFS);
-        }
+        self.check_takes_writes()?;
         let handle = Handle::start(&self.journal, cost.changed, cost.forgotten)?;
         // A forced remount may have emptied the journal while this task waited to join it.
-        if !self.is_writable() {
-            return Err(EROFS);
-        }
-        let txn = Txn {
-            metadata: &self.metadata,
-            handle,
-        };
-        work(&txn).map_err(|failure| self.settle(failure, true))
+        self.check_takes_writes()?;
+        let txn = Txn::new(&self.metadata, handle);
+        work(&txn).map_err(|failure| self.settle(failure, txn.has_changed()))
     }
 
     /// As [`Self::change`], for work that takes blocks. Those freed by a transaction cannot be used
@@ -136,30 +187,55 @@ impl Mount {
         self.change(cost, work)
     }
 
-    fn settle(&self, failure: Failure, in_transaction: bool) -> Error {
+    /// Does what a failure calls for, and gives the error number for it. Damage and unreadable
+    /// metadata are recorded, so that the next `ffsck -p` checks the volume.
+    fn settle(&self, failure: Failure, is_half_done: bool) -> Error {
+        let device = &self.metadata.device;
+        let is_sound = failure.leaves_volume_sound();
         let cause = match failure {
             Failure::Refused(error) => return error,
             Failure::Volume(cause) => cause,
         };
-        let error = report(&self.metadata.device, cause);
-        let is_fatal = match cause {
-            volume::Error::Corrupt(_) => true,
-            volume::Error::Store(_) => in_transaction,
-            volume::Error::NoSpace | volume::Error::TooBig => false,
+        let error = report(device, cause);
+        if is_sound || self.journal.is_aborted() {
+            return error;
+        }
+        let is_damage = matches!(cause, volume::Error::Corrupt(_));
+        let policy = if is_damage {
+            self.settings.errors()
+        } else {
+            ErrorPolicy::CONTINUE
         };
-        if is_fatal && (in_transaction || self.is_writable()) && !self.journal.is_aborted() {
-            pr_err!(
-                "{}: no more writes until it is mounted again ({error:?})\n",
-                self.metadata.device.name()
-            );
+        if is_half_done || (policy != ErrorPolicy::CONTINUE && self.is_writable()) {
             self.journal.abort(error);
+        } else if !device.is_read_only() {
+            self.journal.record_error(error);
+        }
+        if policy == ErrorPolicy::PANIC {
+            device.panic();
         }
         error
     }
 
+    /// Stops all I/O. The journal is left for the next mount to replay.
+    pub(super) fn stop_for_good(&self) {
+        if !self.shut_down.swap(true, SeqCst) && !self.metadata.device.is_read_only() {
+            pr_notice!("{}: shut down\n", self.metadata.device.name());
+            // JBD2 takes this error for none, and would forget an earlier one.
+            if !self.journal.is_aborted() {
+                self.journal.abort(if self.journal.has_recorded_error() {
+                    errno::corrupt()
+                } else {
+                    errno::shut_down()
+                });
+            }
+        }
+    }
+
     /// Makes transaction `tid`, and every data write that has completed, durable.
     pub(super) fn make_durable(&self, tid: Tid) -> Result {
-        if !self.journal.commit(tid)? && self.is_writable() {
+        self.check_alive()?;
+        if !self.journal.commit(tid)? && self.is_writable() && self.settings.has_barriers() {
             self.metadata.device.flush()?;
         }
         Ok(())
@@ -174,51 +250,60 @@ impl Mount {
     }
 
     /// Marks the volume as in use, and lets handles start.
-    pub(super) fn start_writing(&self) -> Result {
+    pub(super) fn start_writing(&self, is_mount: bool) -> Result {
         if self.journal.is_aborted() {
-            pr_err!(
-                "{}: an error stopped it; unmount it and run ffsck\n",
-                self.metadata.device.name()
-            );
+            if is_mount {
+                pr_err!(
+                    "{}: an error stopped it; unmount it and run ffsck\n",
+                    self.metadata.device.name()
+                );
+            }
             return Err(EROFS);
         }
-        let had_error = self.journal.has_recorded_error();
         let now = task::now();
-        self.read(|metadata| {
-            Ok(metadata.write_superblock(|superblock| {
-                superblock.set_incompat(superblock.incompat().with(Incompat::RECOVER));
+        self.mark(|superblock| {
+            superblock.set_incompat(superblock.incompat().with(Incompat::RECOVER));
+            if is_mount {
                 superblock.set_mount_count(superblock.mount_count().saturating_add(1));
                 superblock.set_time(SuperblockTime::Mounted, now);
-                if had_error {
-                    superblock.set_state(superblock.state().with(State::ERRORS));
-                    superblock.set_error_count(superblock.error_count().saturating_add(1));
-                }
-            })?)
+            }
         })?;
-        if had_error {
-            self.journal.clear_recorded_error();
-        }
         self.writable.store(true, SeqCst);
         Ok(())
     }
 
-    /// Empties the journal and marks the volume as clean. After an error it stays marked as in use.
+    /// Empties the journal and marks the volume as clean. After an abort it stays marked as in use.
     pub(super) fn stop_writing(&self) -> Result {
         if !self.writable.swap(false, SeqCst) || self.journal.is_aborted() {
             return Ok(());
         }
         let (volume, now) = (self.metadata.volume(), task::now());
         let marked = self.journal.empty_then(|| {
-            self.read(|metadata| {
-                Ok(metadata.write_superblock(|superblock| {
-                    superblock.set_incompat(superblock.incompat().without(Incompat::RECOVER));
-                    superblock.set_free_blocks(volume.free_blocks());
-                    superblock.set_free_inodes(volume.free_inodes());
-                    superblock.set_time(SuperblockTime::Written, now);
-                })?)
+            self.mark(|superblock| {
+                superblock.set_incompat(superblock.incompat().without(Incompat::RECOVER));
+                superblock.set_free_blocks(volume.free_blocks());
+                superblock.set_free_inodes(volume.free_inodes());
+                superblock.set_time(SuperblockTime::Written, now);
             })
         });
         marked.inspect_err(|error| self.journal.abort(*error))
+    }
+
+    /// Changes the superblock while the journal is empty, and moves the journal's error to it.
+    fn mark(&self, change: impl FnOnce(&mut Superblock<&mut [u8]>)) -> Result {
+        let (has_error, now) = (self.journal.has_recorded_error(), task::now());
+        self.read(|metadata| {
+            Ok(metadata.write_superblock(|superblock| {
+                change(superblock);
+                if has_error {
+                    superblock.record_error(now);
+                }
+            })?)
+        })?;
+        if has_error {
+            self.journal.clear_recorded_error();
+        }
+        Ok(())
     }
 
     pub(super) fn usage(&self) -> Statistics {

@@ -4,10 +4,10 @@ use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use kernel::prelude::*;
 use kernel::{c_str, static_lock_class};
-use rext3_format::{FileType, InodeNr, InodeTime};
-use rext3_volume::{self as volume, cost, inodes, Corruption, File};
+use rext3_format::{FileType, InodeNr, InodeTime, Owner};
+use rext3_volume::{self as volume, cost, inodes, Corruption, File, Store};
 
-use super::metadata::Txn;
+use super::metadata::{Metadata, Txn};
 use super::{Inode, InodeRef, Locked, SuperBlock};
 use crate::sys::{Attributes, Cached, RwSem, Tid};
 
@@ -56,11 +56,37 @@ pub(super) fn load(superblock: &SuperBlock, number: InodeNr) -> Result<InodeRef>
         })?;
         Ok((File::open(metadata, number)?, stored))
     })?;
-    inode.set_attributes(&attributes, flags);
+    inode.set_attributes(&attributes);
+    inode.set_flags(flags);
     inode.identify(file.owner(), device);
     // It may have left the cache with changes that are still not committed.
     inode.attach(file, mount.journal.newest());
     Ok(inode.finish())
+}
+
+/// The file `owner`, if it still exists. Its slot may hold anything, and that is no damage.
+pub(super) fn find_by_handle(superblock: &SuperBlock, owner: Owner) -> Result<Option<InodeRef>> {
+    let links = superblock.driver().read(|metadata| {
+        if !metadata.geometry().is_nameable(owner.inode) {
+            return Ok(None);
+        }
+        match inodes::read(metadata, owner.inode, |stored| {
+            (stored.generation() == owner.generation).then(|| stored.links())
+        }) {
+            Err(volume::Error::Corrupt(_)) => Ok(None),
+            links => Ok(links?),
+        }
+    })?;
+    let inode = match links {
+        None => None,
+        // One that is unlinked lives as long as it is open.
+        Some(0) => superblock.cached_inode(owner.inode),
+        Some(_) => Some(load(superblock, owner.inode)?),
+    };
+    let is_live =
+        |inode: &InodeRef| inode.links() > 0 || inode.driver().orphans.contains(owner.inode);
+    Ok(inode
+        .filter(|inode| inode.with_file(|file| Ok(file.owner())) == Ok(owner) && is_live(inode)))
 }
 
 impl Inode {
@@ -83,6 +109,15 @@ impl Inode {
                     .ok_or(Corruption::InodeNumber(self.number()))?,
             )
         })
+    }
+
+    /// Does [`Self::with_file`] outside any transaction.
+    pub(super) fn inspect<T>(
+        &self,
+        look: impl FnOnce(&Metadata, &File) -> volume::Result<T>,
+    ) -> Result<T> {
+        self.driver()
+            .read(|metadata| Ok(self.with_file(|file| look(metadata, file))?))
     }
 
     /// Runs `change` under the map lock, alone.
@@ -169,9 +204,20 @@ impl Locked {
         txn: &Txn<'_>,
         change: impl FnOnce(&mut File) -> volume::Result,
     ) -> volume::Result {
-        let size = self.change_file(txn, |file| change(file).map(|()| file.size()))?;
-        self.set_size(size);
+        self.change_file(txn, |file| {
+            let result = change(file);
+            self.set_size(file.size());
+            result
+        })?;
         self.mark_modified();
+        Ok(())
+    }
+
+    /// Commits a change to this inode now, if the mount or the inode asks for that.
+    pub(super) fn sync_if_asked(&self) -> Result {
+        if self.is_synchronous() {
+            self.sync(false)?;
+        }
         Ok(())
     }
 

@@ -86,7 +86,10 @@ pub(super) fn open(mut device: Device) -> Result<(Mount, Limits)> {
         .len()
         .saturating_sub(overhead(&geometry))
         .saturating_sub(journal_blocks);
-    Ok((Mount::new(journal, metadata, capacity)?, limits))
+    Ok((
+        Mount::new(journal, metadata, &superblock, capacity)?,
+        limits,
+    ))
 }
 
 /// Finds the root, and makes the volume writable if it should be.
@@ -149,7 +152,7 @@ pub(super) fn make_writable(superblock: &SuperBlock) -> Result {
             format_args!("only a read-only mount is possible with: {names}"),
         ));
     }
-    mount.start_writing()?;
+    mount.start_writing(true)?;
     orphans::clean_up(superblock).inspect_err(|_| {
         let _ = mount.stop_writing();
     })

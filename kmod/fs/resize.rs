@@ -1,18 +1,24 @@
-//! Changing a file's attributes and size, and deleting it.
+//! Changing a file's attributes and size, punching holes in it, and deleting it.
 //!
 //! Freeing a large file takes many transactions. The file is on the orphan list from the one that
 //! sets its new size to the one that frees its last block, so the next mount can finish the job.
+
+use core::ops::Range;
 
 use kernel::prelude::*;
 use rext3_format::{FileBlock, FileType};
 use rext3_volume::{cost, Progress};
 
+use super::metadata::Txn;
 use super::{contents, Locked, Mount};
 use crate::sys::{task, AttributeChange};
 
 pub(super) fn change_attributes(inode: &Locked, change: &AttributeChange<'_, Mount>) -> Result {
     let mount = inode.driver();
     let old_size = inode.size();
+    if change.size().is_some() {
+        inode.wait_for_direct_io();
+    }
     match change.size().filter(|size| *size != old_size) {
         None => mount.change(cost::UPDATE_INODE, |txn| {
             change.apply();
@@ -40,10 +46,39 @@ pub(super) fn change_attributes(inode: &Locked, change: &AttributeChange<'_, Mou
             finish_truncation(inode)
         })?,
     }
-    if inode.is_synchronous() {
-        inode.sync(false)?;
+    inode.sync_if_asked()
+}
+
+/// A crash can leave part of the hole punched, so this needs no orphan.
+pub(super) fn punch(inode: &Locked, bytes: Range<u64>) -> Result {
+    let geometry = inode.driver().geometry();
+    let (block_size, shift) = (u64::from(geometry.block_size()), geometry.block_shift());
+    inode.driver().check_takes_writes()?;
+    if bytes.start >= inode.size() {
+        return Ok(());
     }
-    Ok(())
+    // A hole that reaches the end takes all of the last block.
+    let end = if bytes.end < inode.size() {
+        bytes.end
+    } else {
+        inode.size().next_multiple_of(block_size)
+    };
+    let whole = FileBlock(bytes.start.div_ceil(block_size))..FileBlock(end >> shift);
+    let head_end = end.min(whole.start.0 << shift);
+    let tail_start = head_end.max(whole.end.0 << shift);
+
+    inode.wait_for_direct_io();
+    inode.with_cache_frozen(|| {
+        // New blocks may be committed before they are freed, so their contents cannot be dropped.
+        inode.write_back(bytes.start..end)?;
+        contents::clear(inode, bytes.start..head_end)?;
+        contents::clear(inode, tail_start..end)?;
+        if head_end < tail_start {
+            inode.drop_cache(head_end..tail_start);
+        }
+        free(inode, whole)
+    })?;
+    inode.sync_if_asked()
 }
 
 /// Drops all that an orphan has beyond its size, and takes it off the list if it still has a name.
@@ -80,11 +115,11 @@ pub(super) fn delete(inode: &Locked) -> Result {
 }
 
 fn free_from(inode: &Locked, keep: FileBlock) -> Result {
-    let step = || {
-        inode.driver().change(cost::SHRINK, |txn| {
-            Ok(inode.change_file(txn, |file| file.shrink(txn, keep))?)
-        })
-    };
-    while step()? == Progress::More {}
+    free(inode, keep..FileBlock(u64::MAX))
+}
+
+fn free(inode: &Locked, blocks: Range<FileBlock>) -> Result {
+    let step = |txn: &Txn<'_>| Ok(inode.change_file(txn, |file| file.punch(txn, blocks.clone()))?);
+    while inode.driver().change(cost::SHRINK, step)? == Progress::More {}
     Ok(())
 }

@@ -5,7 +5,7 @@ use core::ptr::{addr_of_mut, NonNull};
 
 use kernel::error::to_result;
 use kernel::prelude::*;
-use rext3_format::BlockNr;
+use rext3_format::{BlockNr, BlockRange};
 
 use super::c;
 
@@ -78,6 +78,29 @@ impl Device {
     pub(crate) fn flush(&self) -> Result {
         // SAFETY: The device is open.
         to_result(unsafe { c::blkdev_issue_flush(self.raw()) })
+    }
+
+    /// The fewest bytes that it can discard, if it can discard at all.
+    pub(crate) fn discard_granule(&self) -> Option<u32> {
+        // SAFETY: The device is open.
+        unsafe {
+            (c::rext3_bdev_max_discard_sectors(self.raw()) != 0)
+                .then(|| c::rext3_bdev_discard_granularity(self.raw()))
+        }
+    }
+
+    /// Tells it that `blocks` hold nothing, and waits.
+    pub(crate) fn discard(&self, blocks: BlockRange) -> Result {
+        // SAFETY: The superblock is live.
+        to_result(unsafe {
+            c::rext3_sb_issue_discard(self.0.as_ptr(), blocks.start.0.into(), blocks.len().into())
+        })
+    }
+
+    /// Stops the machine, because an error was met on this device and its owner asked for that.
+    pub(crate) fn panic(&self) {
+        // SAFETY: The name is a terminated string.
+        unsafe { c::rext3_panic(self.name().as_char_ptr()) };
     }
 
     /// The buffer of `block`, with whatever contents it has.

@@ -1,13 +1,15 @@
 //! What the kernel asks of a file system, in safe types.
 
+use core::fmt::Display;
 use core::ops::Range;
 
 use kernel::prelude::*;
-use rext3_format::DeviceNr;
+use rext3_format::attribute::Name;
+use rext3_format::{DeviceNr, InodeFlags, Owner, Timestamp};
 
 use super::{
     AttributeChange, Creator, Device, Folio, Inode, InodeRef, Listing, Locked, LockedFolio,
-    NewInode, Source, SuperBlock,
+    NewInode, Source, SuperBlock, XattrChange,
 };
 
 /// What a mounted volume can hold.
@@ -30,6 +32,12 @@ pub(crate) struct Statistics {
     pub(crate) inodes: u32,
     pub(crate) free_inodes: u32,
     pub(crate) max_name: u8,
+}
+
+/// What an inode has on disk that the VFS does not keep.
+pub(crate) struct Details {
+    pub(crate) flags: InodeFlags,
+    pub(crate) created: Option<Timestamp>,
 }
 
 /// Where some of a file's bytes lie.
@@ -60,8 +68,19 @@ pub(crate) struct Rename<'a, D: Driver> {
     pub(crate) old_name: &'a [u8],
     pub(crate) new_dir: &'a Locked<D>,
     pub(crate) new_name: &'a [u8],
-    /// The file that has the new name now.
+    /// The file that has the new name now, and will lose it.
     pub(crate) replaced: Option<&'a Locked<D>>,
+    pub(crate) vacancy: Vacancy<'a, D>,
+}
+
+/// What becomes of the old name in a [`Rename`].
+pub(crate) enum Vacancy<'a, D: Driver> {
+    /// It goes.
+    Remove,
+    /// It passes to the file that had the new name.
+    Exchange(&'a Inode<D>),
+    /// It passes to a new whiteout, for overlayfs.
+    Whiteout(Creator<'a>),
 }
 
 /// A file system. A value of the type is the state of one mount.
@@ -73,6 +92,18 @@ pub(crate) trait Driver: Sized + Send + Sync + 'static {
 
     /// What the file system keeps beside each VFS inode.
     type Node: Send + Sync;
+
+    /// The options of a mount or a remount.
+    type Options: Default;
+
+    /// Takes one option. `ENOPARAM` says that the key is unknown, and `EINVAL` that the value is.
+    fn parse_option(options: &mut Self::Options, key: &[u8], value: Option<&[u8]>) -> Result;
+    /// Puts `options` in force.
+    fn configure(&self, options: &Self::Options);
+    /// The options in force, each after a comma.
+    fn options(&self) -> &dyn Display;
+    /// Whether POSIX ACLs are in force.
+    fn has_acls(&self) -> bool;
 
     /// The state of an inode that stands for no file yet.
     fn new_node() -> impl PinInit<Self::Node>;
@@ -87,6 +118,27 @@ pub(crate) trait Driver: Sized + Send + Sync + 'static {
     fn sync(&self, wait: bool) -> Result;
     /// How full the volume is.
     fn statistics(&self) -> Statistics;
+    /// Makes the device hold a clean volume. The VFS has stopped all changes.
+    fn freeze(&self) -> Result;
+    /// Undoes [`Self::freeze`].
+    fn thaw(&self);
+    /// Stops all I/O for good, as a power cut would.
+    fn shut_down(&self);
+    /// Whether that has been done.
+    fn is_shut_down(&self) -> bool;
+    /// Fails if the volume takes no writes.
+    fn check_writable(&self) -> Result;
+    /// The volume's label.
+    fn label(&self) -> Result<[u8; 16]>;
+    /// Sets it.
+    fn set_label(&self, label: [u8; 16]) -> Result;
+    /// Discards the free runs of at least `least` bytes that lie in `bytes`. Returns how many bytes.
+    fn trim(&self, bytes: Range<u64>, least: u64) -> Result<u64>;
+    /// The file that a handle names, if it still exists. A user can make up any handle.
+    fn find_by_handle(
+        superblock: &SuperBlock<Self>,
+        owner: Owner,
+    ) -> Result<Option<InodeRef<Self>>>;
 
     /// The VFS has changed the attributes of `inode`.
     fn attributes_changed(inode: &Inode<Self>);
@@ -97,6 +149,17 @@ pub(crate) trait Driver: Sized + Send + Sync + 'static {
     fn delete(inode: &Locked<Self>);
     /// `chmod(2)`, `chown(2)`, `utimensat(2)` and `truncate(2)`, once permitted.
     fn change_attributes(inode: &Locked<Self>, change: &AttributeChange<'_, Self>) -> Result;
+
+    /// What the VFS does not keep of `inode`.
+    fn details(inode: &Inode<Self>) -> Result<Details>;
+    /// `chattr(1)`, once permitted.
+    fn set_flags(inode: &Locked<Self>, flags: InodeFlags) -> Result;
+    /// The length of an extended attribute, if there is one. As much as fits goes to `buffer`.
+    fn xattr(inode: &Inode<Self>, name: Name<'_>, buffer: &mut [u8]) -> Result<Option<usize>>;
+    /// Shows `visit`, which does not sleep, the name of each extended attribute.
+    fn list_xattrs(inode: &Inode<Self>, visit: impl FnMut(Name<'_>)) -> Result;
+    /// Sets or removes an extended attribute, once permitted.
+    fn set_xattr(inode: &Locked<Self>, change: &XattrChange<'_>) -> Result;
 
     /// The file called `name` in `dir`.
     fn lookup(dir: &Inode<Self>, name: &[u8]) -> Result<Option<InodeRef<Self>>>;
@@ -109,6 +172,8 @@ pub(crate) trait Driver: Sized + Send + Sync + 'static {
         creator: &Creator<'_>,
         file: NewFile<'_>,
     ) -> Result<NewInode<Self>>;
+    /// Makes a regular file with no name.
+    fn create_unnamed(dir: &Inode<Self>, creator: &Creator<'_>) -> Result<NewInode<Self>>;
     /// Gives `inode` another name.
     fn link(dir: &Locked<Self>, name: &[u8], inode: &Locked<Self>) -> Result;
     /// Removes a name of `inode`, which may be a directory.
@@ -122,6 +187,8 @@ pub(crate) trait Driver: Sized + Send + Sync + 'static {
     fn map(inode: &Inode<Self>, bytes: Range<u64>) -> Result<Mapping>;
     /// Takes some of `source`, or fails. It is called again while any is left.
     fn write(inode: &Locked<Self>, source: &mut Source<'_, Self>) -> Result;
+    /// Makes `bytes` of a regular file a hole.
+    fn punch(inode: &Locked<Self>, bytes: Range<u64>) -> Result;
     /// Gives storage to a folio that is about to be written through a mapping, and returns it
     /// locked; or `None`, if it is no longer part of the file.
     fn prepare_mapped_write(inode: &Inode<Self>, folio: &Folio) -> Result<Option<LockedFolio>>;

@@ -14,34 +14,44 @@ use core::ptr::addr_of_mut;
 
 use kernel::error::to_result;
 use kernel::ffi::c_int;
+use kernel::prelude::*;
 use rext3_format::{FileType, InodeNr};
 
-use super::{c, loff, position, status, Driver, Folio, Inode, Locked, Source};
+use super::{
+    c, control_ops, errno, io_ops, loff, mapping_ops, position, status, Driver, Folio, Inode,
+    Locked,
+};
 
 pub(super) struct Tables<D>(PhantomData<D>);
 
 // The tables name no owner: an open file pins its mount, and the mount pins the module.
 impl<D: Driver> Tables<D> {
-    pub(super) const REGULAR: &'static c::file_operations = &c::file_operations {
-        open: Some(c::generic_file_open),
-        llseek: Some(c::generic_file_llseek),
-        read_iter: Some(c::generic_file_read_iter),
-        write_iter: Some(write_iter::<D>),
-        splice_read: Some(c::filemap_splice_read),
-        splice_write: Some(c::iter_file_splice_write),
-        mmap: Some(mmap::<D>),
+    const COMMON: &'static c::file_operations = &c::file_operations {
         fsync: Some(fsync::<D>),
+        unlocked_ioctl: Some(control_ops::ioctl::<D>),
+        #[cfg(CONFIG_COMPAT)]
+        compat_ioctl: Some(c::compat_ptr_ioctl),
         // SAFETY: All zeros is a table with no operations.
         ..unsafe { zeroed() }
     };
 
+    pub(super) const REGULAR: &'static c::file_operations = &c::file_operations {
+        open: Some(open::<D>),
+        llseek: Some(seek::<D>),
+        read_iter: Some(io_ops::read_iter::<D>),
+        write_iter: Some(io_ops::write_iter::<D>),
+        splice_read: Some(c::filemap_splice_read),
+        splice_write: Some(c::iter_file_splice_write),
+        mmap: Some(mmap::<D>),
+        fallocate: Some(fallocate::<D>),
+        ..*Self::COMMON
+    };
+
     pub(super) const DIRECTORY: &'static c::file_operations = &c::file_operations {
-        llseek: Some(c::generic_file_llseek),
+        llseek: Some(seek_directory),
         read: Some(c::generic_read_dir),
         iterate_shared: Some(iterate::<D>),
-        fsync: Some(fsync::<D>),
-        // SAFETY: All zeros is a table with no operations.
-        ..unsafe { zeroed() }
+        ..*Self::COMMON
     };
 
     const MEMORY: &'static c::vm_operations_struct = &c::vm_operations_struct {
@@ -56,6 +66,7 @@ impl<D: Driver> Tables<D> {
 /// A reader's place in a directory, and the buffer that its entries go to.
 pub(crate) struct Listing<'a> {
     context: *mut c::dir_context,
+    end: u64,
     _call: PhantomData<&'a mut ()>,
 }
 
@@ -66,20 +77,27 @@ impl Listing<'_> {
         position(unsafe { (*self.context).pos })
     }
 
+    /// The highest position that the reader can take: one of 31 or of 63 bits, all set.
+    pub(crate) fn end(&self) -> u64 {
+        self.end
+    }
+
     /// Moves the reader.
     pub(crate) fn seek(&mut self, position: u64) {
         // SAFETY: The context is ours during `iterate`.
         unsafe { (*self.context).pos = loff(position) };
     }
 
-    /// Gives the reader the entry at its position. Returns `false` if it has no room for it.
+    /// Moves the reader to an entry and gives it that. Returns `false` if it has no room for it.
     /// This writes to user memory.
     pub(crate) fn emit(
         &mut self,
+        position: u64,
         name: &[u8],
         inode: InodeNr,
         file_type: Option<FileType>,
     ) -> bool {
+        self.seek(position);
         let len = c_int::try_from(name.len()).unwrap_or(c_int::MAX);
         // SAFETY: The context is ours during `iterate`, and `name` has at least `len` bytes.
         unsafe {
@@ -96,15 +114,108 @@ impl Listing<'_> {
 }
 
 unsafe extern "C" fn iterate<D: Driver>(file: *mut c::file, context: *mut c::dir_context) -> c_int {
-    // SAFETY: The file holds its inode.
-    let dir = unsafe { Inode::from_raw((*file).f_inode) };
+    // SAFETY: The file is open, and holds its inode.
+    let (dir, end) = unsafe {
+        (
+            Inode::from_raw((*file).f_inode),
+            position(directory_end(file)),
+        )
+    };
     status(D::list(
         dir,
         &mut Listing {
             context,
+            end,
             _call: PhantomData,
         },
     ))
+}
+
+/// # Safety
+///
+/// `file` must be open.
+unsafe fn directory_end(file: *mut c::file) -> c::loff_t {
+    // SAFETY: By the caller's promise.
+    if unsafe { c::rext3_wants_32_bit_positions(file) } {
+        i32::MAX.into()
+    } else {
+        i64::MAX
+    }
+}
+
+unsafe extern "C" fn seek_directory(
+    file: *mut c::file,
+    offset: c::loff_t,
+    whence: c_int,
+) -> c::loff_t {
+    // SAFETY: The file is open.
+    unsafe {
+        c::generic_file_llseek_size(
+            file,
+            offset,
+            whence,
+            directory_end(file),
+            directory_end(file),
+        )
+    }
+}
+
+unsafe extern "C" fn open<D: Driver>(inode: *mut c::inode, file: *mut c::file) -> c_int {
+    // SAFETY: The file is being opened, so it is ours to set up, and it holds the inode.
+    unsafe {
+        if Inode::<D>::from_raw(inode).driver().is_shut_down() {
+            return EIO.to_errno();
+        }
+        (*file).f_mode |= c::REXT3_FMODE_CAN_ODIRECT;
+        c::generic_file_open(inode, file)
+    }
+}
+
+unsafe extern "C" fn seek<D: Driver>(
+    file: *mut c::file,
+    offset: c::loff_t,
+    whence: c_int,
+) -> c::loff_t {
+    let find = match whence as u32 {
+        c::SEEK_HOLE => c::iomap_seek_hole,
+        c::SEEK_DATA => c::iomap_seek_data,
+        // SAFETY: The file is open.
+        _ => return unsafe { c::generic_file_llseek(file, offset, whence) },
+    };
+    // SAFETY: The file is open and holds its inode, whose lock is dropped again.
+    unsafe {
+        let inode = (*file).f_inode;
+        c::rext3_inode_lock_shared(inode);
+        let found = find(inode, offset, mapping_ops::Tables::<D>::IOMAP);
+        c::rext3_inode_unlock_shared(inode);
+        if found < 0 {
+            found
+        } else {
+            c::vfs_setpos(file, found, (*(*inode).i_sb).s_maxbytes)
+        }
+    }
+}
+
+/// A block map has no way to say that a block is allocated but unwritten, so this only punches.
+unsafe extern "C" fn fallocate<D: Driver>(
+    file: *mut c::file,
+    mode: c_int,
+    offset: c::loff_t,
+    len: c::loff_t,
+) -> isize {
+    if mode as u32 != c::FALLOC_FL_PUNCH_HOLE | c::FALLOC_FL_KEEP_SIZE {
+        return errno::not_supported().to_errno() as isize;
+    }
+    let bytes = position(offset)..position(offset.saturating_add(len));
+    // SAFETY: The file is open and holds its inode, which is locked around the change.
+    status(unsafe {
+        let inode = (*file).f_inode;
+        c::rext3_inode_lock(inode);
+        let punched = to_result(c::file_modified(file))
+            .and_then(|()| D::punch(Locked::from_raw(inode), bytes));
+        c::rext3_inode_unlock(inode);
+        punched
+    }) as isize
 }
 
 unsafe extern "C" fn fsync<D: Driver>(
@@ -129,56 +240,6 @@ unsafe extern "C" fn fsync<D: Driver>(
                 to_result(unsafe { c::file_check_and_advance_wb_err(file) })
             }),
     )
-}
-
-unsafe extern "C" fn write_iter<D: Driver>(
-    request: *mut c::kiocb,
-    from: *mut c::iov_iter,
-) -> isize {
-    // SAFETY: The request's file is open and holds its inode, which is locked around the write.
-    unsafe {
-        let inode = (*(*request).ki_filp).f_inode;
-        c::rext3_inode_lock(inode);
-        let written = write_locked::<D>(Locked::from_raw(inode), request, from);
-        c::rext3_inode_unlock(inode);
-        if written > 0 {
-            c::rext3_generic_write_sync(request, written)
-        } else {
-            written
-        }
-    }
-}
-
-/// Returns the number of bytes written, or if there were none, a negative error number.
-///
-/// # Safety
-///
-/// The pointers must be those of a `write_iter` call on `inode`.
-unsafe fn write_locked<D: Driver>(
-    inode: &Locked<D>,
-    request: *mut c::kiocb,
-    from: *mut c::iov_iter,
-) -> isize {
-    // SAFETY: By the caller's promise. The checks bound the write and set its position.
-    let mut source = unsafe {
-        let allowed = c::generic_write_checks(request, from);
-        if allowed <= 0 {
-            return allowed;
-        }
-        let failed = c::kiocb_modified(request);
-        if failed != 0 {
-            return failed as isize;
-        }
-        Source::new(inode, request, from)
-    };
-    let (start, mut result) = (source.position(), Ok(()));
-    while result.is_ok() && source.remaining() > 0 {
-        result = D::write(inode, &mut source);
-    }
-    match source.position().saturating_sub(start) {
-        0 => status(result) as isize,
-        written => written as isize,
-    }
 }
 
 unsafe extern "C" fn mmap<D: Driver>(file: *mut c::file, area: *mut c::vm_area_struct) -> c_int {

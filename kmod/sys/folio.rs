@@ -4,7 +4,7 @@ use core::mem::ManuallyDrop;
 use core::ops::Range;
 use core::ptr::addr_of_mut;
 
-use kernel::error::from_err_ptr;
+use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
 
 use super::{c, loff, position, Driver, Inode, Locked, PAGE_SIZE};
@@ -154,6 +154,36 @@ impl<D: Driver> Locked<D> {
             c::up_write(lock);
             result
         }
+    }
+
+    /// Waits for the direct reads and writes that are in flight. The lock keeps new ones away.
+    pub(crate) fn wait_for_direct_io(&self) {
+        // SAFETY: The inode is live and locked.
+        unsafe { c::inode_dio_wait(self.raw()) };
+    }
+
+    /// Writes back the cache of `bytes`, which must not be empty, and waits.
+    pub(crate) fn write_back(&self, bytes: Range<u64>) -> Result {
+        // SAFETY: The inode is live.
+        to_result(unsafe {
+            c::filemap_write_and_wait_range(
+                self.mapping(),
+                loff(bytes.start),
+                loff(bytes.end.saturating_sub(1)),
+            )
+        })
+    }
+
+    /// Drops the cache of `bytes`, which must not be empty, or zeroes it where a folio has more.
+    pub(crate) fn drop_cache(&self, bytes: Range<u64>) {
+        // SAFETY: The inode is live and locked.
+        unsafe {
+            c::truncate_pagecache_range(
+                self.raw(),
+                loff(bytes.start),
+                loff(bytes.end.saturating_sub(1)),
+            )
+        };
     }
 
     /// Drops the cache beyond the size, and waits for its writeback. No folio may be locked.

@@ -6,22 +6,32 @@
 
 #include <linux/blkdev.h>
 #include <linux/buffer_head.h>
+#include <linux/compat.h>
 #include <linux/crc32c.h>
 #include <linux/cred.h>
+#include <linux/exportfs.h>
+#include <linux/falloc.h>
+#include <linux/fileattr.h>
 #include <linux/fs.h>
 #include <linux/fs_context.h>
+#include <linux/fs_parser.h>
 #include <linux/highmem.h>
 #include <linux/iomap.h>
 #include <linux/jbd2.h>
 #include <linux/mm.h>
+#include <linux/mount.h>
 #include <linux/pagemap.h>
+#include <linux/posix_acl_xattr.h>
 #include <linux/random.h>
 #include <linux/sched/mm.h>
 #include <linux/sched/signal.h>
+#include <linux/security.h>
+#include <linux/seq_file.h>
 #include <linux/slab.h>
 #include <linux/statfs.h>
 #include <linux/uio.h>
 #include <linux/writeback.h>
+#include <linux/xattr.h>
 
 /* Constants whose definitions bindgen cannot evaluate. */
 static const gfp_t REXT3_GFP_KERNEL __maybe_unused = GFP_KERNEL;
@@ -32,6 +42,13 @@ static const blk_opf_t REXT3_REQ_DURABLE __maybe_unused = REQ_SYNC | REQ_PREFLUS
 static const blk_opf_t REXT3_REQ_METADATA __maybe_unused = REQ_META | REQ_PRIO;
 static const fgf_t REXT3_FGP_WRITEBEGIN __maybe_unused = FGP_WRITEBEGIN;
 static const unsigned int REXT3_SB_RDONLY __maybe_unused = SB_RDONLY;
+static const unsigned long REXT3_SB_POSIXACL __maybe_unused = SB_POSIXACL;
+static const unsigned long REXT3_SB_NOSEC __maybe_unused = SB_NOSEC;
+static const fmode_t REXT3_FMODE_CAN_ODIRECT __maybe_unused = FMODE_CAN_ODIRECT;
+static const unsigned int REXT3_FITRIM __maybe_unused = FITRIM;
+static const unsigned int REXT3_IOC_GETFSLABEL __maybe_unused = FS_IOC_GETFSLABEL;
+static const unsigned int REXT3_IOC_SETFSLABEL __maybe_unused = FS_IOC_SETFSLABEL;
+static const unsigned int REXT3_IOC_GETVERSION __maybe_unused = FS_IOC_GETVERSION;
 
 /* Tasks and locks */
 int rext3_cond_resched(void) { return cond_resched(); }
@@ -44,6 +61,9 @@ void rext3_bit_spin_lock(int bit, unsigned long *word) { bit_spin_lock(bit, word
 void rext3_bit_spin_unlock(int bit, unsigned long *word) { bit_spin_unlock(bit, word); }
 void rext3_spin_lock(spinlock_t *lock) { spin_lock(lock); }
 void rext3_spin_unlock(spinlock_t *lock) { spin_unlock(lock); }
+void rext3_write_lock(rwlock_t *lock) { write_lock(lock); }
+void rext3_write_unlock(rwlock_t *lock) { write_unlock(lock); }
+void rext3_panic(const char *device) { panic("rext3: %s: errors=panic\n", device); }
 void rext3_read_lock(rwlock_t *lock) { read_lock(lock); }
 void rext3_read_unlock(rwlock_t *lock) { read_unlock(lock); }
 struct kmem_cache *rext3_kmem_cache_create(const char *name, unsigned int size, unsigned int align, slab_flags_t flags) { return kmem_cache_create(name, size, align, flags, NULL); }
@@ -51,6 +71,11 @@ struct kmem_cache *rext3_kmem_cache_create(const char *name, unsigned int size, 
 /* Devices and buffers */
 loff_t rext3_bdev_nr_bytes(struct block_device *bdev) { return bdev_nr_bytes(bdev); }
 bool rext3_bdev_read_only(struct block_device *bdev) { return bdev_read_only(bdev); }
+unsigned int rext3_bdev_logical_block_size(struct block_device *bdev) { return bdev_logical_block_size(bdev); }
+unsigned int rext3_bdev_dma_alignment(struct block_device *bdev) { return bdev_dma_alignment(bdev); }
+unsigned int rext3_bdev_max_discard_sectors(struct block_device *bdev) { return bdev_max_discard_sectors(bdev); }
+unsigned int rext3_bdev_discard_granularity(struct block_device *bdev) { return bdev_discard_granularity(bdev); }
+int rext3_sb_issue_discard(struct super_block *sb, sector_t block, sector_t count) { return sb_issue_discard(sb, block, count, GFP_NOFS, 0); }
 struct buffer_head *rext3_sb_getblk(struct super_block *sb, sector_t block) { return sb_getblk(sb, block); }
 void rext3_brelse(struct buffer_head *bh) { brelse(bh); }
 void rext3_lock_buffer(struct buffer_head *bh) { lock_buffer(bh); }
@@ -67,6 +92,9 @@ bool rext3_is_journal_aborted(journal_t *journal) { return is_journal_aborted(jo
 
 /* Superblocks */
 bool rext3_sb_rdonly(struct super_block *sb) { return sb_rdonly(sb); }
+void rext3_log_bad_value(struct fs_context *context, const char *key) { errorfc(context, "Bad value for '%s'", key); }
+void rext3_sb_start_intwrite(struct super_block *sb) { sb_start_intwrite(sb); }
+void rext3_sb_end_intwrite(struct super_block *sb) { sb_end_intwrite(sb); }
 void rext3_sb_start_pagefault(struct super_block *sb) { sb_start_pagefault(sb); }
 void rext3_sb_end_pagefault(struct super_block *sb) { sb_end_pagefault(sb); }
 void rext3_super_set_uuid(struct super_block *sb, const u8 *uuid, unsigned int len) { super_set_uuid(sb, uuid, len); }
@@ -77,6 +105,8 @@ bool rext3_wbc_for_sync(struct writeback_control *wbc) { return wbc->for_sync; }
 void *rext3_alloc_inode_sb(struct super_block *sb, struct kmem_cache *cache, gfp_t flags) { return alloc_inode_sb(sb, cache, flags); }
 void rext3_inode_lock(struct inode *inode) { inode_lock(inode); }
 void rext3_inode_unlock(struct inode *inode) { inode_unlock(inode); }
+void rext3_inode_lock_shared(struct inode *inode) { inode_lock_shared(inode); }
+void rext3_inode_unlock_shared(struct inode *inode) { inode_unlock_shared(inode); }
 loff_t rext3_i_size_read(struct inode *inode) { return i_size_read(inode); }
 void rext3_i_size_write(struct inode *inode, loff_t size) { i_size_write(inode, size); }
 uid_t rext3_i_uid_read(struct inode *inode) { return i_uid_read(inode); }
@@ -96,6 +126,14 @@ unsigned int rext3_major(dev_t device) { return MAJOR(device); }
 unsigned int rext3_minor(dev_t device) { return MINOR(device); }
 unsigned char rext3_mode_to_dtype(umode_t mode) { return S_DT(mode); }
 bool rext3_dir_emit(struct dir_context *context, const char *name, int len, u64 inode, unsigned int type) { return dir_emit(context, name, len, inode, type); }
+bool rext3_wants_32_bit_positions(struct file *file) { return (file->f_mode & FMODE_32BITHASH) || (!(file->f_mode & FMODE_64BITHASH) && in_compat_syscall()); }
+int rext3_finish_open_simple(struct file *file) { return finish_open_simple(file, 0); }
+
+/* Attributes */
+bool rext3_fileattr_has_fsx(struct fileattr *attributes) { return fileattr_has_fsx(attributes); }
+bool rext3_sees_trusted_xattrs(void) { return ns_capable_noaudit(&init_user_ns, CAP_SYS_ADMIN); }
+void rext3_posix_acl_release(struct posix_acl *acl) { posix_acl_release(acl); }
+int rext3_security_inode_init_security(struct inode *inode, struct inode *dir, const struct qstr *name, initxattrs add, void *data) { return security_inode_init_security(inode, dir, name, add, data); }
 
 /* The page cache */
 void rext3_mapping_set_gfp_mask(struct address_space *mapping, gfp_t mask) { mapping_set_gfp_mask(mapping, mask); }

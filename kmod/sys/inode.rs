@@ -7,7 +7,7 @@ use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 
 use kernel::prelude::*;
 use kernel::types::Opaque;
-use rext3_format::{InodeNr, Mode, Timestamp};
+use rext3_format::{InodeFlags, InodeNr, Mode, Timestamp};
 
 use super::{c, loff, position, Driver, Journal, SuperBlock};
 
@@ -222,6 +222,33 @@ impl<D: Driver> Locked<D> {
     pub(crate) fn set_links(&self, links: u16) {
         // SAFETY: The inode is live and locked.
         unsafe { c::set_nlink(self.raw(), links.into()) };
+    }
+
+    /// Sets the mode's permission bits.
+    pub(crate) fn set_permissions(&self, mode: Mode) {
+        if let Some(file_type) = self.mode().file_type() {
+            // SAFETY: The inode is live and locked, and keeps its type.
+            unsafe { (*self.raw()).i_mode = Mode::new(file_type, mode.permissions()).0 };
+        }
+    }
+
+    /// Has the VFS enforce `flags`.
+    pub(crate) fn set_flags(&self, flags: InodeFlags) {
+        const KNOWN: [(InodeFlags, u32); 5] = [
+            (InodeFlags::SYNC, c::S_SYNC),
+            (InodeFlags::IMMUTABLE, c::S_IMMUTABLE),
+            (InodeFlags::APPEND, c::S_APPEND),
+            (InodeFlags::NOATIME, c::S_NOATIME),
+            (InodeFlags::DIRSYNC, c::S_DIRSYNC),
+        ];
+        let for_vfs = |flags: InodeFlags| {
+            KNOWN
+                .into_iter()
+                .filter(|(stored, _)| flags.contains(*stored))
+                .fold(0, |all, (_, flag)| all | flag)
+        };
+        // SAFETY: The inode is live and locked.
+        unsafe { c::inode_set_flags(self.raw(), for_vfs(flags), for_vfs(InodeFlags(u32::MAX))) };
     }
 
     /// Sets the size, and leaves the page cache as it is.

@@ -10,7 +10,7 @@
 
 use core::marker::PhantomData;
 use core::mem::zeroed;
-use core::ptr::{addr_of_mut, null_mut};
+use core::ptr::{addr_of, addr_of_mut, null, null_mut};
 use core::sync::atomic::{AtomicPtr, Ordering};
 
 use kernel::error::to_result;
@@ -18,19 +18,39 @@ use kernel::ffi::{c_char, c_int, c_uint};
 use kernel::prelude::*;
 use rext3_format::{DeviceNr, FileType, Mode};
 
-use super::{c, position, status, Driver, Inode, InodeRef, Locked, NewFile, Rename};
+use super::{
+    c, control_ops, mapping_ops, position, status, xattr_ops, Driver, Inode, InodeRef, Locked,
+    NewFile, Rename, Vacancy,
+};
 
 pub(super) struct Tables<D>(PhantomData<D>);
 
 impl<D: Driver> Tables<D> {
     pub(super) const OTHER: &'static c::inode_operations = &c::inode_operations {
         setattr: Some(setattr::<D>),
+        getattr: Some(control_ops::getattr::<D>),
+        listxattr: Some(xattr_ops::list::<D>),
+        get_inode_acl: Some(xattr_ops::get_acl::<D>),
+        set_acl: Some(xattr_ops::set_acl::<D>),
         // SAFETY: All zeros is a table with no operations.
         ..unsafe { zeroed() }
     };
 
+    const WITH_FLAGS: &'static c::inode_operations = &c::inode_operations {
+        fileattr_get: Some(control_ops::get_flags::<D>),
+        fileattr_set: Some(control_ops::set_flags::<D>),
+        ..*Self::OTHER
+    };
+
+    pub(super) const REGULAR: &'static c::inode_operations = &c::inode_operations {
+        fiemap: Some(mapping_ops::fiemap::<D>),
+        ..*Self::WITH_FLAGS
+    };
+
     pub(super) const SYMLINK: &'static c::inode_operations = &c::inode_operations {
         get_link: Some(get_link::<D>),
+        get_inode_acl: None,
+        set_acl: None,
         ..*Self::OTHER
     };
 
@@ -44,7 +64,8 @@ impl<D: Driver> Tables<D> {
         unlink: Some(unlink::<D>),
         rmdir: Some(unlink::<D>),
         rename: Some(rename::<D>),
-        ..*Self::OTHER
+        tmpfile: Some(tmpfile::<D>),
+        ..*Self::WITH_FLAGS
     };
 }
 
@@ -52,12 +73,18 @@ impl<D: Driver> Tables<D> {
 pub(crate) struct Creator<'a> {
     idmap: *mut c::mnt_idmap,
     mode: c::umode_t,
+    /// Null for a file with no name.
+    name: *const c::qstr,
     _call: PhantomData<&'a ()>,
 }
 
 impl Creator<'_> {
     pub(super) fn idmap(&self) -> *mut c::mnt_idmap {
         self.idmap
+    }
+
+    pub(super) fn name(&self) -> *const c::qstr {
+        self.name
     }
 
     pub(super) fn mode(&self) -> c::umode_t {
@@ -123,13 +150,14 @@ unsafe fn make<D: Driver>(
     Mode(mode): Mode,
     file: NewFile<'_>,
 ) -> c_int {
-    let creator = Creator {
-        idmap,
-        mode,
-        _call: PhantomData,
-    };
     // SAFETY: By the caller's promise.
     status(unsafe {
+        let creator = Creator {
+            idmap,
+            mode,
+            name: addr_of!((*dentry).d_name),
+            _call: PhantomData,
+        };
         D::create(Locked::from_raw(dir), name(dentry), &creator, file)
             .and_then(|inode| inode.instantiate(dentry))
     })
@@ -208,6 +236,28 @@ unsafe extern "C" fn symlink<D: Driver>(
     }
 }
 
+unsafe extern "C" fn tmpfile<D: Driver>(
+    idmap: *mut c::mnt_idmap,
+    dir: *mut c::inode,
+    file: *mut c::file,
+    mode: c::umode_t,
+) -> c_int {
+    let creator = Creator {
+        idmap,
+        mode: Mode::new(FileType::Regular, mode).0,
+        name: null(),
+        _call: PhantomData,
+    };
+    // SAFETY: The directory is held, and the file's dentry is a new one that no one else can see.
+    status(unsafe {
+        D::create_unnamed(Inode::from_raw(dir), &creator).and_then(|inode| {
+            c::d_mark_tmpfile(file, inode.raw());
+            inode.instantiate((*file).f_path.dentry)?;
+            to_result(c::rext3_finish_open_simple(file))
+        })
+    })
+}
+
 unsafe extern "C" fn link<D: Driver>(
     old: *mut c::dentry,
     dir: *mut c::inode,
@@ -237,27 +287,37 @@ unsafe extern "C" fn unlink<D: Driver>(dir: *mut c::inode, dentry: *mut c::dentr
 }
 
 unsafe extern "C" fn rename<D: Driver>(
-    _idmap: *mut c::mnt_idmap,
+    idmap: *mut c::mnt_idmap,
     old_dir: *mut c::inode,
     old: *mut c::dentry,
     new_dir: *mut c::inode,
     new: *mut c::dentry,
     flags: c_uint,
 ) -> c_int {
-    // The VFS has seen to `RENAME_NOREPLACE` already.
-    if flags & !c::RENAME_NOREPLACE != 0 {
-        return EINVAL.to_errno();
-    }
     // SAFETY: Both directories are locked, and so is a file that is replaced.
     let rename = unsafe {
+        // The VFS has seen to `RENAME_NOREPLACE` already.
+        let vacancy = match flags & !c::RENAME_NOREPLACE {
+            0 => Vacancy::Remove,
+            c::RENAME_EXCHANGE => Vacancy::Exchange(Inode::from_raw((*new).d_inode)),
+            c::RENAME_WHITEOUT => Vacancy::Whiteout(Creator {
+                idmap,
+                mode: Mode::new(FileType::CharDevice, 0).0,
+                name: addr_of!((*old).d_name),
+                _call: PhantomData,
+            }),
+            _ => return EINVAL.to_errno(),
+        };
         let replaced = (*new).d_inode;
+        let is_replaced = !replaced.is_null() && !matches!(vacancy, Vacancy::Exchange(_));
         Rename {
             inode: Inode::from_raw((*old).d_inode),
             old_dir: Locked::from_raw(old_dir),
             old_name: name(old),
             new_dir: Locked::from_raw(new_dir),
             new_name: name(new),
-            replaced: (!replaced.is_null()).then(|| Locked::from_raw(replaced)),
+            replaced: is_replaced.then(|| Locked::from_raw(replaced)),
+            vacancy,
         }
     };
     status(D::rename(&rename))
@@ -269,19 +329,25 @@ unsafe extern "C" fn setattr<D: Driver>(
     request: *mut c::iattr,
 ) -> c_int {
     // SAFETY: The inode is locked, and the request is ours during the call.
-    status(unsafe {
-        to_result(c::setattr_prepare(idmap, dentry, request)).and_then(|()| {
-            let inode = Locked::from_raw((*dentry).d_inode);
-            D::change_attributes(
+    let set = || unsafe {
+        to_result(c::setattr_prepare(idmap, dentry, request))?;
+        let (inode, request) = (Locked::from_raw((*dentry).d_inode), &*request);
+        D::change_attributes(
+            inode,
+            &AttributeChange {
                 inode,
-                &AttributeChange {
-                    inode,
-                    idmap,
-                    request: &*request,
-                },
-            )
-        })
-    })
+                idmap,
+                request,
+            },
+        )?;
+        if request.ia_valid & c::ATTR_MODE != 0
+            && inode.mode().file_type() != Some(FileType::Symlink)
+        {
+            to_result(c::posix_acl_chmod(idmap, dentry, inode.mode().0))?;
+        }
+        Ok(())
+    };
+    status(set())
 }
 
 /// Reads the target once. The VFS finds it in `i_link` from then on, and `free_inode` frees it.

@@ -128,6 +128,36 @@ impl Journal {
         }
     }
 
+    /// Sets how long a transaction may stay open, and whether commits flush the device's cache.
+    pub(crate) fn configure(&self, commit_seconds: u32, barriers: bool) {
+        self.with_state(|journal| {
+            // SAFETY: The journal is live, and its lock guards these fields.
+            unsafe {
+                (*journal).j_commit_interval =
+                    (commit_seconds as usize).saturating_mul(c::HZ as usize);
+                let others = (*journal).j_flags & !(c::JBD2_BARRIER as usize);
+                (*journal).j_flags = others
+                    | if barriers {
+                        c::JBD2_BARRIER as usize
+                    } else {
+                        0
+                    };
+            }
+        });
+    }
+
+    /// Runs `change`, which must not sleep, with `j_state_lock` held for writing.
+    fn with_state<R>(&self, change: impl FnOnce(*mut c::journal_t) -> R) -> R {
+        // SAFETY: The journal is live, and the lock is dropped again.
+        unsafe {
+            let lock = addr_of_mut!((*self.raw()).j_state_lock);
+            c::rext3_write_lock(lock);
+            let result = change(self.raw());
+            c::rext3_write_unlock(lock);
+            result
+        }
+    }
+
     /// Starts a commit of the running transaction, and does not wait.
     pub(crate) fn start_commit(&self) {
         // SAFETY: The journal is live, and the out-pointer may be null.
@@ -173,7 +203,25 @@ impl Journal {
         unsafe { c::rext3_is_journal_aborted(self.raw()) }
     }
 
-    /// Whether the journal's superblock has an error from an earlier mount.
+    /// Keeps `error` in the journal's superblock, unless one is there, and goes on.
+    pub(crate) fn record_error(&self, error: Error) {
+        // SAFETY: The journal is live, and its lock guards these fields. An error that has not
+        // been acknowledged would keep handles from starting.
+        let is_first = self.with_state(|journal| unsafe {
+            let is_first = (*journal).j_errno == 0;
+            if is_first {
+                (*journal).j_errno = error.to_errno();
+                (*journal).j_flags |= c::JBD2_ACK_ERR as usize;
+            }
+            is_first
+        });
+        if is_first {
+            // SAFETY: The journal is live.
+            unsafe { c::jbd2_journal_update_sb_errno(self.raw()) };
+        }
+    }
+
+    /// Whether the journal has an error, from this mount or an earlier one.
     pub(crate) fn has_recorded_error(&self) -> bool {
         // SAFETY: The journal is live.
         unsafe { c::jbd2_journal_errno(self.raw()) != 0 }

@@ -24,6 +24,7 @@ impl<D: Driver> Tables<D> {
             read_folio: Some(read_folio::<D>),
             readahead: Some(readahead::<D>),
             writepages: Some(writepages::<D>),
+            bmap: Some(bmap::<D>),
             dirty_folio: Some(c::iomap_dirty_folio),
             release_folio: Some(c::iomap_release_folio),
             invalidate_folio: Some(c::iomap_invalidate_folio),
@@ -63,6 +64,25 @@ unsafe extern "C" fn writepages<D: Driver>(
 ) -> c_int {
     // SAFETY: iomap wants a context of zeros, and is done with it when it returns.
     unsafe { c::iomap_writepages(mapping, control, &mut zeroed(), Tables::<D>::WRITEBACK) }
+}
+
+/// For `FIBMAP` and for swap files.
+unsafe extern "C" fn bmap<D: Driver>(
+    mapping: *mut c::address_space,
+    block: c::sector_t,
+) -> c::sector_t {
+    // SAFETY: The request is passed on as it came.
+    unsafe { c::iomap_bmap(mapping, block, Tables::<D>::IOMAP) }
+}
+
+pub(super) unsafe extern "C" fn fiemap<D: Driver>(
+    inode: *mut c::inode,
+    out: *mut c::fiemap_extent_info,
+    start: u64,
+    len: u64,
+) -> c_int {
+    // SAFETY: The request is passed on as it came.
+    unsafe { c::iomap_fiemap(inode, out, start, len, Tables::<D>::IOMAP) }
 }
 
 unsafe extern "C" fn begin<D: Driver>(
@@ -114,7 +134,8 @@ fn describe<D: Driver>(
     } else {
         c::IOMAP_HOLE
     } as u16;
-    out.flags = 0;
+    // The block map may not be committed, so a direct `O_DSYNC` write must end with an fsync.
+    out.flags = (c::IOMAP_F_MERGED | c::IOMAP_F_DIRTY) as u16;
     // SAFETY: The superblock is live, and this field is set once.
     out.bdev = unsafe { (*inode.superblock().raw()).s_bdev };
     Ok(())

@@ -4,12 +4,16 @@
 //! [`Driver`]. Nothing in this layer knows the layout of a volume.
 
 mod buffer;
+mod context_ops;
+mod control_ops;
 mod driver;
+mod export_ops;
 mod file_ops;
 mod folio;
 mod handle;
 mod inode;
 mod inode_ops;
+mod io_ops;
 mod journal;
 mod mapping_ops;
 mod new_inode;
@@ -19,9 +23,10 @@ mod source;
 mod super_ops;
 mod superblock;
 pub(crate) mod task;
+mod xattr_ops;
 
 pub(crate) use buffer::{Buffer, Device};
-pub(crate) use driver::{Driver, Limits, Mapping, NewFile, Rename, Statistics};
+pub(crate) use driver::{Details, Driver, Limits, Mapping, NewFile, Rename, Statistics, Vacancy};
 pub(crate) use file_ops::Listing;
 pub(crate) use folio::{Folio, LockedFolio, MAX_FOLIO_SIZE};
 pub(crate) use handle::{Access, Handle};
@@ -33,6 +38,7 @@ pub(crate) use registration::Registration;
 pub(crate) use rwsem::RwSem;
 pub(crate) use source::Source;
 pub(crate) use superblock::SuperBlock;
+pub(crate) use xattr_ops::{InheritedXattr, XattrChange};
 
 use rext3_bindings as c;
 
@@ -60,6 +66,26 @@ pub(crate) mod errno {
         error(c::ENOTEMPTY)
     }
 
+    /// `EOPNOTSUPP`.
+    pub(crate) fn not_supported() -> Error {
+        error(c::EOPNOTSUPP)
+    }
+
+    /// `ENODATA`.
+    pub(crate) fn no_attribute() -> Error {
+        error(c::ENODATA)
+    }
+
+    /// `ESTALE`.
+    pub(crate) fn stale() -> Error {
+        error(c::ESTALE)
+    }
+
+    /// `ESHUTDOWN`.
+    pub(crate) fn shut_down() -> Error {
+        error(c::ESHUTDOWN)
+    }
+
     /// `EDEADLK`.
     pub(crate) fn deadlock() -> Error {
         error(c::EDEADLK)
@@ -84,6 +110,13 @@ fn loff(position: u64) -> c::loff_t {
 /// A file position from the kernel, which never gives a file system a negative one.
 fn position(offset: c::loff_t) -> u64 {
     offset.try_into().unwrap_or(0)
+}
+
+fn timespec(time: rext3_format::Timestamp) -> c::timespec64 {
+    c::timespec64 {
+        tv_sec: time.seconds,
+        tv_nsec: time.nanoseconds as _,
+    }
 }
 
 /// What a callback that returns 0 or a negative error number makes of `result`.

@@ -7,12 +7,12 @@ use core::ptr::{addr_of, NonNull};
 
 use kernel::error::to_result;
 use kernel::prelude::*;
-use rext3_format::{DeviceNr, FileType, InodeFlags, InodeNr, Owner, Timestamp};
+use rext3_format::{DeviceNr, FileType, InodeNr, Owner};
 
 use super::folio::MAX_FOLIO_ORDER;
 use super::{
-    c, file_ops, inode_ops, mapping_ops, Attributes, Creator, Driver, Inode, InodeRef, Locked,
-    SuperBlock,
+    c, file_ops, inode_ops, mapping_ops, timespec, xattr_ops, Attributes, Creator, Driver,
+    InheritedXattr, Inode, InodeRef, Locked, SuperBlock,
 };
 
 /// What the inode cache has for a number.
@@ -32,6 +32,14 @@ pub(crate) struct NewInode<D: Driver> {
 }
 
 impl<D: Driver> SuperBlock<D> {
+    /// The inode `number`, if it is in the cache.
+    pub(crate) fn cached_inode(&self, number: InodeNr) -> Option<InodeRef<D>> {
+        // SAFETY: The superblock is live, and the call gives us a reference.
+        unsafe {
+            NonNull::new(c::ilookup(self.raw(), number.0 as _)).map(|raw| InodeRef::from_raw(raw))
+        }
+    }
+
     /// Looks `number` up in the inode cache.
     pub(crate) fn inode(&self, number: InodeNr) -> Result<Cached<D>> {
         // SAFETY: The superblock is live.
@@ -54,47 +62,39 @@ impl<D: Driver> SuperBlock<D> {
 }
 
 impl<D: Driver> NewInode<D> {
-    /// An inode for a new file in `dir`, with the mode, owner and times that it should start with.
-    pub(crate) fn in_directory(dir: &Inode<D>, creator: &Creator<'_>) -> Result<Self> {
+    /// An inode for a new file in `dir`, with the mode, owner and times that it should start with;
+    /// and the extended attributes that it should.
+    pub(crate) fn in_directory(
+        dir: &Inode<D>,
+        creator: &Creator<'_>,
+    ) -> Result<(Self, KVec<InheritedXattr>)> {
         // SAFETY: The superblock is live.
         let raw = NonNull::new(unsafe { c::new_inode(dir.superblock().raw()) }).ok_or(ENOMEM)?;
-        // SAFETY: The inode is ours alone, and `creator` keeps the map live.
-        unsafe {
-            c::inode_init_owner(creator.idmap(), raw.as_ptr(), dir.raw(), creator.mode());
-            c::simple_inode_init_ts(raw.as_ptr());
-        }
-        Ok(Self {
+        let inode = Self {
             raw,
             is_cached: false,
             _driver: PhantomData,
-        })
+        };
+        // SAFETY: The inode is ours alone, and `creator` keeps the map and the name live.
+        let xattrs = unsafe {
+            c::inode_init_owner(creator.idmap(), raw.as_ptr(), dir.raw(), creator.mode());
+            c::simple_inode_init_ts(raw.as_ptr());
+            xattr_ops::inherit(raw.as_ptr(), dir.raw(), creator.name())?
+        };
+        Ok((inode, xattrs))
     }
 
     /// Gives the inode the attributes that the disk has for it.
-    pub(crate) fn set_attributes(&mut self, attributes: &Attributes, flags: InodeFlags) {
-        let time = |time: Timestamp| c::timespec64 {
-            tv_sec: time.seconds,
-            tv_nsec: time.nanoseconds as _,
-        };
-        let flags = [
-            (InodeFlags::SYNC, c::S_SYNC),
-            (InodeFlags::IMMUTABLE, c::S_IMMUTABLE),
-            (InodeFlags::APPEND, c::S_APPEND),
-            (InodeFlags::NOATIME, c::S_NOATIME),
-            (InodeFlags::DIRSYNC, c::S_DIRSYNC),
-        ]
-        .into_iter()
-        .filter(|(stored, _)| flags.contains(*stored));
+    pub(crate) fn set_attributes(&mut self, attributes: &Attributes) {
         let raw = self.raw();
         // SAFETY: The inode is ours alone.
         unsafe {
             (*raw).i_mode = attributes.mode.0;
-            (*raw).i_flags |= flags.fold(0, |all, (_, flag)| all | flag);
             c::rext3_i_uid_write(raw, attributes.uid);
             c::rext3_i_gid_write(raw, attributes.gid);
-            c::rext3_inode_set_atime(raw, time(attributes.accessed));
-            c::rext3_inode_set_mtime(raw, time(attributes.modified));
-            c::rext3_inode_set_ctime(raw, time(attributes.changed));
+            c::rext3_inode_set_atime(raw, timespec(attributes.accessed));
+            c::rext3_inode_set_mtime(raw, timespec(attributes.modified));
+            c::rext3_inode_set_ctime(raw, timespec(attributes.changed));
         }
         self.set_links(attributes.links);
         self.set_size(attributes.size);
@@ -113,6 +113,7 @@ impl<D: Driver> NewInode<D> {
             (*raw).i_op = inode_ops::Tables::<D>::OTHER;
             match self.mode().file_type() {
                 Some(FileType::Regular) => {
+                    (*raw).i_op = inode_ops::Tables::<D>::REGULAR;
                     (*raw).__bindgen_anon_3.i_fop = file_ops::Tables::<D>::REGULAR;
                     (*self.mapping()).a_ops = mapping_ops::Tables::<D>::ADDRESS_SPACE;
                     // Reclaim may start a handle, which a task with a locked folio must not do.
@@ -149,7 +150,7 @@ impl<D: Driver> NewInode<D> {
     ///
     /// # Safety
     ///
-    /// `dentry` must be a negative dentry of the same mount, in a locked directory.
+    /// `dentry` must be a negative dentry of the same mount, that no one else can give an inode.
     pub(super) unsafe fn instantiate(self, dentry: *mut c::dentry) -> Result {
         if self.is_cached {
             return Err(EINVAL);

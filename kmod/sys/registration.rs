@@ -8,7 +8,7 @@ use kernel::error::to_result;
 use kernel::prelude::*;
 use kernel::types::Opaque;
 
-use super::{c, super_ops, Driver, Inode};
+use super::{c, context_ops, Driver, Inode};
 
 /// It holds lockdep's keys, which must be in static memory.
 struct FileSystemType(Opaque<c::file_system_type>);
@@ -59,7 +59,7 @@ impl Registration {
             (*raw).name = D::NAME.as_char_ptr();
             (*raw).owner = module.as_ptr().cast();
             (*raw).fs_flags = c::FS_REQUIRES_DEV as _;
-            (*raw).init_fs_context = Some(super_ops::init_context::<D>);
+            (*raw).init_fs_context = Some(context_ops::init::<D>);
             (*raw).kill_sb = Some(c::kill_block_super);
             c::register_filesystem(raw)
         });

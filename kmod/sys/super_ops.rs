@@ -1,4 +1,4 @@
-//! The kernel's calls to mount, sync and unmount a volume, and to make and free its inodes.
+//! The kernel's calls to sync, freeze and unmount a volume, and to make and free its inodes.
 //!
 //! Each callback may assume what `Documentation/filesystems/locking.rst` promises it, and that the
 //! objects it is given belong to a mount of `D`.
@@ -8,27 +8,21 @@
     reason = "the callbacks share the contract above"
 )]
 
+use core::fmt::{self, Write};
 use core::marker::PhantomData;
 use core::mem::zeroed;
-use core::ptr::{addr_of_mut, null_mut, NonNull};
+use core::ptr::{addr_of_mut, null_mut};
 
 use kernel::ffi::c_int;
 use kernel::prelude::*;
 
 use super::registration::inode_cache;
-use super::{c, loff, status, Device, Driver, Inode, Limits, Locked, SuperBlock};
+use super::{c, status, Driver, Inode, Locked, SuperBlock};
 
-struct Tables<D>(PhantomData<D>);
+pub(super) struct Tables<D>(PhantomData<D>);
 
 impl<D: Driver> Tables<D> {
-    const CONTEXT: &'static c::fs_context_operations = &c::fs_context_operations {
-        get_tree: Some(get_tree::<D>),
-        reconfigure: Some(reconfigure::<D>),
-        // SAFETY: All zeros is a table with no operations.
-        ..unsafe { zeroed() }
-    };
-
-    const SUPER: &'static c::super_operations = &c::super_operations {
+    pub(super) const SUPER: &'static c::super_operations = &c::super_operations {
         alloc_inode: Some(alloc_inode::<D>),
         destroy_inode: Some(destroy_inode::<D>),
         free_inode: Some(free_inode),
@@ -38,75 +32,16 @@ impl<D: Driver> Tables<D> {
         put_super: Some(put_super::<D>),
         sync_fs: Some(sync_fs::<D>),
         statfs: Some(statfs::<D>),
+        freeze_fs: Some(freeze::<D>),
+        unfreeze_fs: Some(thaw::<D>),
+        show_options: Some(show_options::<D>),
+        shutdown: Some(shut_down::<D>),
         // SAFETY: All zeros is a table with no operations.
         ..unsafe { zeroed() }
     };
 }
 
-pub(super) unsafe extern "C" fn init_context<D: Driver>(context: *mut c::fs_context) -> c_int {
-    // SAFETY: The new context is ours to set up.
-    unsafe { (*context).ops = Tables::<D>::CONTEXT };
-    0
-}
-
-unsafe extern "C" fn get_tree<D: Driver>(context: *mut c::fs_context) -> c_int {
-    // SAFETY: The context is live.
-    unsafe { c::get_tree_bdev(context, Some(fill_super::<D>)) }
-}
-
-unsafe extern "C" fn fill_super<D: Driver>(
-    raw: *mut c::super_block,
-    _: *mut c::fs_context,
-) -> c_int {
-    // SAFETY: The kernel passes a new superblock with its device open.
-    status(unsafe { mount::<D>(raw) })
-}
-
-/// # Safety
-///
-/// `raw` must be a new superblock, with its device open, that no one else uses yet.
-unsafe fn mount<D: Driver>(raw: *mut c::super_block) -> Result {
-    // SAFETY: The driver's state is dropped below or in `put_super`, while the device is open.
-    let device = unsafe { Device::new(NonNull::new(raw).ok_or(EINVAL)?) };
-    let (driver, limits) = D::open(device)?;
-    let driver = KBox::new(driver, GFP_KERNEL)?;
-    let Limits {
-        magic,
-        uuid,
-        max_file_size,
-        max_links,
-        seconds,
-        time_step,
-    } = limits;
-    // SAFETY: No one else uses the superblock. Setting `s_fs_info` meets `SuperBlock`'s invariants.
-    let (superblock, read_only) = unsafe {
-        (*raw).s_fs_info = KBox::into_raw(driver).cast();
-        (*raw).s_op = Tables::<D>::SUPER;
-        (*raw).s_magic = magic.into();
-        (*raw).s_maxbytes = loff(max_file_size);
-        (*raw).s_max_links = max_links.into();
-        ((*raw).s_time_min, (*raw).s_time_max) = seconds;
-        (*raw).s_time_gran = time_step;
-        c::rext3_super_set_uuid(raw, uuid.as_ptr(), uuid.len() as u32);
-        (SuperBlock::<D>::from_raw(raw), c::rext3_sb_rdonly(raw))
-    };
-
-    let root = D::start(superblock, read_only).and_then(|root| {
-        // SAFETY: It takes over the reference, also when it fails.
-        NonNull::new(unsafe { c::d_make_root(root.into_raw()) }).ok_or(ENOMEM)
-    });
-    // SAFETY: The superblock is still ours alone. Without a root the kernel does not call
-    // `put_super`; and it caches no inodes before the mount is active, so all have gone.
-    unsafe {
-        match root {
-            Ok(root) => (*raw).s_root = root.as_ptr(),
-            Err(_) => put_super::<D>(raw),
-        }
-    }
-    root.map(drop)
-}
-
-unsafe extern "C" fn put_super<D: Driver>(raw: *mut c::super_block) {
+pub(super) unsafe extern "C" fn put_super<D: Driver>(raw: *mut c::super_block) {
     // There is no one to report a failure to; the journal is left for the next mount to replay.
     // SAFETY: `s_fs_info` is still set.
     let _ = D::set_read_only(unsafe { SuperBlock::from_raw(raw) }, true);
@@ -120,21 +55,39 @@ unsafe extern "C" fn put_super<D: Driver>(raw: *mut c::super_block) {
     });
 }
 
-unsafe extern "C" fn reconfigure<D: Driver>(context: *mut c::fs_context) -> c_int {
-    // SAFETY: A context for a remount has the mount's root, and `s_umount` is held.
-    let (superblock, read_only) = unsafe {
-        if (*context).sb_flags_mask & c::REXT3_SB_RDONLY == 0 {
-            return 0;
+unsafe extern "C" fn freeze<D: Driver>(raw: *mut c::super_block) -> c_int {
+    // SAFETY: The volume stays mounted during the call.
+    status(unsafe { SuperBlock::<D>::from_raw(raw) }.driver().freeze())
+}
+
+unsafe extern "C" fn thaw<D: Driver>(raw: *mut c::super_block) -> c_int {
+    // SAFETY: The volume stays mounted during the call.
+    unsafe { SuperBlock::<D>::from_raw(raw) }.driver().thaw();
+    0
+}
+
+/// The device has gone.
+unsafe extern "C" fn shut_down<D: Driver>(raw: *mut c::super_block) {
+    // SAFETY: The volume stays mounted during the call.
+    unsafe { SuperBlock::<D>::from_raw(raw) }
+        .driver()
+        .shut_down();
+}
+
+unsafe extern "C" fn show_options<D: Driver>(out: *mut c::seq_file, root: *mut c::dentry) -> c_int {
+    struct Writer(*mut c::seq_file);
+
+    impl fmt::Write for Writer {
+        fn write_str(&mut self, text: &str) -> fmt::Result {
+            // SAFETY: The file is ours during the call. If it overflows, we are called again.
+            unsafe { c::seq_write(self.0, text.as_ptr().cast(), text.len()) };
+            Ok(())
         }
-        let raw = (*(*context).root).d_sb;
-        // A failed writeback is reported to the files' owners, and must not bar going read-only.
-        c::sync_filesystem(raw);
-        (
-            SuperBlock::from_raw(raw),
-            (*context).sb_flags & c::REXT3_SB_RDONLY != 0,
-        )
-    };
-    status(D::set_read_only(superblock, read_only))
+    }
+
+    // SAFETY: The dentry keeps the volume mounted.
+    let driver = unsafe { SuperBlock::<D>::from_raw((*root).d_sb) }.driver();
+    status(write!(Writer(out), "{}", driver.options()).map_err(Error::from))
 }
 
 unsafe extern "C" fn sync_fs<D: Driver>(raw: *mut c::super_block, wait: c_int) -> c_int {
@@ -222,7 +175,12 @@ unsafe extern "C" fn evict_inode<D: Driver>(raw: *mut c::inode) {
     // SAFETY: The inode is being evicted, which is when this must be called.
     unsafe { c::truncate_inode_pages_final(inode.mapping()) };
     if is_unlinked {
-        D::delete(inode);
+        // SAFETY: The superblock is live. This holds off a freeze, or waits for a thaw.
+        unsafe {
+            c::rext3_sb_start_intwrite(inode.superblock().raw());
+            D::delete(inode);
+            c::rext3_sb_end_intwrite(inode.superblock().raw());
+        }
     }
     // SAFETY: As above, and nothing will order its data again.
     unsafe {

@@ -1,0 +1,61 @@
+//! Requests about the whole volume: its label, and discarding its free blocks.
+
+use core::ops::Range;
+
+use kernel::prelude::*;
+use rext3_format::{BlockNr, BlockRange};
+use rext3_volume::{blocks, cost, superblock};
+
+use super::Mount;
+use crate::sys::{errno, task};
+
+pub(super) fn label(mount: &Mount) -> Result<[u8; 16]> {
+    mount.read(|metadata| Ok(superblock::read(metadata, |superblock| superblock.label())?))
+}
+
+pub(super) fn set_label(mount: &Mount, label: [u8; 16]) -> Result {
+    mount.change(cost::UPDATE_SUPERBLOCK, |txn| {
+        Ok(superblock::update(txn, |superblock| {
+            superblock.set_label(label)
+        })?)
+    })?;
+    // blkid does not read the journal.
+    mount.journal.empty_then(|| Ok(()))
+}
+
+/// Discards the free runs of at least `least` bytes that lie in `bytes`. Returns how many bytes.
+pub(super) fn trim(mount: &Mount, bytes: Range<u64>, least: u64) -> Result<u64> {
+    let (geometry, device) = (mount.geometry(), &mount.metadata.device);
+    let block_size = u64::from(geometry.block_size());
+    let granule = device.discard_granule().ok_or_else(errno::not_supported)?;
+    let least = u32::try_from(least.max(granule.into()).div_ceil(block_size)).unwrap_or(u32::MAX);
+    let is_too_short = bytes.end.saturating_sub(bytes.start) < block_size;
+    if bytes.start >= geometry.size_in_bytes()
+        || is_too_short
+        || least > geometry.blocks_per_group()
+    {
+        return Err(EINVAL);
+    }
+    let block = |number: u64| BlockNr(number.try_into().unwrap_or(u32::MAX));
+    let asked = BlockRange {
+        start: block(bytes.start.div_ceil(block_size)),
+        end: block(bytes.end >> geometry.block_shift()),
+    };
+    let mut rest = asked.intersect(geometry.blocks());
+
+    let mut discarded = 0u32;
+    while !rest.is_empty() {
+        if task::is_dying() {
+            return Err(EINTR);
+        }
+        let mut result = Ok(());
+        rest.start = mount.change(cost::NOTHING, |txn| {
+            Ok(blocks::with_free_run(txn, rest, least, |run| {
+                result = device.discard(run);
+                discarded = discarded.saturating_add(run.len());
+            })?)
+        })?;
+        result?;
+    }
+    Ok(u64::from(discarded) << geometry.block_shift())
+}
