@@ -8,7 +8,7 @@
 use core::ops::Range;
 
 use kernel::prelude::*;
-use rext3_format::{FileBlock, Geometry};
+use rext3_format::{FileBlock, Flavour, Geometry};
 use rext3_volume::{self as volume, cost, Extent, Store};
 
 use super::metadata::{failed, Txn};
@@ -29,6 +29,11 @@ fn bytes_of(geometry: &Geometry, first: FileBlock, count: u32) -> Range<u64> {
 }
 
 pub(super) fn map(inode: &Inode, bytes: Range<u64>) -> Result<Mapping> {
+    // The disk never got the new indirect blocks, the cache may have dropped them, and without
+    // tags nothing would show that what lies there is another file's.
+    if inode.driver().geometry().flavour() == Flavour::Plain && inode.map_may_be_lost() {
+        return Err(EIO);
+    }
     inode
         .driver()
         .read(|metadata| Ok(locate(metadata, inode, bytes)?))
@@ -178,6 +183,9 @@ pub(super) fn clear(inode: &Locked, bytes: Range<u64>) -> Result {
 pub(super) fn prepare_mapped_write(inode: &Inode, folio: &Folio) -> Result<Option<LockedFolio>> {
     let mount = inode.driver();
     mount.check_takes_writes()?;
+    if inode.is_immutable() {
+        return Err(EPERM);
+    }
     let lock = || {
         folio
             .lock(inode)
@@ -197,8 +205,9 @@ pub(super) fn prepare_mapped_write(inode: &Inode, folio: &Folio) -> Result<Optio
         mount.change_with_space(cost::ALLOCATE, |txn| {
             if let Some(locked) = lock() {
                 if let Some(hole) = first_hole(txn, inode, &locked)? {
-                    allocate(txn, inode, hole)?;
+                    // First, so that a direct read that sees the new blocks finds it to flush.
                     locked.mark_dirty();
+                    allocate(txn, inode, hole)?;
                 }
             }
             Ok(())

@@ -5,10 +5,10 @@ use core::ops::Range;
 
 use kernel::prelude::*;
 use kernel::sync::{new_mutex, Mutex};
-use rext3_format::{bitmap, to_usize, BlockNr, Flavour, GroupNr, Superblock};
+use rext3_format::{bitmap, to_usize, BlockNr, BlockRange, Flavour, GroupNr, Superblock};
 use rext3_volume::{self as volume, Corruption, GroupState, Kind, Store, Transaction, Volume};
 
-use crate::sys::{task, Access, Buffer, Device, Handle};
+use crate::sys::{task, Access, Buffer, Device, Handle, JournalRun};
 
 /// A volume's metadata blocks.
 pub(super) struct Metadata {
@@ -16,6 +16,8 @@ pub(super) struct Metadata {
     volume: Volume,
     groups: KVVec<GroupState>,
     group_locks: KVVec<Pin<KBox<Mutex<()>>>>,
+    /// Where the journal lies, in ascending order.
+    journal_blocks: KVVec<BlockRange>,
     /// The user and the group that may use the reserved blocks.
     privileged: (u32, u32),
 }
@@ -47,8 +49,21 @@ impl Metadata {
             volume,
             groups,
             group_locks,
+            journal_blocks: KVVec::new(),
             privileged,
         })
+    }
+
+    /// Keeps every file off the journal, whose buffers JBD2 uses in its own way. Returns whether
+    /// its runs are apart from each other.
+    pub(super) fn protect_journal(&mut self, runs: &[JournalRun]) -> Result<bool> {
+        for run in runs {
+            self.journal_blocks.push(run.blocks, GFP_KERNEL)?;
+        }
+        self.journal_blocks.sort_unstable();
+        Ok(self
+            .journal_blocks
+            .is_sorted_by(|one, next| one.end <= next.start))
     }
 
     /// Changes the superblock and makes it durable. The journal must be empty and idle.
@@ -80,6 +95,15 @@ impl Store for Metadata {
 
     fn groups(&self) -> &[GroupState] {
         &self.groups
+    }
+
+    fn is_protected(&self, run: BlockRange) -> bool {
+        let first = self
+            .journal_blocks
+            .partition_point(|blocks| blocks.end <= run.start);
+        self.journal_blocks
+            .get(first)
+            .is_some_and(|blocks| blocks.overlaps(run))
     }
 
     fn read<R>(
@@ -131,6 +155,10 @@ impl Store for Txn<'_> {
 
     fn groups(&self) -> &[GroupState] {
         self.metadata.groups()
+    }
+
+    fn is_protected(&self, run: BlockRange) -> bool {
+        self.metadata.is_protected(run)
     }
 
     fn read<R>(

@@ -219,16 +219,17 @@ impl Mount {
 
     /// Stops all I/O. The journal is left for the next mount to replay.
     pub(super) fn stop_for_good(&self) {
-        if !self.shut_down.swap(true, SeqCst) && !self.metadata.device.is_read_only() {
+        // The journal first: once writeback fails, no commit may take its blocks for written.
+        if !self.journal.is_aborted() && !self.metadata.device.is_read_only() {
+            // JBD2 takes a shutdown for no error, and would forget an earlier one.
+            self.journal.abort(if self.journal.has_recorded_error() {
+                errno::corrupt()
+            } else {
+                errno::shut_down()
+            });
+        }
+        if !self.shut_down.swap(true, SeqCst) {
             pr_notice!("{}: shut down\n", self.metadata.device.name());
-            // JBD2 takes this error for none, and would forget an earlier one.
-            if !self.journal.is_aborted() {
-                self.journal.abort(if self.journal.has_recorded_error() {
-                    errno::corrupt()
-                } else {
-                    errno::shut_down()
-                });
-            }
         }
     }
 

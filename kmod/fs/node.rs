@@ -1,6 +1,6 @@
 //! The driver's state for an inode, and how an inode gets to and from the disk.
 
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
 use kernel::prelude::*;
 use kernel::{c_str, static_lock_class};
@@ -21,6 +21,8 @@ pub(crate) struct Node {
     changed_in: AtomicU32,
     /// The last that changed its size or its blocks.
     data_changed_in: AtomicU32,
+    /// Whether its map has been changed since it was loaded.
+    has_changed_map: AtomicBool,
 }
 
 impl Node {
@@ -29,6 +31,7 @@ impl Node {
             file <- RwSem::new(None, c_str!("rext3 map"), static_lock_class!()),
             changed_in: AtomicU32::new(0),
             data_changed_in: AtomicU32::new(0),
+            has_changed_map: AtomicBool::new(false),
         })
     }
 }
@@ -127,6 +130,7 @@ impl Inode {
         change: impl FnOnce(&mut File) -> volume::Result<T>,
     ) -> volume::Result<T> {
         self.note_data_change(txn.handle.tid());
+        self.node().has_changed_map.store(true, Relaxed);
         self.node().file.write(|file| {
             let file = file
                 .as_mut()
@@ -135,6 +139,18 @@ impl Inode {
             self.set_sectors(file.sectors());
             result
         })
+    }
+
+    /// Whether the journal was aborted with a change to the map running or committing.
+    pub(super) fn map_may_be_lost(&self) -> bool {
+        let (journal, node) = (&self.driver().journal, self.node());
+        journal.is_aborted()
+            && node.has_changed_map.load(Relaxed)
+            && journal
+                .newest()
+                .0
+                .wrapping_sub(node.data_changed_in.load(Relaxed))
+                <= 1
     }
 
     /// Writes the attributes that the VFS keeps to the inode on disk.

@@ -37,10 +37,17 @@ pub(super) fn open(mut device: Device) -> Result<(Mount, Limits)> {
             format_args!("blocks of {size} bytes do not suit this device or kernel"),
         ));
     }
-    let metadata = Metadata::new(device, volume, &superblock)?;
-    let device = &metadata.device;
+    let mut metadata = Metadata::new(device, volume, &superblock)?;
 
     let runs = journal_runs(&metadata, superblock.journal_inode())?;
+    let is_sound = metadata.protect_journal(&runs)?;
+    let device = &metadata.device;
+    if !is_sound {
+        return Err(report(
+            device,
+            Corruption::InodeField(superblock.journal_inode(), "map for a journal").into(),
+        ));
+    }
     let journal_blocks: u32 = runs.iter().map(|run| run.blocks.len()).sum();
     let journal = Journal::open(device, runs, *metadata.volume().checksums(), || {
         may_replay(device, &superblock)

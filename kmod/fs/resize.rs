@@ -21,6 +21,9 @@ pub(super) fn change_attributes(inode: &Locked, change: &AttributeChange<'_, Mou
     }
     match change.size().filter(|size| *size != old_size) {
         None => mount.change(cost::UPDATE_INODE, |txn| {
+            if change.size().is_some() {
+                inode.mark_modified();
+            }
             change.apply();
             Ok(inode.save(txn)?)
         })?,
@@ -69,10 +72,11 @@ pub(super) fn punch(inode: &Locked, bytes: Range<u64>) -> Result {
 
     inode.wait_for_direct_io();
     inode.with_cache_frozen(|| {
-        // New blocks may be committed before they are freed, so their contents cannot be dropped.
-        inode.write_back(bytes.start..end)?;
         contents::clear(inode, bytes.start..head_end)?;
         contents::clear(inode, tail_start..end)?;
+        // New blocks may be committed before they are freed, so their contents cannot be dropped;
+        // and no write of a folio at either edge may be in flight to a block that is freed.
+        inode.write_back(bytes.start..end)?;
         if head_end < tail_start {
             inode.drop_cache(head_end..tail_start);
         }
@@ -85,10 +89,12 @@ pub(super) fn punch(inode: &Locked, bytes: Range<u64>) -> Result {
 pub(super) fn finish_truncation(inode: &Locked) -> Result {
     let mount = inode.driver();
     inode.trim_cache();
+    // The blocks that are left may never have been written, so the file must not grow over them.
     free_from(
         inode,
         FileBlock(inode.size().div_ceil(mount.geometry().block_size().into())),
-    )?;
+    )
+    .inspect_err(|error| mount.journal.abort(*error))?;
     // Nothing here depends on it, since growing clears the tail too; but the ext4 driver does, and
     // what was cut off should not linger. An unreadable block is no reason to keep the orphan.
     let _ = contents::clear_tail(inode);

@@ -92,5 +92,10 @@ pub(super) fn set_flags(inode: &Locked, wanted: InodeFlags) -> Result {
         };
         Ok(update()?)
     })?;
+    if wanted.contains(InodeFlags::IMMUTABLE) && !inode.is_directory() {
+        // Writing the cache back makes each mapping fault again, and be refused.
+        inode.wait_for_direct_io();
+        inode.with_cache_frozen(|| inode.write_back(0..u64::MAX))?;
+    }
     inode.sync_if_asked()
 }

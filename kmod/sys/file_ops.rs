@@ -40,7 +40,7 @@ impl<D: Driver> Tables<D> {
         llseek: Some(seek::<D>),
         read_iter: Some(io_ops::read_iter::<D>),
         write_iter: Some(io_ops::write_iter::<D>),
-        splice_read: Some(c::filemap_splice_read),
+        splice_read: Some(io_ops::splice_read::<D>),
         splice_write: Some(c::iter_file_splice_write),
         mmap: Some(mmap::<D>),
         fallocate: Some(fallocate::<D>),
@@ -245,6 +245,12 @@ unsafe extern "C" fn fsync<D: Driver>(
 unsafe extern "C" fn mmap<D: Driver>(file: *mut c::file, area: *mut c::vm_area_struct) -> c_int {
     // SAFETY: The file is open, and the new area is ours to set up.
     unsafe {
+        if Inode::<D>::from_raw((*file).f_inode)
+            .driver()
+            .is_shut_down()
+        {
+            return EIO.to_errno();
+        }
         c::rext3_file_accessed(file);
         (*area).vm_ops = Tables::<D>::MEMORY;
     }

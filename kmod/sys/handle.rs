@@ -166,7 +166,11 @@ impl<'a> Handle<'a> {
 
     fn log(&self, buffer: &Buffer<'_>) -> Result {
         // SAFETY: The handle is live, and both callers have been given access to the buffer.
-        to_result(unsafe { c::jbd2_journal_dirty_metadata(self.raw(), buffer.raw()) })
+        to_result(unsafe {
+            // A checkpoint's write of it may have failed since it was read, and cleared the flag.
+            c::rext3_set_buffer_uptodate(buffer.raw());
+            c::jbd2_journal_dirty_metadata(self.raw(), buffer.raw())
+        })
     }
 
     /// A commit lets go of its buffers one at a time, so a bitmap can offer a block whose own

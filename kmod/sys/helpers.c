@@ -120,6 +120,7 @@ void rext3_inode_set_atime(struct inode *inode, struct timespec64 time) { inode_
 void rext3_inode_set_mtime(struct inode *inode, struct timespec64 time) { inode_set_mtime_to_ts(inode, time); }
 void rext3_inode_set_ctime(struct inode *inode, struct timespec64 time) { inode_set_ctime_to_ts(inode, time); }
 bool rext3_is_dirsync(struct inode *inode) { return IS_DIRSYNC(inode); }
+bool rext3_is_immutable(struct inode *inode) { return IS_IMMUTABLE(inode); }
 bool rext3_is_sync(struct inode *inode) { return IS_SYNC(inode); }
 dev_t rext3_mkdev(unsigned int major, unsigned int minor) { return MKDEV(major, minor); }
 unsigned int rext3_major(dev_t device) { return MAJOR(device); }

@@ -161,6 +161,12 @@ impl<D: Driver> Inode<D> {
         unsafe { c::rext3_inode_set_mtime(self.raw(), c::inode_set_ctime_current(self.raw())) };
     }
 
+    /// Whether the file may not be changed.
+    pub(crate) fn is_immutable(&self) -> bool {
+        // SAFETY: The inode is live.
+        unsafe { c::rext3_is_immutable(self.raw()) }
+    }
+
     /// Whether changes to the inode must be durable before they return.
     pub(crate) fn is_synchronous(&self) -> bool {
         // SAFETY: The inode is live.

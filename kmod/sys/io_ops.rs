@@ -53,6 +53,25 @@ pub(super) unsafe extern "C" fn read_iter<D: Driver>(
     }
 }
 
+pub(super) unsafe extern "C" fn splice_read<D: Driver>(
+    file: *mut c::file,
+    offset: *mut c::loff_t,
+    pipe: *mut c::pipe_inode_info,
+    len: usize,
+    flags: kernel::ffi::c_uint,
+) -> isize {
+    // SAFETY: The file is open and holds its inode, and the request is passed on as it came.
+    unsafe {
+        if Inode::<D>::from_raw((*file).f_inode)
+            .driver()
+            .is_shut_down()
+        {
+            return EIO.to_errno() as isize;
+        }
+        c::filemap_splice_read(file, offset, pipe, len, flags)
+    }
+}
+
 pub(super) unsafe extern "C" fn write_iter<D: Driver>(
     request: *mut c::kiocb,
     from: *mut c::iov_iter,

@@ -95,6 +95,19 @@ impl Journal {
             (*raw).j_flags |= c::JBD2_BARRIER as usize;
             (*raw).j_tail == 0
         };
+        // JBD2 turns revoke records on at the first one, and a journal too old for them is a BUG then.
+        // SAFETY: The journal is live.
+        if unsafe {
+            c::jbd2_journal_check_available_features(
+                raw,
+                0,
+                0,
+                c::JBD2_FEATURE_INCOMPAT_REVOKE as usize,
+            )
+        } == 0
+        {
+            return Err(EINVAL);
+        }
         if !is_empty {
             may_replay()?;
         }

@@ -11,6 +11,7 @@
 use core::marker::PhantomData;
 use core::mem::zeroed;
 
+use kernel::error::to_result;
 use kernel::ffi::{c_int, c_uint};
 use kernel::prelude::*;
 
@@ -96,13 +97,27 @@ unsafe extern "C" fn begin<D: Driver>(
     // SAFETY: The caller holds the inode, and `out` is ours to fill.
     let (inode, out) = unsafe { (Inode::<D>::from_raw(inode), &mut *out) };
     status(describe(inode, offset, position(len), out).and_then(|()| {
-        // Writeback skips holes, so data written to one would be lost.
-        let is_lost = flags & c::IOMAP_WRITE != 0 && out.type_ == c::IOMAP_HOLE as u16;
-        if is_lost {
-            Err(EIO)
-        } else {
-            Ok(())
+        let (is_write, is_hole) = (
+            flags & c::IOMAP_WRITE != 0,
+            out.type_ == c::IOMAP_HOLE as u16,
+        );
+        if is_write && is_hole {
+            // Writeback skips holes, so the data would be lost.
+            return Err(EIO);
         }
+        if flags & c::IOMAP_DIRECT != 0 && !is_write && !is_hole {
+            // iomap flushed the range before it began, but a fault may have given it new blocks
+            // since, and the disk must not show what they held before.
+            let last = out
+                .offset
+                .saturating_add(loff(out.length))
+                .saturating_sub(1);
+            // SAFETY: The inode is live, and a direct read holds no folio.
+            to_result(unsafe {
+                c::filemap_write_and_wait_range(inode.mapping(), out.offset, last)
+            })?;
+        }
+        Ok(())
     }))
 }
 

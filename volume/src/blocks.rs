@@ -104,7 +104,7 @@ pub fn with_free_run(
 }
 
 /// Whether a file could have the blocks of `run`: they are in the volume, and none is a
-/// superblock, a descriptor, a bitmap or part of an inode table.
+/// superblock, a descriptor, a bitmap, part of an inode table, or protected.
 pub(crate) fn may_be_owned(store: &impl Store, run: BlockRange) -> bool {
     let geometry = store.geometry();
     let is_clear = |group: GroupNr| {
@@ -119,6 +119,7 @@ pub(crate) fn may_be_owned(store: &impl Store, run: BlockRange) -> bool {
     !run.is_empty()
         && run.intersect(geometry.blocks()) == run
         && groups_of(geometry, run).all(is_clear)
+        && !store.is_protected(run)
 }
 
 fn groups_of(geometry: &Geometry, range: BlockRange) -> impl DoubleEndedIterator<Item = GroupNr> {

@@ -5,7 +5,7 @@ use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use rext3_format::hash::{HashKind, NameHasher};
 use rext3_format::{
-    BlockNr, Checksums, Compat, Crc32c, Geometry, GeometryDefect, GroupNr, Superblock,
+    BlockNr, BlockRange, Checksums, Compat, Crc32c, Geometry, GeometryDefect, GroupNr, Superblock,
     SuperblockFlags,
 };
 
@@ -126,6 +126,11 @@ pub trait Store {
 
     /// Shows `block` to `look`. A block fresh from the disk must pass [`Volume::verify`] first.
     fn read<R>(&self, block: BlockNr, kind: Kind, look: impl FnOnce(&[u8]) -> R) -> Result<R>;
+
+    /// Whether `run` has a block that the host keeps from every file, such as one of its journal.
+    fn is_protected(&self, _run: BlockRange) -> bool {
+        false
+    }
 
     /// The volume's dimensions.
     fn geometry(&self) -> &Geometry {

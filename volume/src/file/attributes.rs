@@ -96,15 +96,18 @@ impl File {
     /// Lets go of the attribute `block`, and frees it unless other files share it.
     pub(super) fn drop_attribute_block(&self, txn: &impl Transaction, block: BlockNr) -> Result {
         let run = self.checked(txn, BlockRange::at(block, 1))?;
-        // On a plain volume files share the block, so the count must fall in one step.
-        let others = modify_tagged(txn, block, self.attribute_tag(), |body| {
-            let mut header = BlockHeader(body);
-            let others = header
-                .references()
-                .checked_sub(1)
-                .filter(|_| header.magic() == attribute::MAGIC)?;
-            header.set_references(others);
-            Some(others)
+        // On a plain volume files share the block. The lock keeps the last of them from freeing it
+        // while another is still recording its own change.
+        let others = txn.with_group_locked(txn.geometry().group_of(block), || {
+            modify_tagged(txn, block, self.attribute_tag(), |body| {
+                let mut header = BlockHeader(body);
+                let others = header
+                    .references()
+                    .checked_sub(1)
+                    .filter(|_| header.magic() == attribute::MAGIC)?;
+                header.set_references(others);
+                Some(others)
+            })
         })?;
         if others.ok_or(self.bad_attributes())? == 0 {
             txn.forget(block)?;
