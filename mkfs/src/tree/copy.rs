@@ -8,17 +8,13 @@ use std::path::{Path, PathBuf};
 
 use rext3_format::{FileType, Inode, InodeNr, InodeTime, Timestamp};
 use rext3_volume::{File, inodes};
-use rustix::fs::{flistxattr, llistxattr};
-use rustix::io::Errno;
 
+use super::attributes::{Attributes, Source};
 use super::contents::Pipeline;
 use super::walk::{self, Directory, Identity, Status, Visitor, unreadable};
 use super::{Tree, Warning};
 use crate::format::LOST_AND_FOUND;
 use crate::{CachedStore, Error};
-
-/// What comes of listing attributes into one byte, if there are any: no name fits.
-const ANY_ATTRIBUTE: Result<usize, Errno> = Err(Errno::RANGE);
 
 /// A directory of the volume that awaits its entries.
 struct Pending {
@@ -34,7 +30,8 @@ struct Copier<'a> {
     /// The copy of each file that has several names.
     copies: HashMap<(Identity, FileType), InodeNr>,
     warnings: Vec<Warning>,
-    /// The first file with extended attributes, and how many there are.
+    attributes: Attributes,
+    /// The first file with attributes that were left out, and how many there are.
     with_attributes: Option<(PathBuf, u64)>,
 }
 
@@ -52,6 +49,7 @@ pub(super) fn copy(
             now,
             copies: HashMap::new(),
             warnings: Vec::new(),
+            attributes: Attributes::new(),
             with_attributes: None,
         };
         let root = Pending {
@@ -144,7 +142,7 @@ impl Copier<'_> {
         if size != status.size || (after.size, after.modified) != (status.size, status.modified) {
             self.warnings.push(Warning::Changed(path.to_path_buf()));
         }
-        self.look_for_attributes(&source, path);
+        self.copy_attributes(Source::Open(source.as_fd()), &mut file, path)?;
         Ok(Some(file.number()))
     }
 
@@ -156,7 +154,7 @@ impl Copier<'_> {
         parent: InodeNr,
         status: &Status,
     ) -> Result<Option<InodeNr>, Error> {
-        let file = if status.file_type == FileType::Symlink {
+        let mut file = if status.file_type == FileType::Symlink {
             let Some(target) = from.read_link(name)?.filter(|target| !target.is_empty()) else {
                 return Ok(None);
             };
@@ -176,13 +174,8 @@ impl Copier<'_> {
         }
         // These cannot be opened, and their own paths may be too long to use.
         let directory = PathBuf::from(format!("/proc/self/fd/{}", from.fd.as_raw_fd()));
-        let listed = llistxattr(
-            directory.join(OsStr::from_bytes(name.to_bytes())),
-            &mut [0u8],
-        );
-        if listed == ANY_ATTRIBUTE {
-            self.note_attributes(&from.path_of(name));
-        }
+        let source = directory.join(OsStr::from_bytes(name.to_bytes()));
+        self.copy_attributes(Source::Named(&source), &mut file, &from.path_of(name))?;
         Ok(Some(file.number()))
     }
 
@@ -232,17 +225,23 @@ impl Copier<'_> {
         Ok(file)
     }
 
-    fn look_for_attributes(&mut self, file: impl AsFd, path: &Path) {
-        if flistxattr(file, &mut [0u8]) == ANY_ATTRIBUTE {
-            self.note_attributes(path);
+    fn copy_attributes(
+        &mut self,
+        source: Source,
+        file: &mut File,
+        path: &Path,
+    ) -> Result<(), Error> {
+        if !self
+            .attributes
+            .copy(source, self.store, file)
+            .map_err(|error| at(path, error))?
+        {
+            let (_, files) = self
+                .with_attributes
+                .get_or_insert_with(|| (path.to_path_buf(), 0));
+            *files += 1;
         }
-    }
-
-    fn note_attributes(&mut self, path: &Path) {
-        let (_, files) = self
-            .with_attributes
-            .get_or_insert_with(|| (path.to_path_buf(), 0));
-        *files += 1;
+        Ok(())
     }
 }
 
@@ -257,7 +256,7 @@ impl Visitor for Copier<'_> {
         let mut into = self.begin(&pending, from.path)?;
         let status = Status::of(from.fd).map_err(|cause| unreadable(from.path, cause))?;
         self.describe(pending.inode, &status)?;
-        self.look_for_attributes(from.fd, from.path);
+        self.copy_attributes(Source::Open(from.fd.as_fd()), &mut into, from.path)?;
 
         let mut subdirectories = Vec::new();
         for name in from.names()? {

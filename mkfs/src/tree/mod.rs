@@ -3,6 +3,7 @@
 //! The tree is walked twice. The survey writes nothing, and refuses what could never be copied.
 //! The copy trusts nothing that the survey saw, because the tree may have changed since.
 
+mod attributes;
 mod contents;
 mod copy;
 mod survey;
@@ -29,7 +30,7 @@ pub enum Warning {
     Vanished(PathBuf),
     /// This file changed while it was read.
     Changed(PathBuf),
-    /// Extended attributes and ACLs were left out.
+    /// Some extended attributes are too large, of an unknown kind or unreadable, and were left out.
     Attributes {
         /// The first file that has any.
         first: PathBuf,
@@ -53,7 +54,7 @@ impl fmt::Display for Warning {
             Self::Attributes { first, files } => {
                 write!(
                     f,
-                    "extended attributes and ACLs are not copied: left out those of {}",
+                    "left out extended attributes that are too large, of an unknown kind or unreadable: some of {}",
                     shown(first)
                 )?;
                 match files - 1 {

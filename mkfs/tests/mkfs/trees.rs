@@ -346,7 +346,7 @@ fn attributes_that_are_left_out_are_owned_up_to() {
         rustix::fs::setxattr(
             tree.path().join(name),
             "user.name",
-            b"value",
+            &[7; 4020],
             XattrFlags::empty(),
         )
         .unwrap();
