@@ -21,6 +21,8 @@ enum Request {
     Run {
         #[arg(long, default_value_t = 1)]
         seed: u64,
+        #[arg(long, default_value_t = 1)]
+        scale: u64,
         #[arg(required = true)]
         names: Vec<String>,
     },
@@ -38,7 +40,10 @@ fn main() -> ExitCode {
             );
             return ExitCode::from(2);
         }
-        Request::Run { seed, names } => cases::run(&names, seed),
+        Request::Run { seed, scale, names } => {
+            support::guest::set_scale(scale);
+            cases::run(&names, seed);
+        }
         Request::Step(step) => step.run(),
     }
     ExitCode::SUCCESS

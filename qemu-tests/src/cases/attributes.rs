@@ -2,14 +2,15 @@
 
 use std::fs::{self, File, Metadata, Permissions};
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, chown, lchown, symlink};
-use std::os::unix::process::CommandExt;
+
 use std::path::Path;
-use std::process::{Command, Stdio};
+
 use std::time::{Duration, SystemTime};
 
 use vm_memory::{Bytes, VolatileMemory};
 
 use crate::support::files::{map, open, set_times, stat};
+use crate::support::programs;
 use crate::support::volume::Volume;
 
 cases![
@@ -55,16 +56,7 @@ fn modes_and_32_bit_owners_are_kept(volume: &mut Volume) {
 
 fn new_files_take_their_creators_ids_or_a_setgid_directorys_group(volume: &mut Volume) {
     let root = volume.root.clone();
-    let as_user = |script| {
-        let mut shell = Command::new("sh");
-        shell
-            .args(["-ec", script])
-            .current_dir(&root)
-            .uid(1000)
-            .gid(1000)
-            .stderr(Stdio::null());
-        shell.status().unwrap().success()
-    };
+    let as_user = |script| programs::as_user(&root, script);
     for (name, mode) in [("open", 0o777), ("setgid", 0o2777), ("closed", 0o755)] {
         fs::create_dir(root.join(name)).unwrap();
         chown(root.join(name), None, Some(77)).unwrap();

@@ -8,7 +8,9 @@ use rustix::fs::{FileType, makedev};
 
 use super::VOLUME_SIZE;
 use super::model::{exercise_namespace, model_folder};
-use crate::support::files::{assert_pattern, make_node, open, set_times, stat, write_pattern};
+use crate::support::files::{
+    acl, assert_pattern, make_node, open, set_times, set_xattr, stat, write_pattern,
+};
 use crate::support::info::Info;
 use crate::support::programs::{attempt, run};
 use crate::support::tree::Tree;
@@ -59,7 +61,19 @@ fn make_varied_tree(root: &Path) {
     for name in ["holes", "link60", "deep/er", "fifo"] {
         lchown(root.join(name), Some(100_000), Some(200_000)).unwrap();
         set_times(root.join(name), (-5, 6), (1 << 32, 123_456_789));
+        set_xattr(root.join(name), "trusted.short", b"in the inode");
+        set_xattr(root.join(name), "trusted.long", &[7; 1000]);
     }
+    set_xattr(
+        root.join("deep"),
+        "system.posix_acl_default",
+        &acl(0o750, 5),
+    );
+    set_xattr(
+        root.join("deep/0"),
+        "system.posix_acl_access",
+        &acl(0o640, 4),
+    );
     fs::set_permissions(root.join("holes"), Permissions::from_mode(0o6711)).unwrap();
 }
 

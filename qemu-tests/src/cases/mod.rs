@@ -12,16 +12,22 @@ macro_rules! cases {
 
 mod attributes;
 mod concurrency;
+mod control;
 mod data;
 mod directories;
+mod extents;
+mod faults;
 mod foreign;
+mod interop;
 mod leaks;
 mod mkfs;
 mod model;
 mod mounting;
 mod namespace;
+mod naming;
 mod rename;
 mod space;
+mod xattrs;
 
 use std::time::Instant;
 
@@ -41,6 +47,7 @@ const EVERY_FORMAT: &[Format] = &[
     Format::Ext3With4K,
 ];
 const BOTH_FLAVOURS: &[Format] = &[Format::Rext3, Format::Ext3With1K];
+const EXT3_ONLY: &[Format] = &[Format::Ext3With1K, Format::Ext3With4K];
 const REXT3_ONLY: &[Format] = &[Format::Rext3];
 
 const MODULES: &[(&str, &[Case], &[Format])] = &[
@@ -54,6 +61,12 @@ const MODULES: &[(&str, &[Case], &[Format])] = &[
     ("space", space::CASES, BOTH_FLAVOURS),
     ("attributes", attributes::CASES, BOTH_FLAVOURS),
     ("mounting", mounting::CASES, BOTH_FLAVOURS),
+    ("xattrs", xattrs::CASES, BOTH_FLAVOURS),
+    ("extents", extents::CASES, BOTH_FLAVOURS),
+    ("naming", naming::CASES, BOTH_FLAVOURS),
+    ("control", control::CASES, BOTH_FLAVOURS),
+    ("faults", faults::CASES, BOTH_FLAVOURS),
+    ("interop", interop::CASES, EXT3_ONLY),
     ("mkfs", mkfs::CASES, REXT3_ONLY),
     ("foreign", foreign::CASES, REXT3_ONLY),
 ];

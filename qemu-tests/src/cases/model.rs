@@ -9,11 +9,11 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{Advice, fadvise};
 use vm_memory::{Bytes, VolatileMemory};
 
-use crate::support::KIB;
-use crate::support::files::{errno, map, open};
+use crate::support::files::{errno, map, open, punch, read_direct, write_direct};
 use crate::support::pattern::{self, assert_same};
 use crate::support::tree::Tree;
 use crate::support::volume::Volume;
+use crate::support::{KIB, guest};
 
 cases![file_contents_follow_the_model, the_namespace_follows_tmpfs];
 
@@ -39,6 +39,18 @@ enum FileOperation {
     },
     Truncate {
         size: u64,
+    },
+    Punch {
+        offset: u64,
+        len: u64,
+    },
+    DirectWrite {
+        offset: u64,
+        len: u64,
+    },
+    DirectRead {
+        offset: u64,
+        len: u64,
     },
     Sync,
     /// Sync, then drop the file's pages from the cache.
@@ -113,14 +125,24 @@ impl ModelledFile {
         if fastrand::u8(..4) == 0 {
             (offset, len) = (offset.next_multiple_of(KIB), len.next_multiple_of(KIB));
         }
-        match fastrand::u8(..20) {
+        let sectors = |bytes: u64| bytes.next_multiple_of(512);
+        match fastrand::u8(..25) {
             0..6 => FileOperation::Write { offset, len },
             6..9 => FileOperation::MappedWrite { offset, len },
             9..13 => FileOperation::Read { offset, len },
             13..15 => FileOperation::MappedRead { offset, len },
             15..18 => FileOperation::Truncate { size: offset },
             18 => FileOperation::Sync,
-            _ => FileOperation::Evict,
+            19 => FileOperation::Evict,
+            20..22 => FileOperation::Punch { offset, len },
+            22..24 => FileOperation::DirectWrite {
+                offset: sectors(offset),
+                len: sectors(len),
+            },
+            _ => FileOperation::DirectRead {
+                offset: sectors(offset),
+                len: sectors(len),
+            },
         }
     }
 
@@ -161,6 +183,25 @@ impl ModelledFile {
                 file.set_len(size).expect(&what);
                 self.expected.resize(size as usize, 0);
             }
+            FileOperation::Punch { offset, len } => {
+                punch(file, offset, len);
+                self.expected
+                    .iter_mut()
+                    .skip(offset as usize)
+                    .take(len as usize)
+                    .for_each(|byte| *byte = 0);
+            }
+            FileOperation::DirectWrite { offset, len } => {
+                write_direct(&self.path.clone(), offset, self.record_write(offset, len))
+                    .expect(&what);
+            }
+            FileOperation::DirectRead { offset, len } => {
+                assert_same(
+                    &read_direct(&self.path, offset, len),
+                    self.within(offset, len),
+                    &what,
+                );
+            }
             FileOperation::Sync => file.sync_data().expect(&what),
             FileOperation::Evict => {
                 file.sync_all().expect(&what);
@@ -199,7 +240,7 @@ fn file_contents_follow_the_model(volume: &mut Volume) {
         ),
     ];
     for _ in 0..MOUNTS {
-        for _ in 0..5 {
+        for _ in 0..guest::scaled(5) {
             files[0].exercise(60);
             files[1].exercise(30);
         }

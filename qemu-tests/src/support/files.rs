@@ -1,17 +1,20 @@
 //! Short forms of the file operations that most tests need. Each panics if it fails.
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::fmt::Debug;
 use std::fs::{self, File, Metadata};
 use std::io;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 
-use rustix::fs::{AtFlags, CWD, FileType, Mode, Timespec, Timestamps};
+use rustix::fs::{
+    AtFlags, CWD, FallocateFlags, FileType, Mode, OFlags, Timespec, Timestamps, XattrFlags,
+};
 use rustix::io::Errno;
 use vm_memory::{FileOffset, MmapRegion};
 
-use super::pattern;
+use super::{pattern, programs};
 
 /// Opens a file for reading and writing, creating it if need be.
 #[track_caller]
@@ -53,6 +56,86 @@ pub(crate) fn read_at(file: &File, offset: u64, len: u64) -> Vec<u8> {
 #[track_caller]
 pub(crate) fn map(file: &File, len: u64) -> MmapRegion {
     MmapRegion::from_file(FileOffset::new(file.try_clone().unwrap(), 0), len as usize).unwrap()
+}
+
+#[track_caller]
+pub(crate) fn punch(file: &File, offset: u64, len: u64) {
+    let mode = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+    rustix::fs::fallocate(file, mode, offset, len).unwrap();
+}
+
+/// Runs `work` on a file opened with `O_DIRECT`, and a buffer of `len` bytes aligned for it.
+fn direct<R>(path: &Path, len: usize, work: impl FnOnce(File, &mut [u8]) -> R) -> R {
+    let mut options = File::options();
+    options
+        .read(true)
+        .write(true)
+        .custom_flags(OFlags::DIRECT.bits() as i32);
+    let mut buffer = vec![0xee; len + 4096];
+    let start = buffer.as_ptr().align_offset(4096);
+    work(options.open(path).unwrap(), &mut buffer[start..][..len])
+}
+
+pub(crate) fn write_direct(path: &Path, offset: u64, bytes: &[u8]) -> io::Result<()> {
+    direct(path, bytes.len(), |file, buffer| {
+        buffer.copy_from_slice(bytes);
+        file.write_all_at(buffer, offset)
+    })
+}
+
+/// Up to `len` bytes.
+pub(crate) fn read_direct(path: &Path, offset: u64, len: u64) -> Vec<u8> {
+    direct(path, len as usize, |file, buffer| {
+        let count = file.read_at(buffer, offset).unwrap();
+        buffer[..count].to_vec()
+    })
+}
+
+#[track_caller]
+pub(crate) fn set_xattr(path: impl AsRef<Path>, name: &str, value: &[u8]) {
+    rustix::fs::lsetxattr(path.as_ref(), name, value, XattrFlags::empty()).unwrap();
+}
+
+/// All the extended attributes of a file, following no link.
+#[track_caller]
+pub(crate) fn xattrs(path: impl AsRef<Path>) -> BTreeMap<String, Vec<u8>> {
+    let (path, mut names) = (path.as_ref(), [0; 4096]);
+    let len = rustix::fs::llistxattr(path, &mut names).unwrap();
+    let names = std::str::from_utf8(&names[..len])
+        .unwrap()
+        .split_terminator('\0');
+    let with_value = |name: &str| {
+        let mut value = [0; 4096];
+        let len = rustix::fs::lgetxattr(path, name, &mut value).unwrap();
+        (name.to_owned(), value[..len].to_vec())
+    };
+    names.map(with_value).collect()
+}
+
+/// The value of an ACL that goes with `mode`, and gives [`programs::USER`] the `rights` that the
+/// mode's group bits allow.
+pub(crate) fn acl(mode: u16, rights: u16) -> Vec<u8> {
+    let (owner, mask, other) = (mode >> 6, (mode >> 3) & 7, mode & 7);
+    let entries = [
+        (0x01, owner),
+        (0x02, rights),
+        (0x04, 0),
+        (0x10, mask),
+        (0x20, other),
+    ];
+    let mut value = 2u32.to_le_bytes().to_vec();
+    for (tag, rights) in entries {
+        value.extend([tag, rights].map(u16::to_le_bytes).concat());
+        value.extend(
+            if tag == 0x02 {
+                programs::USER
+            } else {
+                u32::MAX
+            }
+            .to_le_bytes(),
+        );
+    }
+    value
 }
 
 /// lstat(2).

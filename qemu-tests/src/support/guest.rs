@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 /// Whether the kernel was booted by xtask. The environment has no say in it.
 pub(crate) fn is_guest() -> bool {
@@ -28,4 +29,16 @@ pub(crate) fn disk(index: usize) -> String {
 /// Empties the page, dentry and inode caches of whatever is clean.
 pub(crate) fn drop_caches() {
     fs::write("/proc/sys/vm/drop_caches", "3").unwrap();
+}
+
+static SCALE: AtomicU64 = AtomicU64::new(1);
+
+/// Has the cases that repeat something do `scale` times as much of it.
+pub(crate) fn set_scale(scale: u64) {
+    SCALE.store(scale, Ordering::Relaxed);
+}
+
+/// How often to do what the quick run does `count` times.
+pub(crate) fn scaled(count: u64) -> u64 {
+    count * SCALE.load(Ordering::Relaxed)
 }

@@ -1,5 +1,7 @@
 //! Running other programs in the guest.
 
+use std::os::unix::process::CommandExt;
+use std::path::Path;
 use std::process::Command;
 
 pub(crate) struct Outcome {
@@ -34,4 +36,18 @@ pub(crate) fn run(words: &[&str]) -> String {
     let outcome = attempt(words);
     assert!(outcome.status == 0, "{}", outcome.transcript);
     outcome.stdout
+}
+
+/// The user and group that [`as_user`] runs as.
+pub(crate) const USER: u32 = 1000;
+
+/// Whether a shell `script` succeeds in `dir` for an ordinary user.
+pub(crate) fn as_user(dir: &Path, script: &str) -> bool {
+    let mut shell = Command::new("sh");
+    shell
+        .args(["-ec", script])
+        .current_dir(dir)
+        .uid(USER)
+        .gid(USER);
+    shell.output().unwrap().status.success()
 }

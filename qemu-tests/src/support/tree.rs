@@ -17,6 +17,7 @@ struct Entry {
     /// The first of the names of this inode, which shows which names are hard links to it.
     first_name: PathBuf,
     contents: Contents,
+    xattrs: BTreeMap<String, Vec<u8>>,
     modified: Option<(i64, i64)>,
 }
 
@@ -58,6 +59,7 @@ impl Tree {
                     .or_insert_with(|| name.clone())
                     .clone(),
                 contents: contents(path, &stat),
+                xattrs: super::files::xattrs(path),
                 modified: Some((stat.mtime(), stat.mtime_nsec())),
             };
             entries.insert(name, entry);

@@ -1,5 +1,6 @@
 //! A volume on one of the guest's disks: formatting, mounting and checking it.
 
+use std::ffi::CString;
 use std::fmt;
 use std::fs::{self, File};
 use std::hash::{DefaultHasher, Hasher};
@@ -9,6 +10,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::StatFs;
 use rustix::mount::{MountFlags, UnmountFlags};
 
+use super::files::read_direct;
 use super::programs::{attempt, run};
 use super::{KIB, MIB, guest};
 
@@ -74,6 +76,16 @@ impl Volume {
         }
     }
 
+    /// The same volume, reached through `device`, and not mounted.
+    pub(crate) fn on_device(&self, device: &str) -> Self {
+        Self {
+            format: self.format,
+            device: device.into(),
+            root: self.root.clone(),
+            mounted: false,
+        }
+    }
+
     /// Makes a new volume of `size` bytes with further mkfs `options`, and mounts it.
     pub(crate) fn reformat(&mut self, size: u64, options: &[&str]) {
         if self.mounted {
@@ -93,6 +105,35 @@ impl Volume {
         rustix::mount::mount(&self.device, &self.root, kind, flags, None)?;
         self.mounted = true;
         Ok(())
+    }
+
+    pub(crate) fn mount_with(&mut self, options: &str) -> rustix::io::Result<()> {
+        let options = CString::new(options).unwrap();
+        rustix::mount::mount(
+            &self.device,
+            &self.root,
+            "rext3",
+            MountFlags::empty(),
+            &*options,
+        )?;
+        self.mounted = true;
+        Ok(())
+    }
+
+    /// Stops the mounted volume as a power cut would.
+    pub(crate) fn shut_down(&self) {
+        run(&[
+            "xfs_io",
+            "-x",
+            "-c",
+            "shutdown",
+            self.root.to_str().unwrap(),
+        ]);
+    }
+
+    /// Whether the superblock on the disk says that the journal is in use.
+    pub(crate) fn needs_recovery(&self) -> bool {
+        read_direct(Path::new(&self.device), 1024, 1024)[0x60] & 0x4 != 0
     }
 
     #[track_caller]

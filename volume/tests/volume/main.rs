@@ -4,6 +4,7 @@ mod costs;
 mod damage;
 mod filling;
 mod holding;
+mod indexes;
 mod operations;
 mod placement;
 mod plain;

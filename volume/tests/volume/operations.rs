@@ -43,6 +43,7 @@ enum Operation {
     Replace(Index, Index),
     Write(Index, Place, u32),
     Truncate(Index, Place),
+    Punch(Index, Place, u64),
     CloseOrphan(Index),
     Commit,
     Remount,
@@ -91,6 +92,7 @@ fn operation() -> impl Strategy<Value = Operation> {
         2 => (index(), index()).prop_map(|(a, b)| Operation::Replace(a, b)),
         10 => (index(), place(), prop_oneof![6 => 1..30u32, 1 => 1..3000u32]).prop_map(|(a, b, c)| Operation::Write(a, b, c)),
         4 => (index(), place()).prop_map(|(a, b)| Operation::Truncate(a, b)),
+        3 => (index(), place(), prop_oneof![4 => 1..30u64, 1 => 1..3000u64, 1 => 1..1u64 << 31]).prop_map(|(a, b, c)| Operation::Punch(a, b, c)),
         2 => index().prop_map(Operation::CloseOrphan),
         2 => Just(Operation::Commit),
         1 => Just(Operation::Remount),
@@ -160,6 +162,9 @@ fn apply(fs: &mut Fs, operation: Operation) -> Option<()> {
         }
         Operation::Truncate(file, place) => {
             fs.truncate(regular(fs, file)?, place.block(&geometry));
+        }
+        Operation::Punch(file, place, len) => {
+            fs.punch(regular(fs, file)?, place.block(&geometry), len)
         }
         Operation::CloseOrphan(orphan) => {
             fs.close_orphan(pick(orphan, (0..fs.model.orphans.len()).collect())?)

@@ -28,11 +28,14 @@ const REQUIRED: &[&str] = &[
     // The guest.
     "busybox-static",
     "cpio",
+    "dmsetup",
     "e2fsprogs",
     "kmod",
     "mount",
     "qemu-system-x86",
     "util-linux",
+    "util-linux-extra",
+    "xfsprogs",
 ];
 
 /// Installs what is missing. Without root or apt, the error says what to install.

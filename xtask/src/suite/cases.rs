@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 
-use super::GUEST_PROGRAM;
 use super::report::Report;
+use super::{GUEST_PROGRAM, Options};
 use crate::checkout::Checkout;
 use crate::image::{self, GIB, MIB};
 use crate::process::{Run, command, read_lossy};
@@ -39,10 +39,10 @@ fn module(name: &str) -> &str {
 
 /// Gives each of `names` a verdict. A case that fails may leave the kernel in any state, so the
 /// guest stops there, and a new one takes the rest.
-pub(super) fn run(machine: &Machine, seed: u64, mut names: &[String], report: &Report) {
+pub(super) fn run(machine: &Machine, options: &Options, mut names: &[String], report: &Report) {
     while !names.is_empty() {
         let mut transcript = String::new();
-        let outcome = boot(machine, seed, names, &mut transcript);
+        let outcome = boot(machine, options, names, &mut transcript);
         let Progress {
             mut passed,
             failure,
@@ -72,11 +72,18 @@ pub(super) fn run(machine: &Machine, seed: u64, mut names: &[String], report: &R
 }
 
 /// Returns the end of the kernel's log. The cases' output goes to `transcript` even if the guest dies.
-fn boot(machine: &Machine, seed: u64, names: &[String], transcript: &mut String) -> Result<String> {
+fn boot(
+    machine: &Machine,
+    options: &Options,
+    names: &[String],
+    transcript: &mut String,
+) -> Result<String> {
     let scratch = machine.checkout().scratch()?;
     let share = scratch.folder("share")?;
     let script = format!(
-        "{GUEST_PROGRAM} run --seed {seed} {} >/share/transcript 2>&1",
+        "{GUEST_PROGRAM} run --seed {} --scale {} {} >/share/transcript 2>&1",
+        options.seed,
+        options.scale,
         names.join(" ")
     );
     let mut job = Job::script(script)

@@ -42,6 +42,9 @@ pub(crate) struct Options {
     /// Choose other random operations, and other moments for the power cuts
     #[arg(long, default_value_t = 1)]
     seed: u64,
+    /// Do this many times as many random operations and damaged volumes
+    #[arg(long, default_value_t = 1)]
+    scale: u64,
     /// Unpack the whole Linux tree in the source-tree test, instead of a slice
     #[arg(long)]
     whole_tree: bool,
@@ -141,7 +144,7 @@ fn run_in_guests(checkout: &Checkout, options: &Options, tasks: Vec<Task>) -> Re
                             let result = body(&machine, options);
                             report.record(name, started.elapsed(), result);
                         }
-                        Task::Cases(names) => cases::run(&machine, options.seed, &names, &report),
+                        Task::Cases(names) => cases::run(&machine, options, &names, &report),
                     }
                 }
             });

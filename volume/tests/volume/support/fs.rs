@@ -274,6 +274,18 @@ impl<'a> Fs<'a> {
         self.shrink(inode, keep)
     }
 
+    /// Makes `len` blocks of a regular file from `first` a hole.
+    pub(crate) fn punch(&mut self, inode: InodeNr, first: u64, len: u64) {
+        let blocks = first..first + len;
+        self.model
+            .blocks(inode)
+            .retain(|block, _| !blocks.contains(block));
+        let step = |file: &mut File, txn: &Strict| {
+            file.punch(txn, FileBlock(blocks.start)..FileBlock(blocks.end))
+        };
+        while self.call(inode, cost::SHRINK, step) == Ok(Progress::More) {}
+    }
+
     /// Deletes the orphan at `position` in the list.
     pub(crate) fn close_orphan(&mut self, position: usize) {
         let inode = self.model.orphans.remove(position);

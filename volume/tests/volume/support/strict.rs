@@ -68,6 +68,11 @@ impl<'a> Strict<'a> {
         self.requests.take();
     }
 
+    /// How many blocks the current call has asked for.
+    pub(crate) fn requests(&self) -> u32 {
+        self.requests.get()
+    }
+
     fn count_request(&self) {
         self.requests.set(self.requests.get() + 1);
         assert!(self.requests.get() < MOST_REQUESTS, "a call does not end");

@@ -1,0 +1,317 @@
+//! Damaged metadata, I/O errors and failed allocations of memory.
+
+use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::os::unix::fs::{FileExt, symlink};
+use std::path::Path;
+
+use rustix::fs::XattrFlags;
+use rustix::io::Errno;
+use walkdir::WalkDir;
+
+use crate::support::files::{assert_fails, assert_pattern, errno, open, set_xattr, write_pattern};
+use crate::support::mapper::Mapper;
+use crate::support::programs::{attempt, run};
+use crate::support::volume::{Format, Volume};
+use crate::support::{KIB, MIB, guest};
+
+cases![
+    damage_stops_writes_and_asks_for_a_check,
+    with_errors_continue_damage_only_asks_for_a_check,
+    an_unreadable_block_fails_only_what_needs_it,
+    a_failed_write_reaches_fsync_and_a_failed_commit_stops_writes,
+    failed_allocations_of_memory_are_survived,
+    damaged_volumes_can_be_walked_and_written,
+];
+
+const SIZE: u64 = 16 * MIB;
+const MARKER: &str = "a-name-to-find-on-the-disk";
+
+fn read_disk(volume: &Volume) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    File::open(&volume.device)
+        .unwrap()
+        .take(SIZE)
+        .read_to_end(&mut bytes)
+        .unwrap();
+    bytes
+}
+
+/// Makes a volume with the files `dir/MARKER` and `other`, and returns where the entry of the
+/// first lies on the disk. It is left unmounted.
+fn with_marked_entry(volume: &mut Volume) -> u64 {
+    volume.reformat(SIZE, &[]);
+    fs::create_dir(volume.path("dir")).unwrap();
+    fs::write(volume.path("dir").join(MARKER), "").unwrap();
+    write_pattern(volume.path("other"), 1, 10 * KIB);
+    volume.unmount();
+    // The journal has a copy. Only the real block has just this entry after the dots.
+    let (disk, block) = (read_disk(volume), volume.format.block_size() as usize);
+    let found = disk
+        .chunks(block)
+        .enumerate()
+        .filter(|(_, bytes)| bytes[32..].starts_with(MARKER.as_bytes()));
+    let places: Vec<u64> = found
+        .map(|(index, _)| (index * block + 24) as u64)
+        .collect();
+    let is_real = |place: &u64| {
+        let mapper = Mapper::over(volume, SIZE, "dust", "0 512");
+        mapper.make_unreadable(*place);
+        let mut copy = mapper.volume();
+        copy.try_mount("rext3", rustix::mount::MountFlags::RDONLY)
+            .unwrap();
+        let fails = fs::metadata(copy.path("dir").join(MARKER)).is_err();
+        copy.unmount();
+        fails
+    };
+    let place = places.into_iter().find(is_real).expect("the entry");
+    // The failed read was recorded.
+    assert!(attempt(&["ffsck", "-fy", &volume.device]).status <= 1);
+    place
+}
+
+fn damage_the_entry(volume: &mut Volume) {
+    let place = with_marked_entry(volume);
+    let disk = open(&volume.device);
+    disk.write_all_at(&[3, 0], place + 4).unwrap();
+    disk.sync_all().unwrap();
+}
+
+fn lines_logged(words: &str) -> usize {
+    let log = run(&["dmesg"]);
+    log.rsplit_once("] case ")
+        .unwrap()
+        .1
+        .lines()
+        .filter(|line| line.contains(words))
+        .count()
+}
+
+/// Without -f, ffsck looks only at a volume that is marked as needing it.
+fn assert_check_is_due_and_repair(volume: &mut Volume) {
+    volume.unmount();
+    let preen = attempt(&["ffsck", "-p", &volume.device]);
+    assert!(matches!(preen.status, 1 | 4), "{}", preen.transcript);
+    assert!(attempt(&["ffsck", "-fy", &volume.device]).status <= 1);
+    volume.mount();
+    assert_pattern(volume.path("other"), 1, 10 * KIB);
+}
+
+fn damage_stops_writes_and_asks_for_a_check(volume: &mut Volume) {
+    damage_the_entry(volume);
+    volume.mount();
+    let mut other = open(volume.path("other"));
+    assert_fails(fs::metadata(volume.path("dir").join(MARKER)), Errno::UCLEAN);
+    assert_eq!(lines_logged("run ffsck"), 1);
+    assert_fails(fs::write(volume.path("new"), ""), Errno::ROFS);
+    assert_fails(other.write(b"x"), Errno::ROFS);
+    assert_pattern(volume.path("other"), 1, 10 * KIB);
+    drop(other);
+    assert_check_is_due_and_repair(volume);
+}
+
+fn with_errors_continue_damage_only_asks_for_a_check(volume: &mut Volume) {
+    damage_the_entry(volume);
+    volume.mount_with("errors=continue").unwrap();
+    assert_fails(fs::write(volume.path("dir/new"), ""), Errno::UCLEAN);
+    write_pattern(volume.path("new"), 2, MIB);
+    assert_check_is_due_and_repair(volume);
+    assert_pattern(volume.path("new"), 2, MIB);
+}
+
+fn an_unreadable_block_fails_only_what_needs_it(volume: &mut Volume) {
+    let place = with_marked_entry(volume);
+    let mapper = Mapper::over(volume, SIZE, "dust", "0 512");
+    mapper.make_unreadable(place);
+    let mut faulty = mapper.volume();
+    faulty.mount();
+    assert_fails(fs::metadata(faulty.path("dir").join(MARKER)), Errno::IO);
+    assert_pattern(faulty.path("other"), 1, 10 * KIB);
+    write_pattern(faulty.path("new"), 2, MIB);
+    mapper.message("disable");
+    fs::metadata(faulty.path("dir").join(MARKER)).unwrap();
+    faulty.unmount();
+    drop(mapper);
+
+    assert!(attempt(&["ffsck", "-p", &volume.device]).status <= 1);
+    volume.mount();
+    assert_pattern(volume.path("new"), 2, MIB);
+}
+
+fn a_failed_write_reaches_fsync_and_a_failed_commit_stops_writes(volume: &mut Volume) {
+    volume.reformat(SIZE, &[]);
+    write_pattern(volume.path("other"), 1, 10 * KIB);
+    volume.unmount();
+    let mapper = Mapper::over(volume, SIZE, "flakey", "0 1 0");
+    let mut faulty = mapper.volume();
+    faulty.mount_with("commit=600").unwrap();
+    mapper.change("flakey", "0 0 1 1 error_writes");
+
+    let mut file = open(faulty.path("lost"));
+    file.write_all(b"data").unwrap();
+    assert_fails(file.sync_all(), Errno::IO);
+    assert_fails(File::open(&faulty.root).unwrap().sync_all(), Errno::IO);
+    assert_fails(file.write(b"x"), Errno::ROFS);
+    assert_fails(fs::create_dir(faulty.path("new")), Errno::ROFS);
+    drop(file);
+    faulty.unmount();
+    drop(mapper);
+
+    volume.mount();
+    assert_pattern(volume.path("other"), 1, 10 * KIB);
+    assert_fails(fs::metadata(volume.path("lost")), Errno::NOENT);
+}
+
+/// Does one of everything under `dir`, and returns the errors.
+fn poke(dir: &Path, name: &str) -> Vec<Errno> {
+    let [file, link, moved, sub] =
+        ["f", "l", "m", "d"].map(|kind| dir.join(format!("{kind}{name}")));
+    let results = [
+        fs::write(&file, [1; 70_000]),
+        rustix::fs::setxattr(&file, "user.name", &[1; 200], XattrFlags::empty())
+            .map_err(Into::into),
+        File::options()
+            .write(true)
+            .open(&file)
+            .and_then(|file| file.set_len(5000).and_then(|()| file.sync_all())),
+        fs::read(&file).map(drop),
+        symlink("long".repeat(30), &link),
+        fs::read_link(&link).map(drop),
+        fs::rename(&file, &moved),
+        fs::create_dir(&sub),
+        fs::rename(&link, &moved),
+        fs::read_dir(dir).and_then(|mut entries| entries.try_for_each(|entry| entry.map(drop))),
+        fs::remove_dir(&sub),
+    ];
+    results.iter().filter_map(errno).collect()
+}
+
+fn failed_allocations_of_memory_are_survived(volume: &mut Volume) {
+    for (knob, value) in [
+        ("probability", "10"),
+        ("times", "-1"),
+        ("verbose", "0"),
+        ("task-filter", "1"),
+        ("ignore-gfp-wait", "0"),
+    ] {
+        fs::write(format!("/sys/kernel/debug/failslab/{knob}"), value).unwrap();
+    }
+    let switch = open("/proc/thread-self/make-it-fail");
+    let set = |value: &[u8]| while switch.write_at(value, 0).is_err() {};
+    set(b"1");
+    let errors: Vec<_> = (0..150)
+        .flat_map(|round| poke(&volume.root, &round.to_string()))
+        .collect();
+    set(b"0");
+    fs::write("/sys/kernel/debug/failslab/probability", "0").unwrap();
+
+    assert!(errors.contains(&Errno::NOMEM));
+    // What follows a step that failed finds nothing to work on.
+    let unexpected = errors
+        .iter()
+        .find(|error| ![Errno::NOMEM, Errno::NOENT].contains(error));
+    assert_eq!(unexpected, None);
+    assert_eq!(poke(&volume.root, "after"), []);
+}
+
+fn damaged_volumes_can_be_walked_and_written(volume: &mut Volume) {
+    // Without checksums the damage gets further, so most of the rounds go to plain ext3.
+    let rounds = guest::scaled(if volume.format == Format::Rext3 {
+        6
+    } else {
+        14
+    });
+    volume.reformat(SIZE, &["-N", "256"]);
+    for dir in ["a", "a/b", "c"].map(|name| volume.path(name)) {
+        fs::create_dir(&dir).unwrap();
+        set_xattr(&dir, "user.name", &[1; 200]);
+        (0..3).for_each(|round| assert_eq!(poke(&dir, &format!("{round:0>200}")), []));
+        open(dir.join("sparse"))
+            .write_all_at(&[1; 5000], 5 << 30)
+            .unwrap();
+    }
+    (0..40).for_each(|index| {
+        fs::hard_link(
+            volume.path("c/sparse"),
+            volume.path(format!("a/{index:0>200}")),
+        )
+        .unwrap()
+    });
+    volume.unmount();
+    let healthy = read_disk(volume);
+    // File contents are all ones, and the journal is empty.
+    let is_metadata = |(_, word): &(usize, &[u8])| {
+        ![[0; 4], [1; 4], [0xff; 4]]
+            .iter()
+            .any(|filler| filler == word)
+    };
+    let words: Vec<u64> = healthy
+        .chunks(4)
+        .enumerate()
+        .filter(is_metadata)
+        .map(|(index, _)| index as u64 * 4)
+        .collect();
+
+    let (mut mounted, mut noticed) = (0, 0);
+    for _ in 0..rounds {
+        let disk = open(&volume.device);
+        disk.write_all_at(&healthy, 0).unwrap();
+        for _ in 0..fastrand::usize(1..=words.len() / 100) {
+            let (place, other) = (
+                words[fastrand::usize(..words.len())],
+                words[fastrand::usize(..words.len())],
+            );
+            let word =
+                |place: u64| u32::from_le_bytes(healthy[place as usize..][..4].try_into().unwrap());
+            let wrong = [
+                word(place) ^ (1 << fastrand::u8(..32)),
+                word(other),
+                fastrand::u32(..),
+                0,
+            ];
+            disk.write_all_at(&wrong[fastrand::usize(..4)].to_le_bytes(), place)
+                .unwrap();
+        }
+        disk.sync_all().unwrap();
+        drop(disk);
+        if volume.mount_with("errors=continue").is_err() {
+            noticed += 1;
+            continue;
+        }
+        mounted += 1;
+        let mut errors = Vec::new();
+        for entry in WalkDir::new(&volume.root)
+            .max_depth(6)
+            .contents_first(true)
+            .into_iter()
+            .flatten()
+            .take(300)
+        {
+            let path = entry.path();
+            if entry.file_type().is_dir() {
+                errors.extend(poke(path, "new"));
+            } else if entry.metadata().is_ok_and(|stat| stat.is_file()) {
+                errors.extend(errno(
+                    &File::open(path).and_then(|file| file.read_at(&mut [0; 20_000], 0)),
+                ));
+                errors.extend(errno(
+                    &File::options()
+                        .append(true)
+                        .open(path)
+                        .and_then(|mut file| file.write(&[1; 5000])),
+                ));
+            }
+            let _ = rustix::fs::llistxattr(path, &mut [0; 1000]);
+            errors.extend(errno(
+                &fs::remove_file(path).or_else(|_| fs::remove_dir(path)),
+            ));
+        }
+        noticed += u64::from(errors.contains(&Errno::UCLEAN));
+        volume.unmount();
+    }
+    println!(
+        "{rounds} damaged volumes: {mounted} mounted, and the driver met the damage in {noticed}"
+    );
+    assert!(mounted > 0 && noticed > 0);
+    volume.reformat(SIZE, &[]);
+}

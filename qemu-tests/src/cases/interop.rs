@@ -1,0 +1,106 @@
+//! Plain ext3, passed back and forth between our driver and the kernel's ext4.
+
+use std::fs;
+use std::os::unix::fs::FileExt;
+
+use rustix::io::Errno;
+use rustix::mount::MountFlags;
+
+use super::model::{ModelledFile, exercise_namespace, model_folder};
+use crate::support::KIB;
+use crate::support::files::{acl, assert_fails, open, set_xattr, xattrs};
+use crate::support::programs::run;
+use crate::support::tree::Tree;
+use crate::support::volume::Volume;
+
+cases![
+    each_driver_reads_and_recovers_what_the_other_wrote,
+    changing_attributes_that_ext4_shares_leaves_the_other_file_alone,
+    a_file_that_points_into_the_journal_is_damage,
+    a_journal_too_old_for_revoke_records_is_refused,
+];
+
+fn each_driver_reads_and_recovers_what_the_other_wrote(volume: &mut Volume) {
+    let (model, crowded) = (volume.path("model"), volume.path("crowded"));
+    let mirror = model_folder("interop");
+    let mut file = ModelledFile::new(volume.path("file"), &[48 * KIB, 600 * KIB]);
+    fs::create_dir(&model).unwrap();
+    fs::create_dir(&crowded).unwrap();
+    for (round, next_driver) in ["ext4", "rext3", "ext4", "rext3"].into_iter().enumerate() {
+        file.exercise(25);
+        exercise_namespace(&model, &mirror, 80);
+        // Enough for each driver to split the leaves of the other's index.
+        for index in 0..40 {
+            let path = crowded.join(format!("é{round}{index:0>150}"));
+            fs::write(&path, "").unwrap();
+            set_xattr(&path, "user.name", &vec![round as u8; index * 4]);
+            set_xattr(&path, "system.posix_acl_access", &acl(0o640, 4));
+        }
+        let orphan = open(volume.path("orphan"));
+        fs::remove_file(volume.path("orphan")).unwrap();
+        let (tree, (_, free_inodes)) = (Tree::read(&volume.root), volume.free());
+        volume.shut_down();
+        drop(orphan);
+        volume.unmount();
+
+        assert!(volume.needs_recovery());
+        volume.try_mount(next_driver, MountFlags::empty()).unwrap();
+        Tree::read(&volume.root).assert_same_as(&tree);
+        assert_eq!(volume.free().1, free_inodes + 1);
+    }
+}
+
+fn changing_attributes_that_ext4_shares_leaves_the_other_file_alone(volume: &mut Volume) {
+    let paths = ["a", "b", "c"].map(|name| volume.path(name));
+    volume.unmount();
+    volume.try_mount("ext4", MountFlags::empty()).unwrap();
+    let (free, _) = volume.free();
+    for path in &paths {
+        fs::write(path, "").unwrap();
+        set_xattr(path, "user.shared", &[1; 200]);
+    }
+    assert_eq!(volume.free().0, free - 1);
+
+    volume.cycle();
+    set_xattr(&paths[0], "user.own", &[2; 200]);
+    rustix::fs::removexattr(&paths[1], "user.shared").unwrap();
+    volume.cycle();
+    assert_eq!(paths.each_ref().map(|path| xattrs(path).len()), [2, 0, 1]);
+    assert_eq!(xattrs(&paths[0])["user.shared"], [1; 200]);
+}
+
+fn journal_block(volume: &Volume, index: u64) -> u64 {
+    let address = run(&[
+        "debugfs",
+        "-R",
+        &format!("bmap <8> {index}"),
+        &volume.device,
+    ]);
+    address.trim().parse().unwrap()
+}
+
+fn a_file_that_points_into_the_journal_is_damage(volume: &mut Volume) {
+    fs::write(volume.path("file"), "text").unwrap();
+    volume.unmount();
+    let request = format!(
+        "set_inode_field file block[0] {}",
+        journal_block(volume, 500)
+    );
+    run(&["debugfs", "-w", "-R", &request, &volume.device]);
+    volume.mount();
+    assert_fails(open(volume.path("file")).write_at(b"x", 0), Errno::UCLEAN);
+    volume.reformat(16 * KIB * KIB, &[]);
+}
+
+fn a_journal_too_old_for_revoke_records_is_refused(volume: &mut Volume) {
+    volume.unmount();
+    let block_type = journal_block(volume, 0) * volume.format.block_size() + 4;
+    let set_version = |device: &str, code: u32| {
+        let disk = open(device);
+        disk.write_all_at(&code.to_be_bytes(), block_type).unwrap();
+        disk.sync_all().unwrap();
+    };
+    set_version(&volume.device, 3);
+    assert_fails(volume.try_mount("rext3", MountFlags::empty()), Errno::INVAL);
+    set_version(&volume.device, 4);
+}
