@@ -73,8 +73,12 @@ impl Toolchain {
             .args(["RUSTC=/usr/bin/rustc", "HOSTRUSTC=/usr/bin/rustc"])
             .arg("CLIPPY_DRIVER=/usr/bin/clippy-driver")
             .env("LIBCLANG_PATH", "/usr/lib/llvm-19/lib");
-        // Cargo points these at its own toolchain and job server.
-        for variable in ["LD_LIBRARY_PATH", "RUSTUP_TOOLCHAIN", "MAKEFLAGS"] {
+        // Cargo sets these for its own toolchain, and they would mislead Debian's.
+        for variable in [
+            "LD_LIBRARY_PATH",
+            "RUSTUP_TOOLCHAIN",
+            "CARGO_PKG_RUST_VERSION",
+        ] {
             make.env_remove(variable);
         }
         make
