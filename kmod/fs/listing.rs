@@ -84,7 +84,7 @@ fn list_by_hash(dir: &Inode, listing: &mut Listing<'_>, kind: HashKind, copy: &m
     });
 
     while let Some(lowest) = next {
-        let (mut pending, mut names) = (KVVec::new(), KVVec::new());
+        let (mut pending, mut names) = (KVec::new(), KVec::new());
         let mut leaves = dir.inspect(|metadata, file| file.leaves(metadata, lowest))?;
         loop {
             for entry in read_block(dir, leaves.block(), copy)?.filter(|entry| !entry.is_dot()) {

@@ -221,6 +221,10 @@ fn damaged_volumes_can_be_walked_and_written(volume: &mut Volume) {
     } else {
         14
     });
+    volume.unmount();
+    open(&volume.device)
+        .write_all_at(&vec![0; SIZE as usize], 0)
+        .unwrap();
     volume.reformat(SIZE, &["-N", "256"]);
     for dir in ["a", "a/b", "c"].map(|name| volume.path(name)) {
         fs::create_dir(&dir).unwrap();
@@ -239,43 +243,30 @@ fn damaged_volumes_can_be_walked_and_written(volume: &mut Volume) {
     });
     volume.unmount();
     let healthy = read_disk(volume);
-    // File contents are all ones, and the journal is empty.
-    let is_metadata = |(_, word): &(usize, &[u8])| {
-        ![[0; 4], [1; 4], [0xff; 4]]
-            .iter()
-            .any(|filler| filler == word)
-    };
-    let words: Vec<u64> = healthy
-        .chunks(4)
-        .enumerate()
-        .filter(is_metadata)
-        .map(|(index, _)| index as u64 * 4)
-        .collect();
+    let blocks = metadata_words(&healthy, volume.format.block_size() as usize);
+    let pick = || *fastrand::choice(fastrand::choice(&blocks).unwrap()).unwrap();
+    let word = |place: usize| u32::from_le_bytes(healthy[place..][..4].try_into().unwrap());
 
-    let (mut mounted, mut noticed) = (0, 0);
-    for _ in 0..rounds {
+    let (mut refused, mut mounted, mut noticed) = (0, 0, 0);
+    while mounted < rounds {
+        assert!(refused < 10 * rounds, "hardly any volume mounts");
         let disk = open(&volume.device);
         disk.write_all_at(&healthy, 0).unwrap();
-        for _ in 0..fastrand::usize(1..=words.len() / 100) {
-            let (place, other) = (
-                words[fastrand::usize(..words.len())],
-                words[fastrand::usize(..words.len())],
-            );
-            let word =
-                |place: u64| u32::from_le_bytes(healthy[place as usize..][..4].try_into().unwrap());
+        for _ in 0..fastrand::usize(2..10) {
+            let place = pick();
             let wrong = [
                 word(place) ^ (1 << fastrand::u8(..32)),
-                word(other),
+                word(pick()),
                 fastrand::u32(..),
                 0,
             ];
-            disk.write_all_at(&wrong[fastrand::usize(..4)].to_le_bytes(), place)
+            disk.write_all_at(&wrong[fastrand::usize(..4)].to_le_bytes(), place as u64)
                 .unwrap();
         }
         disk.sync_all().unwrap();
         drop(disk);
         if volume.mount_with("errors=continue").is_err() {
-            noticed += 1;
+            refused += 1;
             continue;
         }
         mounted += 1;
@@ -309,9 +300,29 @@ fn damaged_volumes_can_be_walked_and_written(volume: &mut Volume) {
         noticed += u64::from(errors.contains(&Errno::UCLEAN));
         volume.unmount();
     }
-    println!(
-        "{rounds} damaged volumes: {mounted} mounted, and the driver met the damage in {noticed}"
-    );
-    assert!(mounted > 0 && noticed > 0);
+    assert!(noticed > 0, "the damage never reached the driver");
     volume.reformat(SIZE, &[]);
+}
+
+/// For each block of metadata, where its words that say something lie. The log is left out, since
+/// it is empty; and file contents are all ones.
+fn metadata_words(disk: &[u8], block_size: usize) -> Vec<Vec<usize>> {
+    const JOURNAL_BLOCKS: usize = 1024;
+    let is_journal = |block: &[u8]| block.starts_with(&0xc03b_3998_u32.to_be_bytes());
+    let journal = disk.chunks(block_size).position(is_journal).unwrap();
+    let says_something = |place: &usize| {
+        ![0, 1, 0xff]
+            .iter()
+            .any(|filler| disk[*place..][..4] == [*filler; 4])
+    };
+    (0..disk.len() / block_size)
+        .filter(|block| !(journal + 1..journal + JOURNAL_BLOCKS).contains(block))
+        .map(|block| {
+            (block * block_size..(block + 1) * block_size)
+                .step_by(4)
+                .filter(says_something)
+                .collect::<Vec<_>>()
+        })
+        .filter(|words| !words.is_empty())
+        .collect()
 }
