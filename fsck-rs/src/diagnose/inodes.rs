@@ -148,7 +148,13 @@ fn evident_type(
     let (stored, cell) = (slot.mode().file_type(), survey.inodes.get(number));
     let fits = |file_type: &FileType| fits(volume, number, slot, *file_type);
     let named = cell.entry_type();
-    if named.is_none_or(|named| named == FileType::Directory) && fits(&FileType::Directory) {
+    // A file may hold anything, even a block of a directory that once had its number. A directory
+    // that passes for a file has a link that no entry accounts for: its own `.`.
+    let is_plainly_a_file = stored == Some(FileType::Regular)
+        && (slot.links() < 2 || survey.inodes.balance(number) <= 0);
+    if named.map_or(!is_plainly_a_file, |named| named == FileType::Directory)
+        && fits(&FileType::Directory)
+    {
         return Some(FileType::Directory);
     }
     let has_contents = slot.size() > 0 && slot.pointer_bytes() != [0; 60];

@@ -1,0 +1,150 @@
+//! The long-running judges of ffsck. `cargo xtask` builds this program and passes them on.
+
+#![forbid(unsafe_code)]
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, ensure};
+use clap::Parser;
+use ffsck_lab::campaign::{self, Case};
+use ffsck_lab::reader::Reader;
+use ffsck_lab::{corpus, recovery};
+use rext3_format::FileType;
+use sha2::{Digest, Sha256};
+
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Task {
+    /// Run ffsck beside e2fsck on each *.img and *.img.gz in a folder
+    Corpus { folder: PathBuf },
+    /// Damage volumes by seed, repair them, and check ffsck's promises
+    Campaign {
+        /// The first seed
+        #[arg(long, default_value_t = 0)]
+        first: u64,
+        /// How many volumes
+        #[arg(long, default_value_t = 10_000)]
+        count: u64,
+        /// Have e2fsck judge each repaired ext2 and ext3 volume too
+        #[arg(long)]
+        e2fsck: bool,
+    },
+    /// Count the files that ffsck and e2fsck save from the same damage
+    Recovery {
+        /// How many times each kind of damage is done
+        #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u64).range(1..))]
+        trials: u64,
+    },
+    /// Write repaired volumes of the campaign to a folder, each with a list of its files
+    #[command(hide = true)]
+    Repaired {
+        folder: PathBuf,
+        first: u64,
+        count: usize,
+    },
+}
+
+fn main() -> Result<()> {
+    match Task::parse() {
+        Task::Corpus { folder } => {
+            corpus::compare(&std::env::current_exe()?.with_file_name("ffsck"), &folder)
+        }
+        Task::Campaign {
+            first,
+            count,
+            e2fsck,
+        } => {
+            let tally = campaign::run(first..first.saturating_add(count), e2fsck);
+            tally
+                .failures
+                .iter()
+                .for_each(|failure| println!("FAILED: {failure}\n"));
+            tally
+                .kinds
+                .iter()
+                .for_each(|(kind, count)| println!("{count:>8} {kind}"));
+            println!(
+                "{count} volumes: {} repaired ({} of them only with -b), {} with no fault to find, {} failed; at most {} passes",
+                tally.repaired,
+                tally.needed_backup,
+                tally.harmless,
+                tally.failures.len(),
+                tally.most_passes
+            );
+            ensure!(
+                tally.failures.is_empty(),
+                "run one again with --first SEED --count 1"
+            );
+            Ok(())
+        }
+        Task::Recovery { trials } => {
+            let (files, rows) = recovery::measure(trials);
+            println!(
+                "Files with the right path and contents, of {files}; the mean of {trials} trials\n"
+            );
+            println!(
+                "| Damage | ffsck on rext3 | ffsck on ext3 | e2fsck on ext3 |\n|---|--:|--:|--:|"
+            );
+            for row in rows {
+                println!(
+                    "| {} | {:.1} | {:.1} | {:.1} |",
+                    row.damage, row.ffsck_on_rext3, row.ffsck_on_ext3, row.e2fsck_on_ext3
+                );
+            }
+            Ok(())
+        }
+        Task::Repaired {
+            folder,
+            first,
+            count,
+        } => write_repaired(&folder, first, count),
+    }
+}
+
+/// For each volume `N.img`, `N.count` has its number of names and `N.sums` its small files' sums.
+fn write_repaired(folder: &Path, first: u64, count: usize) -> Result<()> {
+    let repaired = (first..)
+        .map(|seed| (seed, Case::new(seed)))
+        .filter(|(_, case)| {
+            !case
+                .repair()
+                .is_ok_and(|(report, _)| report.findings.len() < 4)
+        });
+    for (seed, case) in repaired.take(count) {
+        let reader = Reader::open(&case.patient.disk).expect("the volume was repaired");
+        let (files, mut sums) = (reader.inventory(), Vec::new());
+        for (path, facts) in files.iter().filter(|(path, _)| {
+            path.iter()
+                .all(|byte| byte.is_ascii_graphic() && *byte != b'\\')
+        }) {
+            let inode = reader.inode(facts.inode).expect("it is in the inventory");
+            if facts.mode.file_type() == Some(FileType::Regular) && inode.size() < 1 << 20 {
+                let mut bytes = vec![0; inode.size() as usize];
+                for (offset, piece) in reader
+                    .pieces(&inode)
+                    .unwrap_or_default()
+                    .iter()
+                    .filter(|(_, piece)| !piece.is_empty())
+                {
+                    bytes[*offset as usize..][..piece.len()].copy_from_slice(piece);
+                }
+                sums.extend(
+                    [
+                        format!("{:x}  .", Sha256::digest(bytes)).as_bytes(),
+                        path,
+                        b"\n",
+                    ]
+                    .concat(),
+                );
+            }
+        }
+        case.patient.disk.save(&folder.join(format!("{seed}.img")));
+        fs::write(folder.join(format!("{seed}.sums")), sums)?;
+        fs::write(
+            folder.join(format!("{seed}.count")),
+            files.len().to_string(),
+        )?;
+    }
+    Ok(())
+}

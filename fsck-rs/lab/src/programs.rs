@@ -1,0 +1,89 @@
+//! Runs e2fsprogs, and other programs, on image files.
+
+use std::ffi::OsStr;
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use crate::disk::Disk;
+
+/// e2fsck can run for many minutes on a tiny damaged image.
+const TIME_LIMIT: &str = "60";
+
+#[derive(Debug)]
+pub struct Finished {
+    /// The exit status; 124 or more after a time-out or a signal.
+    pub status: i32,
+    pub output: String,
+}
+
+/// Runs `program` with `arguments` and then `image`.
+pub fn run(program: impl AsRef<OsStr>, arguments: &[&str], image: &Path) -> Finished {
+    let path = format!(
+        "{}:/usr/sbin:/sbin",
+        std::env::var("PATH").unwrap_or_default()
+    );
+    let mut command = Command::new("timeout");
+    command
+        .args(["--signal=KILL", TIME_LIMIT])
+        .arg(program)
+        .args(arguments)
+        .arg(image);
+    let output = command
+        .env("PATH", path)
+        .stdin(Stdio::null())
+        .output()
+        .expect("cannot run timeout(1)");
+    let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+    assert!(!matches!(output.status.code(), Some(126 | 127)), "{text}");
+    Finished {
+        status: output.status.code().unwrap_or(128),
+        output: text,
+    }
+}
+
+/// The same on a copy of `disk`, which it returns as the program left it.
+pub fn run_on(program: &str, arguments: &[&str], disk: &Disk) -> (Finished, Disk) {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    disk.save(file.path());
+    (
+        run(program, arguments, file.path()),
+        Disk::load(file.path()),
+    )
+}
+
+/// A volume of `mebibytes` made by mke2fs with `arguments`.
+pub fn mke2fs(mebibytes: usize, arguments: &[&str]) -> Disk {
+    let (finished, disk) = run_on(
+        "mke2fs",
+        &[&["-q", "-F"], arguments].concat(),
+        &Disk::new(vec![0; mebibytes << 20]),
+    );
+    assert_eq!(finished.status, 0, "{}", finished.output);
+    disk
+}
+
+/// What debugfs makes of `disk` with these commands, one a line.
+pub fn debugfs(disk: &Disk, commands: &str) -> Disk {
+    let script = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&script, commands).unwrap();
+    let (finished, disk) = run_on(
+        "debugfs",
+        &["-w", "-f", script.path().to_str().unwrap()],
+        disk,
+    );
+    assert_eq!(finished.status, 0, "{}", finished.output);
+    disk
+}
+
+/// What `e2fsck -fn` holds against the image. It exits with 0 in spite of some faults that it finds.
+pub fn e2fsck_objection(image: &Path) -> Option<String> {
+    let finished = run("e2fsck", &["-fn"], image);
+    (finished.status != 0 || finished.output.contains("? no")).then_some(finished.output)
+}
+
+/// The same for a disk in memory.
+pub fn e2fsck_objection_to(disk: &Disk) -> Option<String> {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    disk.save(file.path());
+    e2fsck_objection(file.path())
+}

@@ -1,0 +1,191 @@
+//! A repair that is cut off at any write, and then run again, ends as an uninterrupted one does.
+
+use ffsck::Verdict;
+use ffsck_lab::campaign::Case;
+use ffsck_lab::disk::{Disk, Request, SECTOR};
+use ffsck_lab::patient::Patient;
+use ffsck_lab::reader::inventory;
+use ffsck_lab::sample::Format;
+use ffsck_lab::{check, repair, transcript};
+use rext3_format::journal::INCOMPAT_CHECKSUM_V3;
+use rext3_format::{BlockNr, InodeNr, State};
+
+use crate::journal::Log;
+use crate::orphans::with_orphans;
+use crate::{assert_clean, kinds};
+
+type Write = (u64, Vec<u8>);
+
+/// The writes of an uninterrupted repair, in the batches between its flushes.
+fn batches(disk: &Disk) -> Vec<Vec<Write>> {
+    let mut batches = vec![Vec::new()];
+    for request in &disk.state().requests {
+        match request {
+            Request::Write(offset, bytes) => {
+                batches.last_mut().unwrap().push((*offset, bytes.clone()))
+            }
+            Request::Flush => batches.push(Vec::new()),
+            Request::Read(_) => {}
+        }
+    }
+    assert_eq!(
+        batches.pop(),
+        Some(Vec::new()),
+        "the last writes were never flushed"
+    );
+    batches
+}
+
+/// What a disk may hold if the power fails with these writes in its cache.
+fn crash_states(flushed: &Disk, cached: &[Write], random: &mut fastrand::Rng) -> [Disk; 4] {
+    let with = |writes: &[Write]| {
+        let disk = flushed.clone();
+        writes
+            .iter()
+            .for_each(|(offset, bytes)| disk.poke(*offset, bytes));
+        disk
+    };
+    let mut some: Vec<Write> = cached.iter().filter(|_| random.bool()).cloned().collect();
+    random.shuffle(&mut some);
+    let sectors = cached.iter().flat_map(|(offset, bytes)| {
+        (*offset..)
+            .step_by(SECTOR)
+            .zip(bytes.chunks(SECTOR).map(<[u8]>::to_vec))
+    });
+    let (torn, other_half): (Vec<Write>, Vec<Write>) = sectors.partition(|_| random.bool());
+    [with(cached), with(&some), with(&torn), with(&other_half)]
+}
+
+/// Returns how many crash states it tried.
+fn assert_survives_every_cut(damaged: &Disk, context: &str) -> usize {
+    let whole = damaged.clone();
+    let report = repair(&whole).unwrap();
+    let (expected, flushed) = (inventory(&whole), damaged.clone());
+    let (mut random, mut states) = (fastrand::Rng::with_seed(1), 0);
+    for (step, batch) in batches(&whole).iter().enumerate() {
+        for issued in 1..=batch.len() {
+            for disk in crash_states(&flushed, &batch[..issued], &mut random) {
+                let again = repair(&disk).unwrap();
+                let context = format!(
+                    "{context}: step {step}, write {issued}\n{}then\n{}",
+                    transcript(&report),
+                    transcript(&again)
+                );
+                assert!(inventory(&disk) == expected, "{context}");
+                assert_eq!(check(&disk).unwrap().verdict, Verdict::Clean, "{context}");
+                states += 1;
+            }
+        }
+        batch
+            .iter()
+            .for_each(|(offset, bytes)| flushed.poke(*offset, bytes));
+    }
+    states
+}
+
+/// Damage whose repair copies, allocates, rewrites directories and destroys its own evidence.
+fn wreck(patient: &Patient) {
+    patient.edit_inode("/docs/old", |inode| inode.0.fill(0));
+    patient.wipe(patient.pointer("/src/d2", 0));
+    patient.wipe(patient.pointer("/media/film", 13));
+    patient.set_pointer("/src/d5/f5", 12, patient.pointer("/docs/report", 12));
+    patient.set_pointer("/src/d6/f5", 2, patient.pointer("/docs/report", 2));
+    patient.edit_block(patient.pointer("/big", 1), |bytes| bytes[4] = 3);
+}
+
+#[test]
+fn a_repair_of_many_faults_survives_every_cut() {
+    for format in Format::ALL {
+        let patient = format.patient();
+        wreck(&patient);
+        let states = assert_survives_every_cut(&patient.disk, &format!("{format:?}"));
+        println!("{format:?}: {states} states");
+        assert!(states > 40);
+    }
+}
+
+#[test]
+fn a_repair_from_a_backup_superblock_survives_every_cut() {
+    for format in Format::ALL {
+        let patient = format.patient();
+        patient.wipe(patient.pointer("/src/d2", 0));
+        (0..3).for_each(|block| patient.wipe(BlockNr(block)));
+        println!(
+            "{format:?}: {} states",
+            assert_survives_every_cut(&patient.disk, &format!("{format:?}"))
+        );
+    }
+}
+
+#[test]
+fn replay_and_orphan_release_survive_every_cut() {
+    for format in [Format::Rext3, Format::Ext3] {
+        let patient = with_orphans(format);
+        let blocks = [
+            patient.pointer("/src/d1", 0),
+            patient.pointer("/docs/report", 12),
+        ];
+        let mut log = Log::start(&patient, 0, INCOMPAT_CHECKSUM_V3, 2);
+        for block in blocks {
+            log.write(&[(block, &patient.before().block(block).unwrap())]);
+            log.commit();
+            patient.wipe(block);
+        }
+        println!(
+            "{format:?}: {} states",
+            assert_survives_every_cut(&patient.disk, &format!("{format:?}"))
+        );
+    }
+}
+
+#[test]
+fn repairs_of_seeded_damage_survive_every_cut() {
+    let seeds = std::env::var("CUT_OFF_SEEDS").map_or(8, |count| count.parse().unwrap());
+    let cases = (0..seeds)
+        .map(Case::new)
+        .filter(|case| check(&case.patient.disk).is_ok());
+    println!(
+        "{} states",
+        cases
+            .map(|case| assert_survives_every_cut(&case.patient.disk, &case.description))
+            .sum::<usize>()
+    );
+}
+
+/// A volume whose repair was cut off just after its commit point.
+pub(crate) fn past_commit_point(format: Format) -> Patient {
+    let patient = format.patient();
+    patient.edit_inode("/docs/notes", |inode| inode.set_links(9));
+    let whole = patient.disk.clone();
+    repair(&whole).unwrap();
+    batches(&whole)[..2]
+        .iter()
+        .flatten()
+        .for_each(|(offset, bytes)| patient.disk.poke(*offset, bytes));
+    patient
+}
+
+#[test]
+fn a_log_is_void_once_the_volume_has_been_mounted() {
+    let patient = past_commit_point(Format::Rext3);
+    assert_eq!(
+        kinds(&check(&patient.disk).unwrap()),
+        ["repair-interrupted"]
+    );
+    patient.edit_superblock(|superblock| {
+        assert!(superblock.state().contains(State::ERRORS));
+        superblock.set_mount_count(superblock.mount_count() + 1);
+    });
+    assert_eq!(kinds(&repair(&patient.disk).unwrap()), ["wrong-link-count"]);
+    assert_clean(&patient.disk);
+}
+
+#[test]
+fn a_damaged_log_is_not_applied() {
+    let patient = past_commit_point(Format::Rext3);
+    patient.edit_block(
+        patient.before().inode(InodeNr::JOURNAL).unwrap().pointers()[1],
+        |bytes| bytes[100] ^= 0xff,
+    );
+    assert_eq!(kinds(&repair(&patient.disk).unwrap()), ["wrong-link-count"]);
+}

@@ -1,0 +1,70 @@
+//! ffsck's tests, in one program so that the sample volumes are built once.
+
+mod command;
+mod cut_off;
+mod faults;
+mod healthy;
+mod journal;
+mod orphans;
+mod policy;
+mod seeded;
+mod table_two;
+mod tags;
+mod transcripts;
+
+use ffsck::{Report, Verdict};
+use ffsck_lab::disk::Disk;
+use ffsck_lab::patient::Patient;
+use ffsck_lab::programs::e2fsck_objection_to;
+use ffsck_lab::reader::{Inventory, inventory};
+use ffsck_lab::{check, repair, transcript};
+use rext3_format::Flavour;
+
+fn kinds(report: &Report) -> Vec<&'static str> {
+    report.findings.iter().map(|record| record.kind).collect()
+}
+
+#[track_caller]
+fn assert_clean(disk: &Disk) {
+    let report = check(disk).unwrap();
+    assert_eq!(report.verdict, Verdict::Clean, "{}", transcript(&report));
+}
+
+/// Asserts that -n finds faults and writes nothing, and that one -y leaves a volume that is clean,
+/// for e2fsck too if it is plain.
+#[track_caller]
+fn cure(patient: &Patient) -> (Report, Inventory) {
+    let dry = check(&patient.disk).unwrap();
+    assert_eq!(dry.exit_code(), 4, "{}", transcript(&dry));
+    assert!(!patient.disk.was_written());
+    let report = repair(&patient.disk).unwrap();
+    assert_eq!(
+        (report.exit_code(), kinds(&report)),
+        (1, kinds(&dry)),
+        "{}",
+        transcript(&report)
+    );
+    assert_clean(&patient.disk);
+    if patient.geometry.flavour() == Flavour::Plain {
+        assert_eq!(
+            e2fsck_objection_to(&patient.disk),
+            None,
+            "{}",
+            transcript(&report)
+        );
+    }
+    (report, inventory(&patient.disk))
+}
+
+/// The paths whose files are not as they were in the sample, in order.
+fn changed(patient: &Patient, after: &Inventory) -> Vec<String> {
+    let paths = patient
+        .files
+        .iter()
+        .filter(|(path, facts)| after.get(*path) != Some(facts));
+    paths
+        .map(|(path, _)| path.escape_ascii().to_string())
+        .collect()
+}
+
+const NOTHING: [&str; 0] = [];

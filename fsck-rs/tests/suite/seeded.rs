@@ -1,0 +1,40 @@
+//! Quick slices of the damage campaign and of the fuzz targets, and the recovery table.
+
+use ffsck_lab::{campaign, fuzz, recovery};
+
+#[test]
+fn a_slice_of_the_damage_campaign_passes() {
+    let tally = campaign::run(0..400, true);
+    assert!(tally.failures.is_empty(), "{}", tally.failures.join("\n\n"));
+    assert!(tally.repaired > 300 && tally.kinds.len() > 30, "{tally:?}");
+}
+
+#[test]
+fn the_fuzz_targets_survive_random_inputs() {
+    let mut random = fastrand::Rng::with_seed(1);
+    for _ in 0..150 {
+        let input: Vec<u8> = (0..random.usize(..200))
+            .map(|_| {
+                if random.bool() {
+                    random.u8(..)
+                } else {
+                    random.u8(..3)
+                }
+            })
+            .collect();
+        fuzz::check(&input);
+        fuzz::replay(&input);
+    }
+}
+
+#[test]
+fn ffsck_on_rext3_saves_no_fewer_files_than_e2fsck_on_ext3() {
+    for row in recovery::measure(1).1 {
+        assert!(row.ffsck_on_rext3 >= row.e2fsck_on_ext3, "{}", row.damage);
+        assert!(
+            !row.damage.contains("inode-table") || row.ffsck_on_rext3 > row.e2fsck_on_ext3 + 20.0,
+            "{}",
+            row.damage
+        );
+    }
+}
