@@ -27,6 +27,10 @@ record! {
         0x0e pub free_inodes, set_free_inodes: u16;
         /// Directories among the group's inodes.
         0x10 pub directories, set_directories: u16;
+        /// ext4's flags. The low two, which mark a table as uninitialised, are zero here.
+        0x12 pub ext4_flags, set_ext4_flags: u16;
+        /// ext4's count of inodes that were never used; zero here.
+        0x1c pub ext4_unused_inodes, set_ext4_unused_inodes: u16;
         /// rext3: which bitmaps have been written.
         0x20 pub flags, set_flags: GroupFlags;
         /// rext3: how many blocks of the inode table have ever been used. The rest hold anything.

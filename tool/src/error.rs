@@ -27,6 +27,11 @@ pub(crate) enum Error {
         fault: String,
         advice: &'static str,
     },
+    #[error("{}: {cause}", path.display())]
+    Undo {
+        path: PathBuf,
+        cause: rext3_device::undo::UndoError,
+    },
     #[error("cannot write the output: {0}")]
     Output(io::Error),
 }

@@ -5,6 +5,7 @@
 mod error;
 mod info;
 mod open;
+mod undo;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -25,11 +26,14 @@ struct Arguments {
 enum Command {
     /// Show a volume's geometry, features and state, and how full its regions are
     Info(info::Arguments),
+    /// Take back a repair that was made with `ffsck -z FILE`
+    Undo(undo::Arguments),
 }
 
 fn main() -> ExitCode {
     let result = match Arguments::parse().command {
         Command::Info(arguments) => info::run(&arguments),
+        Command::Undo(arguments) => undo::run(&arguments),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

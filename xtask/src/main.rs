@@ -10,6 +10,7 @@ mod cache;
 mod checkout;
 mod demo;
 mod image;
+mod lab;
 mod process;
 mod suite;
 mod tree;
@@ -45,6 +46,8 @@ enum Task {
     },
     /// Time ffsck beside e2fsck on images of the same tree
     Bench(bench::Options),
+    #[command(flatten)]
+    Lab(lab::Task),
 }
 
 fn main() -> ExitCode {
@@ -60,6 +63,7 @@ fn run(task: Task) -> Result<ExitCode> {
         Task::Demo => demo::run(&checkout)?,
         Task::Test(options) => suite::run(&checkout, &options)?,
         Task::Bench(options) => bench::run(&checkout, options)?,
+        Task::Lab(task) => lab::run(&checkout, task)?,
         Task::Vm(options) => return Ok(vm::command::run(&checkout, options).into()),
         Task::Module { clippy, lean } => {
             let kernel = Kernel::ensure(&Cache::open()?, &checkout, Flavour::lean_if(lean))?;

@@ -10,7 +10,7 @@ use crate::volume::Volume;
 /// A path of more names than this starts with the number of an ancestor.
 const MAX_DEPTH: usize = 64;
 
-/// For each inode, the directory and the name that come first among its entries.
+/// For each inode, the directory and the name of one of its entries.
 #[derive(Debug, Default)]
 pub(crate) struct Paths(HashMap<InodeNr, (InodeNr, Vec<u8>)>);
 
@@ -26,17 +26,25 @@ impl Paths {
             .filter(|inode| *inode != InodeNr::ROOT && survey.inodes.get(*inode).is_named());
         let (directories, files): (HashSet<InodeNr>, HashSet<InodeNr>) =
             named.partition(|inode| tree.parent(*inode).is_some());
-        if !files.is_empty() {
-            entries::for_each(
-                volume,
-                survey,
-                |_| true,
-                |directory, entry| {
-                    if files.contains(&entry.inode) {
-                        paths.offer(entry.inode, directory, entry.name);
-                    }
-                },
-            );
+        // Most files are where their hint says, which spares reading every directory.
+        let hinted = files
+            .iter()
+            .filter(|_| volume.is_rext3())
+            .map(|file| volume.inode(*file).parent_hint());
+        let hinted: HashSet<InodeNr> = hinted.collect();
+        for is_hinted in [true, false] {
+            if paths.0.len() < files.len() {
+                entries::for_each(
+                    volume,
+                    survey,
+                    |directory| hinted.contains(&directory) == is_hinted,
+                    |directory, entry| {
+                        if files.contains(&entry.inode) {
+                            paths.offer(entry.inode, directory, entry.name);
+                        }
+                    },
+                );
+            }
         }
         let mut ancestors = HashSet::new();
         for start in directories

@@ -72,7 +72,7 @@ impl Strays {
                 }
             }
         }
-        strays.blocks.insert_all(&data);
+
         strays
     }
 
@@ -119,10 +119,13 @@ impl Strays {
         if is_vouched_for && !known.is_vouched_for {
             *known = stray;
         }
-        self.blocks.insert(bits(one(block)));
-        pointees
-            .into_iter()
-            .for_each(|blocks| data.insert(bits(blocks)));
+        for blocks in pointees.into_iter().chain([one(block)]) {
+            data.insert(bits(blocks));
+            // A new journal is best put where the old one was.
+            if tag.owner.inode != InodeNr::JOURNAL {
+                self.blocks.insert(bits(blocks));
+            }
+        }
     }
 
     pub(crate) fn get(&self, tag: Tag) -> Option<BlockNr> {

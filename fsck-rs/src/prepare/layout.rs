@@ -41,7 +41,16 @@ pub(super) fn check(volume: &Volume) -> Vec<Finding> {
             geometry.descriptor_blocks().len(),
         )))
     });
-    let mut findings = Vec::new();
+    // Such a descriptor has been overwritten, and e2fsck would take its tables for empty.
+    let claims_ext4 = |group: &GroupNr| {
+        let descriptor = volume.descriptor(*group);
+        descriptor.ext4_flags() & 3 != 0 || descriptor.ext4_unused_inodes() != 0
+    };
+    let mut findings: Vec<Finding> = geometry
+        .groups()
+        .filter(claims_ext4)
+        .map(|group| Finding::DescriptorDamaged { group })
+        .collect();
     for group in geometry
         .groups()
         .filter(|group| volume.tables(*group) != geometry.standard_tables(*group))
@@ -162,8 +171,14 @@ fn evidence(volume: &Volume, group: GroupNr, table: Table, place: BlockRange) ->
     }
 }
 
-/// rext3: works a descriptor out again. Its counts and bitmaps are left to the check.
+/// Works a descriptor out again. Its counts and bitmaps are left to the check.
 pub(super) fn rebuild_descriptor(volume: &mut Volume, group: GroupNr) {
+    if !volume.is_rext3() {
+        return volume.edit_descriptor(group, |descriptor| {
+            descriptor.set_ext4_flags(0);
+            descriptor.set_ext4_unused_inodes(0);
+        });
+    }
     let mut bytes = volume.descriptor(group).0.to_vec();
     let is_trusted = seal::check_descriptor(volume, group, &mut bytes) != Seal::Broken;
     let (tables, table_blocks) = (

@@ -8,7 +8,7 @@ use rext3_format::journal::JournalSuperblock;
 use super::decide::History;
 use super::{Session, Stop};
 use crate::diagnose::{Case, Paths};
-use crate::finding::{Finding, Stage};
+use crate::finding::{Finding, Stage, Table};
 use crate::report::Loss;
 use crate::sweep::{Forecast, Pass};
 use crate::volume::Volume;
@@ -24,6 +24,8 @@ const MAX_TRIES: u8 = 3;
 pub(super) struct Standing {
     pub(super) count: usize,
     hides_things: bool,
+    /// A file that shares a block may have lost its own, which is then better not freed.
+    has_sharing: bool,
     tainted: HashSet<InodeNr>,
 }
 
@@ -31,6 +33,7 @@ impl Standing {
     fn add(&mut self, finding: &Finding) {
         self.count += 1;
         self.hides_things |= finding.hides_things();
+        self.has_sharing |= matches!(finding, Finding::SharedBlocks { .. });
         self.tainted.extend(finding.taints());
     }
 
@@ -42,6 +45,14 @@ impl Standing {
             None
         };
         (self.hides_things && finding.needs_whole_picture())
+            || (self.has_sharing
+                && matches!(
+                    finding,
+                    Finding::MarkedUsed {
+                        table: Table::BlockBitmap,
+                        ..
+                    }
+                ))
             || finding
                 .subject()
                 .into_iter()

@@ -20,7 +20,7 @@ fn tree() -> tempfile::TempDir {
     fs::write(root.path().join("large"), vec![7; 300_000]).unwrap();
     fs::write(root.path().join("small"), "text").unwrap();
     std::os::unix::fs::symlink("t".repeat(300), root.path().join("link")).unwrap();
-    for index in 0..900 {
+    for index in 0..1100 {
         let name = [format!("many/{index}").as_bytes(), &vec![0xe9; index % 250]].concat();
         fs::hard_link(
             root.path().join("small"),

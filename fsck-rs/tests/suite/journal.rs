@@ -295,7 +295,7 @@ fn a_log_written_by_debugfs_replays() {
     let disk = debugfs(
         &patient.disk,
         &format!(
-            "jo -c\njw -b {first},{second} {}\njw -r {second}\njc\n",
+            "jo\njw -b {first},{second} {}\njw -r {second}\njc\n",
             data.path().display()
         ),
     );

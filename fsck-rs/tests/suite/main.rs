@@ -34,6 +34,7 @@ fn assert_clean(disk: &Disk) {
 /// for e2fsck too if it is plain.
 #[track_caller]
 fn cure(patient: &Patient) -> (Report, Inventory) {
+    patient.disk.state().requests.clear();
     let dry = check(&patient.disk).unwrap();
     assert_eq!(dry.exit_code(), 4, "{}", transcript(&dry));
     assert!(!patient.disk.was_written());

@@ -26,7 +26,7 @@ pub(crate) fn with_orphans(format: Format) -> Patient {
         .unwrap();
     });
     // A copy has no record of the writes above.
-patient.clone()
+    patient.clone()
 }
 
 #[test]

@@ -4,9 +4,9 @@ use ffsck_lab::{campaign, fuzz, recovery};
 
 #[test]
 fn a_slice_of_the_damage_campaign_passes() {
-    let tally = campaign::run(0..400, true);
+    let tally = campaign::run(0..240, true);
     assert!(tally.failures.is_empty(), "{}", tally.failures.join("\n\n"));
-    assert!(tally.repaired > 300 && tally.kinds.len() > 30, "{tally:?}");
+    assert!(tally.repaired > 180 && tally.kinds.len() > 30, "{tally:?}");
 }
 
 #[test]

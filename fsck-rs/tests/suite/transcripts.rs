@@ -140,6 +140,6 @@ transcripts! {
     attribute_references, Ext3, |patient| patient.edit_block(patient.inode("/docs/readme").attribute_block(), |bytes| BlockHeader(bytes).set_references(1));
     bitmap_damaged, Rext3, |patient| patient.edit_bitmap(0, false, |bytes| bytes[4000] = 0);
     marked_free, Rext3, |patient| patient.mark(patient.pointer("/docs/report", 3), false);
-    marked_used, Rext3, |patient| patient.edit_bitmap(7, false, |bytes| rext3_format::bitmap::fill(bytes, 60..62, true));
+    marked_used, Rext3, |patient| patient.mark(BlockNr(1500), true);
     wrong_group_counts, Rext3, |patient| patient.edit_descriptor(0, |descriptor| descriptor.set_directories(99));
 }

@@ -6,6 +6,7 @@
 mod cases;
 mod harness;
 pub(crate) mod power;
+mod repair;
 mod report;
 mod source_tree;
 mod sweep;
@@ -54,7 +55,12 @@ pub(crate) struct Options {
 type Scenario = (&'static str, fn(&Machine, &Options) -> Result<String>);
 
 /// The long ones are first, so that no guest is left working alone at the end.
-const SCENARIOS: &[&[Scenario]] = &[power::SCENARIOS, source_tree::SCENARIOS, sweep::SCENARIOS];
+const SCENARIOS: &[&[Scenario]] = &[
+    power::SCENARIOS,
+    source_tree::SCENARIOS,
+    repair::SCENARIOS,
+    sweep::SCENARIOS,
+];
 
 /// What one worker takes on at a time.
 enum Task {

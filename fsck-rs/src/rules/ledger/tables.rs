@@ -163,6 +163,7 @@ impl Ledger<'_> {
                 is_unowned
                     && inode.sectors(volume.geometry.flavour()) == 0
                     && inode.pointer_bytes() == [0; 60]
+                    && inode.size() == 0
             }
         };
         if !is_right {
