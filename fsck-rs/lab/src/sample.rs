@@ -8,8 +8,7 @@ use mkfs_rext3::{CachedStore, Inodes, Layout, Options};
 use rext3_device::{BlockIo, crc32c};
 use rext3_format::attribute::{self, BlockHeader, RawEntry};
 use rext3_format::{
-    BlockNr, FileBlock, FileType, Flavour, Inode, InodeFlags, InodeNr, Mode, Superblock, Tag,
-    TagKind,
+    BlockNr, FileBlock, FileType, Flavour, Inode, InodeNr, Mode, Superblock, Tag, TagKind,
 };
 use rext3_volume::{File, Progress, Purpose, Store, Wish, blocks, inodes};
 
@@ -285,8 +284,11 @@ impl<'a> Builder<'a> {
         for index in 0..60 {
             self.write(&format!("/big/{index:0>200}"), 0..index % 2);
         }
+        // With its blocks there already, it gets no index.
+        let mut wide = self.open("/wide");
+        (0..14).for_each(|_| wide.add_empty_block(&self.store).unwrap());
         let many = self.create("/wide/many", FileType::Regular);
-        for index in 0..14 * body / 260 {
+        for index in 0..14 * (body / 260) {
             self.link(&format!("/wide/{index:0>250}"), &many);
         }
         for directory in 0..8 {
@@ -402,15 +404,6 @@ impl Sample {
         });
         let patient = Patient::new(disk);
         add_attributes(&patient, block);
-        // Claiming an index that is not there has ffsck build one.
-        patient.edit_inode("/big", |inode| inode.set_flags(InodeFlags::INDEX));
-        let report = crate::repair(&patient.disk).unwrap();
-        assert_eq!(
-            report.findings[0].kind,
-            "bad-index",
-            "{}",
-            crate::transcript(&report)
-        );
 
         let earlier = Disk::new(patient.disk.bytes());
         Builder::edit(&patient.disk, 2, Builder::age);

@@ -7,7 +7,8 @@ use std::cell::LazyCell;
 use std::cmp::Reverse;
 
 use rext3_format::{
-    BlockNr, BlockRange, Descriptor, FileType, GroupFlags, GroupNr, GroupTables, Inode, bitmap,
+    BlockNr, BlockRange, Descriptor, FileType, GroupFlags, GroupNr, GroupTables, Inode, InodeNr,
+    bitmap,
 };
 
 use crate::diagnose::last_sealed_block;
@@ -131,43 +132,43 @@ fn place_tables(
 }
 
 /// How much speaks for `table` being at `place`.
-fn evidence(volume: &Volume, group: GroupNr, table: Table, place: BlockRange) -> i64 {
+fn evidence(volume: &Volume, group: GroupNr, table: Table, place: BlockRange) -> u64 {
     let (geometry, descriptor) = (&volume.geometry, volume.descriptor(group));
-    let bytes = volume.read(place);
-    let has_free =
-        |bits, free: u16| i64::from(bitmap::count_free(&bytes, 0..bits) == u32::from(free));
+    let has_free = |bits, free: u16| {
+        u64::from(bitmap::count_free(&volume.read(place), 0..bits) == u32::from(free))
+    };
     match table {
         Table::BlockBitmap => {
             has_free(geometry.group_blocks(group).len(), descriptor.free_blocks())
         }
         Table::InodeBitmap => has_free(geometry.inodes_per_group(), descriptor.free_inodes()),
         Table::Inodes => {
-            // A directory's `.` gives its number, and so shows whether the table is shifted.
-            let slots = bytes
-                .chunks(geometry.inode_size() as usize)
-                .map(Inode)
-                .zip(0..geometry.inodes_per_group());
-            let scores = slots
-                .filter(|(inode, _)| inode.links() > 0)
-                .map(|(inode, index)| {
-                    let first = inode.pointers()[0];
-                    match inode.mode().file_type() {
-                        Some(FileType::Directory)
-                            if first != BlockNr::NONE && geometry.blocks().contains(first) =>
-                        {
-                            i64::from(starts_directory(
-                                &volume.read_block(first),
-                                geometry.inode_at(group, index),
-                            )) << 16
-                        }
-                        Some(_) => {
-                            i64::from(inode.deletion_time() == 0 && inode.sectors_high() == 0)
-                        }
-                        None => 0,
-                    }
-                });
-            scores.sum()
+            let (mut score, mut indexes) = (0, 0..geometry.inodes_per_group());
+            volume.read_each(place, |_, bytes| {
+                for (bytes, index) in bytes
+                    .chunks(geometry.inode_size() as usize)
+                    .zip(&mut indexes)
+                {
+                    score += likeness(volume, geometry.inode_at(group, index), &Inode(bytes));
+                }
+            });
+            score
         }
+    }
+}
+
+/// How much `slot` looks like the inode `number`. A directory's `.` gives its number, and so
+/// shows whether a table is shifted.
+fn likeness(volume: &Volume, number: InodeNr, slot: &Inode<&[u8]>) -> u64 {
+    let first = slot.pointers()[0];
+    match slot.mode().file_type().filter(|_| slot.links() > 0) {
+        Some(FileType::Directory)
+            if first != BlockNr::NONE && volume.geometry.blocks().contains(first) =>
+        {
+            u64::from(starts_directory(&volume.read_block(first), number)) << 16
+        }
+        Some(_) => u64::from(slot.deletion_time() == 0 && slot.sectors_high() == 0),
+        None => 0,
     }
 }
 

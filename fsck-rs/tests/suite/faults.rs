@@ -234,6 +234,8 @@ fn naming_the_claimants_of_a_block_reads_only_their_spans_again() {
     let options = mkfs_rext3::Options {
         blocks_per_group: Some(2048),
         groups_per_zone: 1,
+        // So few that the files spread over all the groups.
+        inodes: mkfs_rext3::Inodes::AtLeast(1400),
         ..Default::default()
     };
     let disk = sample::rext3(256, &options);

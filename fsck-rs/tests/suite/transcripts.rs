@@ -12,11 +12,30 @@ use rext3_format::{BlockNr, Compat, GroupNr, InodeFlags, InodeNr, Mode, block_ma
 use crate::journal::Log;
 use crate::{cure, kinds};
 
+/// Blanks the numbers that depend on where the allocator put things.
+fn without_addresses(text: &str) -> String {
+    let mut blanked = String::new();
+    for piece in text
+        .as_bytes()
+        .chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit())
+    {
+        let follows = |words: &[&str]| words.iter().any(|word| blanked.ends_with(word));
+        let is_address = follows(&["block ", "inode ", "group ", "#", "<", "files, "])
+            && !follows(&["file block ", "directory block "]);
+        blanked += if is_address && piece[0].is_ascii_digit() {
+            "N"
+        } else {
+            str::from_utf8(piece).unwrap()
+        };
+    }
+    blanked
+}
+
 fn assert_transcript(kind: &str, format: Format, damage: fn(&mut Patient)) {
     let mut patient = format.patient();
     damage(&mut patient);
     let (report, _) = cure(&patient);
-    let text = ffsck_lab::transcript(&report);
+    let text = without_addresses(&ffsck_lab::transcript(&report));
     assert!(kinds(&report).contains(&kind), "{text}");
     insta::with_settings!({ prepend_module_to_snapshot => false, omit_expression => true }, { insta::assert_snapshot!(kind, text) });
 }
