@@ -9,6 +9,7 @@ use anyhow::{Result, ensure};
 use clap::Parser;
 use ffsck_lab::campaign::{self, Case};
 use ffsck_lab::reader::Reader;
+use ffsck_lab::sample::Format;
 use ffsck_lab::{corpus, recovery};
 use rext3_format::FileType;
 use sha2::{Digest, Sha256};
@@ -104,8 +105,10 @@ fn main() -> Result<()> {
 
 /// For each volume `N.img`, `N.count` has its number of names and `N.sums` its small files' sums.
 fn write_repaired(folder: &Path, first: u64, count: usize) -> Result<()> {
+    // The driver mounts only volumes that have a journal.
     let repaired = (first..)
         .map(|seed| (seed, Case::new(seed)))
+        .filter(|(_, case)| case.format != Format::Ext2)
         .filter(|(_, case)| {
             !case
                 .repair()

@@ -78,7 +78,11 @@ pub fn debugfs(disk: &Disk, commands: &str) -> Disk {
 /// What `e2fsck -fn` holds against the image. It exits with 0 in spite of some faults that it finds.
 pub fn e2fsck_objection(image: &Path) -> Option<String> {
     let finished = run("e2fsck", &["-fn"], image);
-    (finished.status != 0 || finished.output.contains("? no")).then_some(finished.output)
+    // Times in the future are no fault to ffsck, which does not trust the clock.
+    let about_times = ["is in the future", "are likely pre-1970"]
+        .map(|text| finished.output.matches(text).count());
+    let has_faults = finished.output.matches("? no").count() > about_times.iter().sum();
+    (finished.status != 0 || has_faults).then_some(finished.output)
 }
 
 /// The same for a disk in memory.

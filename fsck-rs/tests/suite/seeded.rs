@@ -9,6 +9,14 @@ fn a_slice_of_the_damage_campaign_passes() {
     assert!(tally.repaired > 180 && tally.kinds.len() > 30, "{tally:?}");
 }
 
+/// In these, blocks are claimed both as data and as indirect blocks.
+#[test]
+fn the_scans_agree_whichever_claim_comes_first() {
+    for seed in [7661, 9243] {
+        campaign::Case::new(seed).run(false).unwrap();
+    }
+}
+
 #[test]
 fn the_fuzz_targets_survive_random_inputs() {
     let mut random = fastrand::Rng::with_seed(1);

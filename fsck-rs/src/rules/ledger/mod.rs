@@ -6,7 +6,7 @@
 mod pointers;
 mod tables;
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use rext3_format::{BlockNr, BlockRange, FileBlock, FileType};
 
@@ -52,7 +52,9 @@ pub(crate) struct Ledger<'a> {
     vacant: Vec<u32>,
     /// Blocks whose claimants are to be listed.
     watch: Option<&'a BitSet>,
-    /// Contested blocks that have been followed a second time, and are not followed again.
+    /// On a plain volume, the blocks that have been followed in each role.
+    followed: HashMap<(Role, FileType), BitSet>,
+    /// Those that have been followed a second time, and are not followed again.
     followed_twice: HashSet<(BlockNr, Role, FileType)>,
 }
 
@@ -86,6 +88,7 @@ impl<'a> Ledger<'a> {
             files: Vec::new(),
             vacant: Vec::new(),
             watch,
+            followed: HashMap::new(),
             followed_twice: HashSet::new(),
         }
     }
@@ -123,9 +126,9 @@ impl<'a> Ledger<'a> {
         }
     }
 
-    /// Enters `blocks` in the shadow bitmap, and returns whether all were unclaimed.
+    /// Enters `blocks` in the shadow bitmap.
     #[inline]
-    fn claim(&mut self, file: &OpenFile, blocks: BlockRange, is_proven: bool) -> bool {
+    fn claim(&mut self, file: &OpenFile, blocks: BlockRange, is_proven: bool) {
         let survey = &mut self.survey;
         survey.snapshots.note(blocks, file.span);
         if let Some(watch) = self.watch {
@@ -136,11 +139,11 @@ impl<'a> Ledger<'a> {
             };
             survey.watched.extend(watch.runs(bits(blocks)).map(claim));
         }
-        Self::enter(survey, blocks)
+        Self::enter(survey, blocks);
     }
 
     #[inline]
-    fn enter(survey: &mut Survey, blocks: BlockRange) -> bool {
+    fn enter(survey: &mut Survey, blocks: BlockRange) {
         let is_unclaimed = match blocks.len() {
             1 => !survey.claimed.contains(blocks.start.0),
             _ => survey.claimed.first_present(bits(blocks)).is_none(),
@@ -152,6 +155,5 @@ impl<'a> Ledger<'a> {
                 .for_each(|run| survey.contested.insert(run));
         }
         survey.claimed.insert(bits(blocks));
-        is_unclaimed
     }
 }

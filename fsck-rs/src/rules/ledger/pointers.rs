@@ -172,12 +172,9 @@ impl Ledger<'_> {
             Content::Bytes(bytes) => return self.survey.journal.superblock.clone_from(bytes),
             _ => {}
         }
-        // A tag admits one pointer. Without tags, a block that points to itself has no end.
-        let is_first_claim = self.claim(file, one(block), volume.is_rext3());
-        if !is_first_claim
-            && !volume.is_rext3()
-            && !self.followed_twice.insert((block, role, file.file_type))
-        {
+
+        self.claim(file, one(block), volume.is_rext3());
+        if !volume.is_rext3() && !self.may_follow(block, role, file.file_type) {
             file.faults();
             return;
         }
@@ -200,6 +197,18 @@ impl Ledger<'_> {
             }
             _ => {}
         }
+    }
+
+    /// A tag admits one pointer, but without tags a block that points to itself has no end. Twice
+    /// in each role is enough to contest all that lies below, in whatever order the claims come.
+    fn may_follow(&mut self, block: BlockNr, role: Role, file_type: FileType) -> bool {
+        let is_first = self
+            .followed
+            .entry((role, file_type))
+            .or_default()
+            .fill(bits(one(block)), true)
+            == 1;
+        is_first || self.followed_twice.insert((block, role, file_type))
     }
 
     fn accept_attributes(
