@@ -1,6 +1,6 @@
 //! Finds the paths of the few inodes that a report mentions.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 use rext3_format::InodeNr;
 
@@ -24,7 +24,7 @@ impl Paths {
         let named = inodes
             .into_iter()
             .filter(|inode| *inode != InodeNr::ROOT && survey.inodes.get(*inode).is_named());
-        let (directories, files): (HashSet<InodeNr>, HashSet<InodeNr>) =
+        let (directories, files): (BTreeSet<InodeNr>, BTreeSet<InodeNr>) =
             named.partition(|inode| tree.parent(*inode).is_some());
         // Most files are where their hint says, which spares reading every directory.
         let hinted = files
