@@ -82,8 +82,8 @@ fn a_copied_in_tree_reads_back_the_same_and_can_be_changed(volume: &mut Volume) 
     make_varied_tree(&source);
     volume.reformat(VOLUME_SIZE, &["-d", source.to_str().unwrap()]);
     Tree::read(&volume.root).assert_same_as(&Tree::read(&source));
-    // The island's block, and the two indirect blocks above it.
-    assert_eq!(stat(volume.path("holes")).blocks() * 512, 3 * 4096);
+    // The island's block, the two indirect blocks above it, and the block of attributes.
+    assert_eq!(stat(volume.path("holes")).blocks() * 512, 4 * 4096);
 
     for root in [&volume.root, &source] {
         fs::remove_dir_all(root.join("asm-generic")).unwrap();
