@@ -5,6 +5,7 @@
 
 use std::collections::BTreeSet;
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
@@ -36,7 +37,10 @@ pub(crate) fn lint(checkout: &Checkout, kernel: &Kernel) -> Result<PathBuf> {
 }
 
 fn make(checkout: &Checkout, kernel: &Kernel, purpose: &str, flags: &[&str]) -> Result<PathBuf> {
-    let folder = checkout.work_folder(&format!("{purpose}-{}", kernel.name()))?;
+    // A crate fits only the very build of `core` that it was compiled against, and two caches can
+    // each hold a kernel of one name.
+    let built = fs::metadata(kernel.boot_image())?.mtime();
+    let folder = checkout.work_folder(&format!("{purpose}-{}-{built}", kernel.name()))?;
     let _lock = Lock::acquire(&folder.join(".lock"))?;
     mirror(checkout.root(), &SOURCES, &folder)?;
     kernel
