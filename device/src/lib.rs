@@ -11,6 +11,7 @@ mod inherit;
 mod io;
 pub mod journal;
 pub mod signature;
+mod size;
 pub mod undo;
 mod usage;
 
@@ -20,4 +21,5 @@ pub use device::{Access, Caching, Device, OpenError};
 pub use escape::Escaped;
 pub use inherit::inherited_file;
 pub use io::{BlockIo, MemoryDevice};
+pub use size::{Percent, Size, SyntaxError};
 pub use usage::Usage;

@@ -11,11 +11,12 @@ use rext3_format::{
     Checksums, FileBlock, FileType, Geometry, InodeNr, InodeTime, Mode, Owner, Superblock,
     SuperblockTime, Timestamp,
 };
+use rext3_store::CachedStore;
 use rext3_volume::{File, Store, Volume, groups, inodes};
 use uuid::Uuid;
 
 use crate::layout::{BLOCK, LOST_AND_FOUND_BLOCKS, OwnedSuperblock};
-use crate::{CachedStore, Error, Layout, Size, Tree, Warning, wipe};
+use crate::{Error, Layout, Size, Tree, Warning, wipe};
 
 pub(crate) const LOST_AND_FOUND: &[u8] = b"lost+found";
 

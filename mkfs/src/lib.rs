@@ -1,13 +1,13 @@
 //! Makes a rext3 file system, empty or from a directory tree.
 //!
 //! The work has two steps, so that whatever can be refused is refused before the first write:
-//! [`Layout::new`] and [`Tree::survey`] only look, and [`format()`] writes. [`CachedStore`] runs
-//! `rext3_volume` on a device, for any tool that works on an unmounted volume.
+//! [`Layout::new`] and [`Tree::survey`] only look, and [`format()`] writes.
 //!
 //! ```
-//! use mkfs_rext3::{CachedStore, Layout, Options, format};
+//! use mkfs_rext3::{Layout, Options, format};
 //! use rext3_device::MemoryDevice;
 //! use rext3_format::InodeNr;
+//! use rext3_store::CachedStore;
 //! use rext3_volume::File;
 //!
 //! let device = MemoryDevice::new(vec![0; 16 << 20]);
@@ -25,8 +25,7 @@ mod error;
 mod format;
 mod layout;
 mod options;
-mod size;
-mod store;
+
 mod tree;
 mod wipe;
 
@@ -34,6 +33,5 @@ pub use error::Error;
 pub use format::{Report, format};
 pub use layout::{Layout, LayoutError};
 pub use options::{Inodes, Options};
-pub use size::{Percent, Size, SyntaxError};
-pub use store::{CachedStore, OpenError};
+pub use rext3_device::{Percent, Size, SyntaxError};
 pub use tree::{Tree, Warning};

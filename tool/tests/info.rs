@@ -5,9 +5,10 @@ use std::os::unix::fs::{FileExt, symlink};
 use std::path::PathBuf;
 use std::process::Command;
 
-use mkfs_rext3::{CachedStore, Layout, Options, Percent, Tree};
+use mkfs_rext3::{Layout, Options, Percent, Tree};
 use rext3_device::{BlockIo, MemoryDevice};
 use rext3_format::{BlockNr, Incompat, InodeNr, State, block_map};
+use rext3_store::CachedStore;
 use rext3_volume::{Kind, Store, Transaction, inodes, superblock};
 use serde_json::{Value, json};
 use tempfile::TempDir;

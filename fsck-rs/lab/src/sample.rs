@@ -4,12 +4,13 @@
 
 use std::sync::OnceLock;
 
-use mkfs_rext3::{CachedStore, Inodes, Layout, Options};
+use mkfs_rext3::{Inodes, Layout, Options};
 use rext3_device::{BlockIo, crc32c};
 use rext3_format::attribute::{self, BlockHeader, RawEntry};
 use rext3_format::{
     BlockNr, FileBlock, FileType, Flavour, Inode, InodeNr, Mode, Superblock, Tag, TagKind,
 };
+use rext3_store::CachedStore;
 use rext3_volume::{File, Progress, Purpose, Store, Wish, blocks, inodes};
 
 use crate::disk::Disk;

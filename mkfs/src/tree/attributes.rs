@@ -5,11 +5,12 @@ use std::path::Path;
 
 use rext3_format::acl;
 use rext3_format::attribute::Name;
+use rext3_store::CachedStore;
 use rext3_volume::File;
 use rustix::fs::{fgetxattr, flistxattr, lgetxattr, llistxattr};
 use rustix::io::Errno;
 
-use crate::{CachedStore, Error};
+use crate::Error;
 
 /// The most that Linux lets a value, or the list of a file's names, take.
 const MOST_BYTES: usize = 1 << 16;

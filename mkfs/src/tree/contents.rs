@@ -12,13 +12,14 @@ use std::thread::Scope;
 
 use rext3_device::{AlignedBuffer, BlockIo};
 use rext3_format::FileBlock;
+use rext3_store::CachedStore;
 use rext3_volume::{File, Store};
 use rustix::fs::{SeekFrom, seek};
 use rustix::io::Errno;
 
 use super::walk::{Status, unreadable};
+use crate::Error;
 use crate::layout::BLOCK;
-use crate::{CachedStore, Error};
 
 const BATCH_BYTES: usize = 2 << 20;
 /// One is filled while one is written; the rest ride out the pauses of either side.

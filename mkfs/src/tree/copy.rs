@@ -7,14 +7,15 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use rext3_format::{FileType, Inode, InodeNr, InodeTime, Timestamp};
+use rext3_store::CachedStore;
 use rext3_volume::{File, inodes};
 
 use super::attributes::{Attributes, Source};
 use super::contents::Pipeline;
 use super::walk::{self, Directory, Identity, Status, Visitor, unreadable};
 use super::{Tree, Warning};
+use crate::Error;
 use crate::format::LOST_AND_FOUND;
-use crate::{CachedStore, Error};
 
 /// A directory of the volume that awaits its entries.
 struct Pending {

@@ -15,9 +15,10 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use rext3_format::Timestamp;
+use rext3_store::CachedStore;
 
 use crate::error::shown;
-use crate::{CachedStore, Error, Layout};
+use crate::{Error, Layout};
 use walk::Identity;
 
 /// A way in which the copy differs from the tree.

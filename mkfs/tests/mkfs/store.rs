@@ -1,8 +1,9 @@
 //! The block cache: what it writes, when, and what it refuses to open.
 
-use mkfs_rext3::{CachedStore, Layout, OpenError, Options};
+use mkfs_rext3::{Layout, Options};
 use rext3_device::BlockIo;
 use rext3_format::BlockNr;
+use rext3_store::{CachedStore, OpenError};
 use rext3_volume::{Corruption, Error, Kind, Store, Transaction};
 
 use crate::support::{MIB, Request, Sparse};

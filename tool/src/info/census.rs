@@ -5,13 +5,13 @@
 
 use std::collections::HashSet;
 
-use mkfs_rext3::{CachedStore, OpenError};
 use rext3_device::BlockIo;
 use rext3_format::block_map::{self, Subtree};
 use rext3_format::{
     BlockNr, BlockRange, Descriptor, FileType, Flavour, GroupFlags, GroupNr, Inode, InodeNr, Owner,
     Tag, TagKind, Zone, bitmap,
 };
+use rext3_store::{CachedStore, OpenError};
 use rext3_volume::{Corruption, Error, Kind, Store, inodes, superblock};
 use serde::Serialize;
 

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use mkfs_rext3::Size;
+use rext3_device::Size;
 
 use super::census::{Placement, Split};
 use super::report::{Condition, Report};

@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 
 use fastrand::Rng;
-use mkfs_rext3::CachedStore;
 use rext3_device::BlockIo;
 use rext3_format::{
     dir, BlockNr, BlockRange, FileBlock, FileType, Geometry, InodeNr, Mode, Tag, ZoneNr,
 };
+use rext3_store::CachedStore;
 use rext3_volume::{
     blocks, cost, inodes, orphans, Corruption, Error, Extent, File, Kind, Progress, Purpose,
     Result, Store, Transaction, Wish,

@@ -2,9 +2,9 @@
 
 use std::fs;
 
-use mkfs_rext3::CachedStore;
 use rext3_format::attribute::BlockHeader;
 use rext3_format::{BlockNr, FileBlock, FileType, InodeFlags, InodeNr};
+use rext3_store::CachedStore;
 use rext3_volume::{inodes, File, Kind, Progress, Store, Transaction};
 
 use crate::support::{run, Contents, Disk, Fs};

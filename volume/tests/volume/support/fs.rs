@@ -3,8 +3,8 @@
 
 use std::collections::BTreeMap;
 
-use mkfs_rext3::CachedStore;
 use rext3_format::{BlockNr, FileBlock, FileType, Geometry, InodeNr, Mode};
+use rext3_store::CachedStore;
 use rext3_volume::{cost, inodes, orphans, Error, File, Progress, Result, Store};
 
 use super::model::{stamp, Contents, Model, Node};

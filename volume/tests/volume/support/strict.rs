@@ -5,8 +5,8 @@ use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-use mkfs_rext3::CachedStore;
 use rext3_format::{bitmap, BlockNr, GroupNr};
+use rext3_store::CachedStore;
 use rext3_volume::cost::Cost;
 use rext3_volume::{GroupState, Kind, Result, Store, Transaction, Volume};
 

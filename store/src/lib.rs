@@ -2,18 +2,18 @@
 //!
 //! There is no journal here. The volume on the device is whole only after [`CachedStore::close`].
 
+#![forbid(unsafe_code)]
+
 use std::cell::RefCell;
-use std::collections::BTreeMap;
 use std::io;
 
-use rext3_device::{AlignedBuffer, BlockIo, crc32c};
+use foldhash::HashMap;
+use rext3_device::{AlignedBuffer, BlockIo, Size, crc32c};
 use rext3_format::{BlockNr, GeometryDefect, GroupNr, Superblock};
 use rext3_volume::{
     Corruption, Error, GroupState, Kind, Result, Store, Transaction, Volume, groups, superblock,
 };
 use rustix::io::Errno;
-
-use crate::Size;
 
 const DEFAULT_CAPACITY: usize = 32 << 20;
 /// The longest request, in bytes.
@@ -42,7 +42,7 @@ struct Block {
 }
 
 struct Cache {
-    blocks: BTreeMap<BlockNr, Block>,
+    blocks: HashMap<BlockNr, Block>,
     /// The most blocks to keep.
     capacity: usize,
     clock: u64,
@@ -82,9 +82,9 @@ impl<'a> CachedStore<'a> {
     }
 
     /// A store for a `volume` whose groups are still to be loaded or formatted.
-    pub(crate) fn new(device: &'a dyn BlockIo, volume: Volume) -> io::Result<Self> {
+    pub fn new(device: &'a dyn BlockIo, volume: Volume) -> io::Result<Self> {
         let cache = Cache {
-            blocks: BTreeMap::new(),
+            blocks: HashMap::default(),
             capacity: DEFAULT_CAPACITY >> volume.geometry().block_shift(),
             clock: 0,
             transfer: AlignedBuffer::new(LONGEST_WRITE)?,
@@ -137,6 +137,7 @@ impl<'a> CachedStore<'a> {
             .iter_mut()
             .filter(|(_, block)| block.dirty.is_some());
         let mut dirty: Vec<_> = dirty.collect();
+        dirty.sort_unstable_by_key(|(address, _)| **address);
         let runs = dirty.chunk_by_mut(|(before, _), (after, _)| before.plus(1) == **after);
         for run in runs.flat_map(|run| run.chunks_mut(LONGEST_WRITE / block_size)) {
             let request = &mut cache.transfer[..run.len() * block_size];
