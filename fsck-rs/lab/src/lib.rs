@@ -4,6 +4,7 @@
 #![forbid(unsafe_code)]
 #![allow(missing_docs, reason = "this is test equipment, and is not published")]
 
+pub mod bulk;
 pub mod campaign;
 pub mod corpus;
 pub mod damage;

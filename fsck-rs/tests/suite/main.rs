@@ -1,5 +1,6 @@
 //! ffsck's tests, in one program so that the sample volumes are built once.
 
+mod bulk;
 mod command;
 mod cut_off;
 mod faults;

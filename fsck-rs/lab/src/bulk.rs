@@ -1,0 +1,183 @@
+//! Volumes with millions of files, for measuring the checker.
+//!
+//! Only metadata is written, so an image stays sparse and its files read as zeros. The blocks are
+//! placed by the driver's own allocator, on rext3 or on a plain volume that mke2fs has made.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use mkfs_rext3::{Layout, Options};
+use rext3_device::{Access, Caching, Device};
+use rext3_format::{BlockNr, FileBlock, FileType, Inode, InodeNr, Mode, bitmap};
+use rext3_store::CachedStore;
+use rext3_volume::{File, Kind, Store, inodes};
+
+/// The most subdirectories that a directory gets.
+const FAN_OUT: usize = 250;
+
+/// Files that are all alike, spread evenly over a tree of directories.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Population {
+    pub files: u32,
+    pub directories: u32,
+    pub file_bytes: u64,
+    /// A file's further names lie in directories far from its first.
+    pub names_per_file: u16,
+}
+
+/// Makes a sparse image of `bytes` that holds an empty rext3 volume. The file must not exist.
+pub fn create_rext3(image: &Path, bytes: u64, options: &Options) -> Result<()> {
+    let layout = Layout::new(bytes, options)?;
+    std::fs::File::create_new(image)
+        .and_then(|file| file.set_len(bytes))
+        .with_context(|| format!("cannot make {}", image.display()))?;
+    mkfs_rext3::format(&open(image)?, &layout, None)?;
+    Ok(())
+}
+
+/// Adds `population` to the empty rext3, ext2 or ext3 volume in `image`.
+pub fn populate(image: &Path, population: Population) -> Result<()> {
+    ensure!(
+        population.directories > 0 && population.names_per_file > 0,
+        "a file needs a directory and a name"
+    );
+    let device = open(image)?;
+    let mut maker = Maker {
+        store: CachedStore::open(&device)?,
+        random: fastrand::Rng::with_seed(1),
+    };
+    let (files, count) = (population.files as usize, population.directories as usize);
+    let share_of = |index: usize| files * index / count..files * (index + 1) / count;
+
+    let (mut directories, mut made) = (Vec::new(), Vec::new());
+    for index in 0..count {
+        let parent = (index / FAN_OUT)
+            .checked_sub(1)
+            .map_or(InodeNr::ROOT, |above| directories[above]);
+        let mut directory = maker.directory(parent, &format!("directory-{index}"))?;
+        directories.push(directory.number());
+        for number in share_of(index) {
+            let file = maker.file(directory.number(), population)?;
+            maker.name(&mut directory, &format!("file-{number}"), file)?;
+            made.push(file);
+        }
+    }
+    let names = usize::from(population.names_per_file);
+    for name in 1..names {
+        for index in 0..count {
+            let far = directories[(index + count * name / names) % count];
+            let mut directory = File::open(&maker.store, far)?;
+            for number in share_of(index) {
+                maker.name(
+                    &mut directory,
+                    &format!("link{name}-{number}"),
+                    made[number],
+                )?;
+            }
+        }
+    }
+    Ok(maker.store.close()?)
+}
+
+/// Damages the volume in `image` so that `count` blocks are each claimed by two files.
+///
+/// The pairs are spread over the volume, and the two of a pair lie far apart. One of them takes the
+/// other's first block, and the block that it had stays marked in use.
+pub fn share_blocks(image: &Path, count: u32) -> Result<()> {
+    let device = open(image)?;
+    let store = CachedStore::open(&device)?;
+    let files = first_blocks(&store)?;
+    let (owners, takers) = files.split_at(files.len() / 2);
+    let count = count as usize;
+    ensure!(
+        count <= owners.len(),
+        "{} has too few files for {count} pairs",
+        image.display()
+    );
+    for pair in 0..count {
+        let index = owners.len() * (2 * pair + 1) / (2 * count);
+        let ((_, block), (taker, _)) = (owners[index], takers[index]);
+        inodes::update(&store, taker, |inode| {
+            let mut pointers = inode.pointers();
+            pointers[0] = block;
+            inode.set_pointers(&pointers);
+        })?;
+    }
+    Ok(store.close()?)
+}
+
+fn open(image: &Path) -> Result<Device> {
+    Ok(Device::open(image, Access::ReadWrite, Caching::Buffered)?)
+}
+
+/// Each regular file that has a first block, with that block, in the order of the inodes.
+fn first_blocks(store: &CachedStore) -> Result<Vec<(InodeNr, BlockNr)>> {
+    let (geometry, mut found) = (*store.geometry(), Vec::new());
+    let mut unseen = geometry.inode_count() - store.volume().free_inodes();
+    for (group, state) in geometry.groups().zip(store.groups()) {
+        let used = store.read(state.tables().inode_bitmap, Kind::Records, <[u8]>::to_vec)?;
+        for index in (0..geometry.inodes_per_group()).filter(|bit| bitmap::is_set(&used, *bit)) {
+            let number = geometry.inode_at(group, index);
+            unseen -= 1;
+            if number >= geometry.first_inode() {
+                let block = inodes::read(store, number, first_block)?;
+                found.extend(block.map(|block| (number, block)));
+            }
+        }
+        if unseen == 0 {
+            break;
+        }
+    }
+    Ok(found)
+}
+
+fn first_block(inode: &Inode<&[u8]>) -> Option<BlockNr> {
+    let block = inode.pointers()[0];
+    (inode.mode().file_type() == Some(FileType::Regular) && block != BlockNr::NONE).then_some(block)
+}
+
+struct Maker<'a> {
+    store: CachedStore<'a>,
+    random: fastrand::Rng,
+}
+
+impl Maker<'_> {
+    fn create(&mut self, parent: InodeNr, mode: Mode) -> Result<File> {
+        Ok(File::create(
+            &self.store,
+            parent,
+            mode,
+            self.random.u32(..),
+        )?)
+    }
+
+    fn directory(&mut self, parent: InodeNr, name: &str) -> Result<File> {
+        let mut directory = self.create(parent, Mode::new(FileType::Directory, 0o755))?;
+        let (store, number) = (&self.store, directory.number());
+        directory.make_directory(store, parent)?;
+        File::open(store, parent)?.insert(store, name.as_bytes(), number, FileType::Directory)?;
+        inodes::update(store, number, |inode| inode.set_links(2))?;
+        inodes::update(store, parent, |inode| inode.set_links(inode.links() + 1))?;
+        Ok(directory)
+    }
+
+    /// Makes a file that counts all its names already.
+    fn file(&mut self, parent: InodeNr, population: Population) -> Result<InodeNr> {
+        let mut file = self.create(parent, Mode::new(FileType::Regular, 0o644))?;
+        let block_size = self.store.geometry().block_size();
+        let (blocks, mut placed) = (population.file_bytes.div_ceil(block_size.into()), 0);
+        while placed < blocks {
+            let most = u32::try_from(blocks - placed).unwrap_or(u32::MAX);
+            placed += u64::from(file.allocate(&self.store, FileBlock(placed), most)?.len());
+        }
+        inodes::update(&self.store, file.number(), |inode| {
+            inode.set_size(population.file_bytes);
+            inode.set_links(population.names_per_file);
+        })?;
+        Ok(file.number())
+    }
+
+    fn name(&self, directory: &mut File, name: &str, file: InodeNr) -> Result<()> {
+        Ok(directory.insert(&self.store, name.as_bytes(), file, FileType::Regular)?)
+    }
+}
