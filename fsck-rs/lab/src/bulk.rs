@@ -6,7 +6,7 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use mkfs_rext3::{Layout, Options};
+use mkfs_rext3::{Inodes, Layout, Options};
 use rext3_device::{Access, Caching, Device};
 use rext3_format::{BlockNr, FileBlock, FileType, Inode, InodeNr, Mode, bitmap};
 use rext3_store::CachedStore;
@@ -25,14 +25,28 @@ pub struct Population {
     pub names_per_file: u16,
 }
 
-/// Makes a sparse image of `bytes` that holds an empty rext3 volume. The file must not exist.
-pub fn create_rext3(image: &Path, bytes: u64, options: &Options) -> Result<()> {
-    let layout = Layout::new(bytes, options)?;
+/// Makes a new, sparse image of `bytes` with `population` on a rext3 volume. The volume has mkfs's
+/// defaults, unless those give too few inodes.
+pub fn build(image: &Path, bytes: u64, population: Population) -> Result<()> {
+    let needed = u64::from(population.files)
+        + u64::from(population.directories)
+        + u64::from(InodeNr::FIRST_ORDINARY.0);
+    let mut layout = Layout::new(bytes, &Options::default())?;
+    if u64::from(layout.geometry().inode_count()) < needed {
+        let inodes = Inodes::AtLeast(needed);
+        layout = Layout::new(
+            bytes,
+            &Options {
+                inodes,
+                ..Options::default()
+            },
+        )?;
+    }
     std::fs::File::create_new(image)
         .and_then(|file| file.set_len(bytes))
         .with_context(|| format!("cannot make {}", image.display()))?;
     mkfs_rext3::format(&open(image)?, &layout, None)?;
-    Ok(())
+    populate(image, population)
 }
 
 /// Adds `population` to the empty rext3, ext2 or ext3 volume in `image`.

@@ -7,10 +7,12 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use clap::Parser;
+use ffsck_lab::bulk::{self, Population};
 use ffsck_lab::campaign::{self, Case};
 use ffsck_lab::reader::Reader;
 use ffsck_lab::sample::Format;
 use ffsck_lab::{corpus, recovery};
+use rext3_device::{Size, SyntaxError};
 use rext3_format::FileType;
 use sha2::{Digest, Sha256};
 
@@ -37,6 +39,25 @@ enum Task {
         #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u64).range(1..))]
         trials: u64,
     },
+    /// Make a sparse rext3 image that is full of files, of which only the metadata is written
+    #[command(hide = true)]
+    Build {
+        image: PathBuf,
+        #[arg(long, value_parser = bytes)]
+        size: u64,
+        #[arg(long)]
+        files: u32,
+        #[arg(long)]
+        directories: u32,
+        #[arg(long, value_parser = bytes, default_value = "4K")]
+        file_size: u64,
+        /// Names for each file
+        #[arg(long, default_value_t = 1)]
+        links: u16,
+    },
+    /// Damage an image so that COUNT blocks are each claimed by two files
+    #[command(hide = true)]
+    Share { image: PathBuf, count: u32 },
     /// Write repaired volumes of the campaign to a folder, each with a list of its files
     #[command(hide = true)]
     Repaired {
@@ -44,6 +65,10 @@ enum Task {
         first: u64,
         count: usize,
     },
+}
+
+fn bytes(text: &str) -> Result<u64, SyntaxError> {
+    Size::parse(text, 1).map(|size| size.0)
 }
 
 fn main() -> Result<()> {
@@ -95,6 +120,23 @@ fn main() -> Result<()> {
             }
             Ok(())
         }
+        Task::Build {
+            image,
+            size,
+            files,
+            directories,
+            file_size,
+            links,
+        } => {
+            let population = Population {
+                files,
+                directories,
+                file_bytes: file_size,
+                names_per_file: links,
+            };
+            bulk::build(&image, size, population)
+        }
+        Task::Share { image, count } => bulk::share_blocks(&image, count),
         Task::Repaired {
             folder,
             first,

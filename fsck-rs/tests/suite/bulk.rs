@@ -25,12 +25,12 @@ fn report_on(image: &Path) -> ffsck::Report {
 fn a_population_is_sound_until_its_blocks_are_shared() {
     let folder = TempDir::new().unwrap();
     let [rext3, ext3] = ["rext3", "ext3"].map(|name| folder.path().join(name));
-    bulk::create_rext3(&rext3, 128 << 20, &Default::default()).unwrap();
+    bulk::build(&rext3, 128 << 20, POPULATION).unwrap();
     let file = std::fs::File::create(&ext3).unwrap();
     file.set_len(128 << 20).unwrap();
     assert_eq!(run("mke2fs", &["-qF", "-t", "ext3"], &ext3).status, 0);
+    bulk::populate(&ext3, POPULATION).unwrap();
     for image in [&rext3, &ext3] {
-        bulk::populate(image, POPULATION).unwrap();
         let report = report_on(image);
         assert_eq!(report.exit_code(), 0, "{}", transcript(&report));
         assert_eq!(report.statistics.used_inodes, 11 + 900 + 260);
