@@ -90,7 +90,9 @@ fn boot(
         .disk(image::blank(&scratch, "volume", GIB)?)
         .disk(image::blank(&scratch, "spare", 16 * MIB)?)
         .share(&share);
-    job.track_leaks = names.iter().any(|name| module(name) == LEAK_MODULE);
+    if names.iter().any(|name| module(name) == LEAK_MODULE) {
+        job.kernel_arguments.push("kmemleak=on");
+    }
     let finished = machine.run(&job);
     *transcript = read_lossy(&share.join("transcript"));
     let log = finished?.log;

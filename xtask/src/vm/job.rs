@@ -23,8 +23,8 @@ pub(crate) struct Job {
     /// How long the guest may run before it counts as hung.
     pub(crate) timeout: Option<Duration>,
     pub(crate) memory_mib: u32,
-    /// Whether the kernel tracks allocations for kmemleak, which is slow.
-    pub(crate) track_leaks: bool,
+    /// More words for the kernel's command line.
+    pub(crate) kernel_arguments: Vec<&'static str>,
     /// Whether the command's output becomes ours as it arrives, instead of being kept.
     pub(crate) relay_output: bool,
 }
@@ -40,7 +40,7 @@ impl Job {
             trace: None,
             timeout: Some(Duration::from_secs(900)),
             memory_mib: DEFAULT_MEMORY_MIB,
-            track_leaks: false,
+            kernel_arguments: Vec::new(),
             relay_output: false,
         }
     }

@@ -97,9 +97,7 @@ fn kernel_arguments(machine: &Machine, job: &Job) -> String {
         // Consistency checks, red zones and poisoning.
         arguments.push("slab_debug=FZP");
     }
-    if job.track_leaks {
-        arguments.push("kmemleak=on");
-    }
+    arguments.extend(&job.kernel_arguments);
     arguments.join(" ")
 }
 
