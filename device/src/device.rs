@@ -9,8 +9,9 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{AtFlags, FlockOperation, Mode, OFlags, StatxFlags};
 use rustix::io::Errno;
 
+use crate::buffer::aligned_part;
 use crate::io::within;
-use crate::{AlignedBuffer, BlockIo, Usage};
+use crate::{BlockIo, Usage, usage};
 
 /// What a device is opened for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -205,6 +206,22 @@ impl Device {
         Ok(())
     }
 
+    /// Whether the file with this `metadata` lies on a file system that is mounted from this device.
+    pub fn holds(&self, metadata: &fs::Metadata) -> io::Result<bool> {
+        Ok(usage::holds(&self.file.metadata()?, metadata))
+    }
+
+    /// Lends `work` aligned memory for `sectors`. Mapping it would cost more than a small read.
+    fn with_bounce_buffer<T>(&self, sectors: &Range<u64>, work: impl FnOnce(&mut [u8]) -> T) -> T {
+        let (len, alignment) = (
+            (sectors.end - sectors.start) as usize,
+            self.alignment as usize,
+        );
+        let mut memory = vec![0; len + alignment];
+        let part = aligned_part(&memory, alignment, len);
+        work(&mut memory[part])
+    }
+
     /// The whole sectors around a request, unless the request can be issued as it is.
     fn widened(&self, offset: u64, bytes: &[u8]) -> io::Result<Option<Range<u64>>> {
         let Range { start, end } = within(self.size, offset, bytes.len())?;
@@ -248,22 +265,24 @@ impl BlockIo for Device {
         let Some(sectors) = self.widened(offset, buffer)? else {
             return self.file.read_exact_at(buffer, offset);
         };
-        let mut bounce = AlignedBuffer::new((sectors.end - sectors.start) as usize)?;
-        self.file.read_exact_at(&mut bounce, sectors.start)?;
-        buffer.copy_from_slice(&bounce[(offset - sectors.start) as usize..][..buffer.len()]);
-        Ok(())
+        self.with_bounce_buffer(&sectors, |bounce| {
+            self.file.read_exact_at(bounce, sectors.start)?;
+            buffer.copy_from_slice(&bounce[(offset - sectors.start) as usize..][..buffer.len()]);
+            Ok(())
+        })
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let Some(sectors) = self.widened(offset, bytes)? else {
             return self.file.write_all_at(bytes, offset);
         };
-        let mut bounce = AlignedBuffer::new((sectors.end - sectors.start) as usize)?;
-        if bounce.len() != bytes.len() {
-            self.file.read_exact_at(&mut bounce, sectors.start)?;
-        }
-        bounce[(offset - sectors.start) as usize..][..bytes.len()].copy_from_slice(bytes);
-        self.file.write_all_at(&bounce, sectors.start)
+        self.with_bounce_buffer(&sectors, |bounce| {
+            if bounce.len() != bytes.len() {
+                self.file.read_exact_at(bounce, sectors.start)?;
+            }
+            bounce[(offset - sectors.start) as usize..][..bytes.len()].copy_from_slice(bytes);
+            self.file.write_all_at(bounce, sectors.start)
+        })
     }
 
     fn flush(&self) -> io::Result<()> {

@@ -12,6 +12,7 @@ mod io;
 pub mod journal;
 pub mod signature;
 mod size;
+mod spill;
 pub mod undo;
 mod usage;
 
@@ -22,4 +23,5 @@ pub use escape::Escaped;
 pub use inherit::inherited_file;
 pub use io::{BlockIo, MemoryDevice};
 pub use size::{Percent, Size, SyntaxError};
+pub use spill::SpillingHeap;
 pub use usage::Usage;

@@ -98,21 +98,46 @@ fn loop_devices(backing: Identity) -> Vec<(PathBuf, Identity)> {
         .collect()
 }
 
+/// Whether `file` lies on a file system that is mounted from `storage`, perhaps through a loop device.
+pub(crate) fn holds(storage: &Metadata, file: &Metadata) -> bool {
+    let (own, home) = (Identity::of(storage), Identity::Block(file.dev()));
+    let loops = loop_devices(own);
+    let is_ours = |other| other == own || loops.iter().any(|(_, device)| *device == other);
+    let mountinfo = fs::read("/proc/self/mountinfo").unwrap_or_default();
+    is_ours(home) || mounts(&mountinfo, is_ours).any(|mount| mount.device == home)
+}
+
+struct Mount {
+    /// The device number that its files show.
+    device: Identity,
+    at: PathBuf,
+    read_only: bool,
+}
+
+fn mounts(mountinfo: &[u8], is_ours: impl Fn(Identity) -> bool) -> impl Iterator<Item = Mount> {
+    mountinfo
+        .split(|byte| *byte == b'\n')
+        .filter_map(move |line| {
+            let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
+            let dash = fields.iter().position(|field| *field == b"-")?;
+            // FUSE and btrfs mounts have a device number of their own, and name ours as the source.
+            let source = unescape(fields.get(dash + 2)?);
+            let by_source = || source.is_absolute() && Identity::at(&source).is_some_and(&is_ours);
+            let read_only = fields.get(dash + 3)?.split(|byte| *byte == b',').next() == Some(b"ro");
+            let (at, device) = (unescape(fields.get(4)?), Identity::parse(fields.get(2)?)?);
+            (is_ours(device) || by_source()).then_some(Mount {
+                device,
+                at,
+                read_only,
+            })
+        })
+}
+
 /// The mount that matters most among ours: a writable one, else the root, else any.
 fn find_mount(mountinfo: &[u8], is_ours: impl Fn(Identity) -> bool) -> Option<Usage> {
-    let mounts = mountinfo.split(|byte| *byte == b'\n').filter_map(|line| {
-        let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
-        let dash = fields.iter().position(|field| *field == b"-")?;
-        // FUSE and btrfs mounts have a device number of their own, and name ours as the source.
-        let source = unescape(fields.get(dash + 2)?);
-        let by_source = || source.is_absolute() && Identity::at(&source).is_some_and(&is_ours);
-        let read_only = fields.get(dash + 3)?.split(|byte| *byte == b',').next() == Some(b"ro");
-        let at = unescape(fields.get(4)?);
-        (is_ours(Identity::parse(fields.get(2)?)?) || by_source()).then_some((at, read_only))
-    });
-    mounts
-        .min_by_key(|(at, read_only)| (*read_only, at != Path::new("/")))
-        .map(|(at, read_only)| Usage::Mounted { at, read_only })
+    mounts(mountinfo, is_ours)
+        .min_by_key(|mount| (mount.read_only, mount.at != Path::new("/")))
+        .map(|Mount { at, read_only, .. }| Usage::Mounted { at, read_only })
 }
 
 fn is_swap(is_ours: impl Fn(Identity) -> bool) -> bool {
