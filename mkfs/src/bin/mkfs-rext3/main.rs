@@ -77,7 +77,7 @@ fn open_existing(arguments: &Arguments) -> Result<Option<Device>> {
     match Device::open(path, access, Caching::Direct) {
         Err(OpenError::Io { cause, .. }) if cause.kind() == io::ErrorKind::NotFound => {
             // A mistyped device name must not become an image in the kernel's memory.
-            if std::path::absolute(path)?.parent() == Some(Path::new("/dev")) {
+            if is_device_name(&std::path::absolute(path)?) {
                 return Err(
                     format!("there is no device {}; check its name", path.display()).into(),
                 );
@@ -86,6 +86,11 @@ fn open_existing(arguments: &Arguments) -> Result<Option<Device>> {
         }
         opened => Ok(Some(opened?)),
     }
+}
+
+/// Whether `path` lies where devices do, as `/dev/mapper/name` does too.
+fn is_device_name(path: &Path) -> bool {
+    path.starts_with("/dev") && !path.starts_with("/dev/shm")
 }
 
 fn volume_size(arguments: &Arguments, device: Option<&Device>) -> Result<u64> {
@@ -179,4 +184,23 @@ fn make(mut device: Device, size: u64, layout: &Layout, tree: Option<Tree>) -> R
     }
     mkfs_rext3::format(&device, layout, tree.as_ref())
         .map_err(|error| format!("{error}. No file system is left at {path}").into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_at_any_depth_of_dev_is_taken_for_a_device() {
+        let names = [
+            "/dev/typo",
+            "/dev/mapper/typo",
+            "/dev/shm/image",
+            "/devices/image",
+        ];
+        assert_eq!(
+            names.map(|name| is_device_name(Path::new(name))),
+            [true, true, false, false]
+        );
+    }
 }

@@ -115,16 +115,8 @@ pub(crate) fn copy(root: &Path, disk: &dyn BlockIo, options: &Options) -> Result
 
 /// Panics unless ffsck finds nothing.
 pub(crate) fn assert_clean(disk: &dyn BlockIo) {
-    let report = ffsck::run(disk, &ffsck::Options::forced(ffsck::Mode::DryRun), &mut ()).unwrap();
-    let problems: Vec<_> = report
-        .findings
-        .iter()
-        .map(|finding| &finding.problem)
-        .collect();
-    assert!(
-        report.exit_code() == 0 && problems.is_empty(),
-        "ffsck found {problems:?}"
-    );
+    let report = ffsck_lab::check(disk).unwrap();
+    assert_eq!(report.exit_code(), 0, "{}", ffsck_lab::transcript(&report));
 }
 
 /// Runs `program` in `directory`, with no terminal.
