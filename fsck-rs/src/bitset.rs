@@ -121,8 +121,33 @@ impl BitSet {
             .sum()
     }
 
+    #[inline]
     pub(crate) fn insert(&mut self, bits: Range<u32>) {
-        self.fill(bits, true);
+        if !self.insert_quickly(bits.clone()) {
+            self.fill(bits, true);
+        }
+    }
+
+    /// The common case: adds `bits` if all are new and lie in one word of a chunk that stays mixed.
+    /// Otherwise it changes nothing, and returns false.
+    #[inline]
+    pub(crate) fn insert_quickly(&mut self, bits: Range<u32>) -> bool {
+        let (len, shift) = (bits.end.saturating_sub(bits.start), bits.start % 64);
+        let Some(Chunk::Mixed(mixed)) = self.chunks.get_mut((bits.start / CHUNK_BITS) as usize)
+        else {
+            return false;
+        };
+        if len == 0 || len > 64 - shift || mixed.count + len >= CHUNK_BITS {
+            return false;
+        }
+        let word = &mut mixed.words[(bits.start / 64 % CHUNK_WORDS) as usize];
+        let mask = (u64::MAX >> (64 - len)) << shift;
+        let is_new = *word & mask == 0;
+        if is_new {
+            *word |= mask;
+            mixed.count += len;
+        }
+        is_new
     }
 
     pub(crate) fn insert_all(&mut self, other: &Self) {
@@ -181,6 +206,11 @@ impl BitSet {
 
     pub(crate) fn first_absent(&self, bits: Range<u32>) -> Option<u32> {
         self.find(&NOTHING, bits, false)
+    }
+
+    pub(crate) fn overlaps(&self, other: &Self) -> bool {
+        self.runs(EVERYWHERE)
+            .any(|run| other.first_present(run).is_some())
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -248,6 +278,20 @@ mod tests {
             assert_eq!(set.fill(a.min(b)..a.max(b), value) as usize, changed);
         }
         (set, model)
+    }
+
+    #[test]
+    fn short_runs_fill_chunks_exactly_and_overlaps_are_never_taken_quickly() {
+        let mut set = BitSet::default();
+        for start in (0..SIZE).step_by(7) {
+            set.insert(start..start + 7);
+            assert!(!set.insert_quickly(start + 6..start + 8));
+            assert_eq!(set.first_absent(EVERYWHERE), Some(start + 7));
+        }
+        assert!(matches!(
+            set.chunks[..],
+            [Chunk::Full, Chunk::Full, Chunk::Full, Chunk::Mixed(_)]
+        ));
     }
 
     proptest! {

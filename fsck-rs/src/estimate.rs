@@ -1,20 +1,21 @@
-//! Predicts how long a check will take, from the descriptors and a short probe of the device.
+//! Predicts how long a check will take, by making the start of it.
+//!
+//! The descriptors say how much work there is, and the start shows the pace: that of the device,
+//! the processor and this volume's own layout together.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use rext3_device::{AlignedBuffer, BlockIo};
+use rext3_device::BlockIo;
 use serde::Serialize;
 
 use crate::disk::{Media, Overlay};
 use crate::prepare::superblock;
-use crate::sweep::Forecast;
+use crate::sweep::{Forecast, Pass};
 use crate::volume::Volume;
 use crate::{Error, Options, prepare};
 
-const REQUEST: u64 = 1 << 20;
-/// Each half of the probe ends after this long or this many requests.
-const PROBE_TIME: Duration = Duration::from_millis(400);
-const PROBE_REQUESTS: u64 = 32;
+const TRIAL_TIME: Duration = Duration::from_millis(900);
 
 /// What the check of a healthy volume should cost.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
@@ -24,82 +25,91 @@ pub struct Estimate {
     pub bytes: u64,
     /// Places to read them from.
     pub seeks: u64,
-    /// The time that the device needs for that.
+    /// The time for the whole check.
     pub seconds: f64,
 }
 
-/// Predicts the cost of a check. It reads for under a second, and never writes.
+/// How much work had been done at some time in the trial.
+#[derive(Clone, Copy, Debug, Default)]
+struct Mark {
+    time: Duration,
+    work: u64,
+}
+
+/// Predicts the cost of a check. It reads for about a second, and never writes.
 pub fn estimate(device: &dyn BlockIo, options: &Options) -> Result<Estimate, Error> {
+    let started = Instant::now();
     let media = Media::new(device);
     let disk = Overlay::new(&media, &media);
     let choice = superblock::choose(&disk, options)?;
     let mut volume = Volume::new(&disk, choice.superblock, choice.geometry);
     prepare::settle_quietly(&mut volume);
-    let (geometry, forecast) = (volume.geometry, Forecast::of(&volume));
+    let (forecast, preparation) = (Forecast::of(&volume), started.elapsed());
 
-    // Probe what the check will read: the rest of an image may be holes, which cost nothing.
-    let stretches = forecast
-        .stretches
-        .iter()
-        .map(|blocks| geometry.byte_offset(blocks.start)..geometry.byte_offset(blocks.end));
-    let mut longest: Vec<_> = stretches.clone().collect();
-    longest.sort_by_key(|bytes| std::cmp::Reverse(bytes.end - bytes.start));
-    let (count, block_size) = (longest.len().max(1), u64::from(geometry.block_size()));
-    let scattered = longest
-        .iter()
-        .cycle()
-        .step_by(count.div_ceil(PROBE_REQUESTS as usize))
-        .zip(0..PROBE_REQUESTS);
-    let singles = scattered.map(|(bytes, turn)| {
-        (
-            bytes.start + (turn * 61 * block_size) % (bytes.end - bytes.start),
-            block_size,
-        )
-    });
-    let (requests, _, seconds) = probe(&media, singles)?;
-    let per_request = seconds / requests.max(1.0);
-    let pieces = longest.iter().flat_map(|bytes| {
-        bytes
-            .clone()
-            .step_by(REQUEST as usize)
-            .map(|start| (start, REQUEST.min(bytes.end - start)))
-    });
-    let (_, bytes, seconds) = probe(&media, pieces.clone().take(PROBE_REQUESTS as usize))?;
-    let starts = pieces
-        .take(PROBE_REQUESTS as usize)
-        .scan(0, |sum, (start, len)| {
-            *sum += len;
-            (*sum as f64 <= bytes).then_some(longest.iter().any(|bytes| bytes.start == start))
-        });
-    let seeking = per_request * starts.filter(|is_start| *is_start).count() as f64;
-    let per_byte = (seconds - seeking).max(seconds / 2.0) / bytes.max(1.0);
-
-    let (bytes, seeks) = (
-        forecast.blocks() * block_size,
-        forecast.stretches.len() as u64 + forecast.scattered,
-    );
+    let (stop, mut marks, mut work) = (AtomicBool::new(false), vec![Mark::default()], 0);
+    let mut progress = |more| {
+        work += more;
+        let time = started.elapsed() - preparation;
+        marks.push(Mark { time, work });
+        stop.store(time >= TRIAL_TIME || options.cancel.load(Relaxed), Relaxed);
+    };
+    let trial = Pass {
+        volume: &volume,
+        cancel: &stop,
+        progress: &mut progress,
+    }
+    .survey(options.scan);
+    let time = match trial {
+        Ok(_) => started.elapsed(),
+        Err(Error::Cancelled) if !options.cancel.load(Relaxed) => {
+            preparation + extrapolate(&marks, forecast.work)
+        }
+        Err(error) => return Err(error),
+    };
     media.health()?;
     Ok(Estimate {
-        bytes,
-        seeks,
-        seconds: bytes as f64 * per_byte + seeks as f64 * per_request,
+        bytes: forecast.bytes,
+        seeks: forecast.seeks,
+        seconds: time.as_secs_f64(),
     })
 }
 
-/// Issues `requests` until the time is up, and returns their number, their bytes and the seconds.
-fn probe(
-    media: &Media,
-    requests: impl Iterator<Item = (u64, u64)>,
-) -> Result<(f64, f64, f64), Error> {
-    let mut buffer = AlignedBuffer::new(REQUEST as usize).map_err(Error::Resources)?;
-    buffer.fill(1);
-    let (started, mut count, mut bytes) = (Instant::now(), 0.0, 0.0);
-    for (offset, len) in requests.take_while(|_| started.elapsed() < PROBE_TIME) {
-        media
-            .device()
-            .read_at(offset, &mut buffer[..len as usize])
-            .map_err(Error::Read)?;
-        (count, bytes) = (count + 1.0, bytes + len as f64);
+/// When `total` work will be done. The first third of the trial does not count towards the pace,
+/// since caches and the allowance of a throttled disk make it too fast.
+fn extrapolate(marks: &[Mark], total: u64) -> Duration {
+    let last = marks.last().copied().unwrap_or_default();
+    let warm = marks.iter().rfind(|mark| mark.time <= last.time / 3);
+    let warm = warm.copied().unwrap_or_default();
+    let share = total.saturating_sub(last.work) as f64 / (last.work - warm.work).max(1) as f64;
+    let rest = (last.time - warm.time).as_secs_f64() * share;
+    last.time + Duration::from_secs_f64(rest.min(u32::MAX.into()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A disk that does `burst` work at once, and then one unit in each 10 ms.
+    fn trial(burst: u64, units: u64) -> Vec<Mark> {
+        let mark = |work: u64| Mark {
+            time: Duration::from_millis(10 * work.saturating_sub(burst)),
+            work,
+        };
+        (0..=units).map(mark).collect()
     }
-    Ok((count, bytes, started.elapsed().as_secs_f64()))
+
+    #[test]
+    fn a_burst_at_the_start_does_not_set_the_pace() {
+        assert_eq!(extrapolate(&trial(100, 190), 1090).as_millis(), 9900);
+    }
+
+    #[test]
+    fn one_slow_read_is_enough_to_go_by() {
+        assert_eq!(extrapolate(&trial(0, 1), 500).as_millis(), 5000);
+    }
+
+    #[test]
+    fn the_estimate_is_never_less_than_the_trial_took() {
+        assert_eq!(extrapolate(&trial(0, 90), 10).as_millis(), 900);
+    }
 }

@@ -17,8 +17,8 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use crate::cli::args::Args;
 use crate::cli::console::{Console, complain, print};
-use crate::cli::locate;
 use crate::cli::progress::Meter;
+use crate::cli::{locate, memory};
 
 /// The version of the JSON output. Fields may be added without changing it.
 const SCHEMA: u32 = 1;
@@ -114,6 +114,9 @@ fn run(args: &Args, name: &str) -> Result<(u8, Value), Failure> {
     if args.estimate {
         return estimate(&device, &options, &mut console).map_err(failed);
     }
+    if let Some(most) = args.memory_limit {
+        memory::limit(most, args.scratch_dir.as_deref(), &device).map_err(operational)?;
+    }
     let recorder = args.undo.as_ref().map(|path| {
         Recorder::create(path, &device).map_err(|cause| {
             operational(format!(
@@ -131,6 +134,11 @@ fn run(args: &Args, name: &str) -> Result<(u8, Value), Failure> {
         &mut console,
     );
     console.meter.clear();
+    if memory::was_exceeded() {
+        complain(
+            "warning: the memory limit was passed, as there was no room for a scratch file; name a --scratch-dir on another disk",
+        );
+    }
     let report = result.map_err(failed)?;
 
     let statistics = &report.statistics;
@@ -188,7 +196,7 @@ fn print_details(args: &Args, report: &Report, console: &mut Console) {
         ));
     }
     if args.timing > 0 {
-        let memory = peak_memory()
+        let memory = memory::peak()
             .map(|bytes| format!(", {:.1} MiB of memory", mebibytes(bytes)))
             .unwrap_or_default();
         let (read, written) = (mebibytes(cost.bytes_read), mebibytes(cost.bytes_written));
@@ -201,12 +209,4 @@ fn print_details(args: &Args, report: &Report, console: &mut Console) {
 
 fn mebibytes(bytes: u64) -> f64 {
     bytes as f64 / f64::from(1 << 20)
-}
-
-fn peak_memory() -> Option<u64> {
-    let status = std::fs::read_to_string("/proc/self/status").ok()?;
-    let line = status
-        .lines()
-        .find_map(|line| line.strip_prefix("VmHWM:"))?;
-    Some(line.split_whitespace().next()?.parse::<u64>().ok()? << 10)
 }

@@ -85,7 +85,7 @@ pub enum Answer {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Progress {
-    /// 1 for the check, and one more for each check of a repair.
+    /// 1 for the check, and one more for each pass that checks a repair.
     pub pass: u32,
     /// The work done.
     pub done: u64,

@@ -5,6 +5,9 @@ use std::path::PathBuf;
 
 use clap::{ArgAction, Parser};
 use ffsck::{Mode, Options, Scan, Sharing};
+use rext3_device::Size;
+
+use super::memory;
 
 const AFTER_HELP: &str = "\
 Without -n, -p or -y, ffsck asks about each repair. Repairs are written together at the end.
@@ -71,11 +74,19 @@ pub(crate) struct Args {
     #[arg(long, value_enum, default_value_t, value_name = "ORDER")]
     scan: Scan,
 
+    /// Keep to about this much memory, such as 64M, with the rest in a scratch file
+    #[arg(long, value_name = "SIZE", value_parser = memory_limit)]
+    pub(crate) memory_limit: Option<Size>,
+
+    /// Where the scratch file goes [default: $TMPDIR, /var/tmp or /tmp]
+    #[arg(long, value_name = "DIR", requires = "memory_limit")]
+    pub(crate) scratch_dir: Option<PathBuf>,
+
     /// Print one JSON object, and no text
     #[arg(long)]
     pub(crate) json: bool,
 
-    /// Predict how long a check would take, and do not check
+    /// Predict how long a check would take, from its first second
     #[arg(long, conflicts_with_all = ["preen", "yes", "undo"])]
     pub(crate) estimate: bool,
 }
@@ -86,6 +97,13 @@ fn block_size(text: &str) -> Result<u32, &'static str> {
         .ok()
         .filter(is_possible)
         .ok_or("a block size is a power of two from 1024 to 65536")
+}
+
+fn memory_limit(text: &str) -> Result<Size, String> {
+    match Size::parse(text, 1) {
+        Ok(size) if size < memory::LEAST => Err(format!("the least is {}", memory::LEAST)),
+        parsed => parsed.map_err(|error| error.to_string()),
+    }
 }
 
 impl Args {

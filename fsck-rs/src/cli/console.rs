@@ -35,7 +35,8 @@ pub(crate) struct Console {
 
 impl Observer for Console {
     fn progress(&mut self, progress: Progress) {
-        self.meter.show(progress);
+        self.meter
+            .show(progress.pass, progress.done, progress.total);
     }
 
     fn note(&mut self, text: &str) {

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
-use ffsck::Progress;
 use indicatif::{ProgressBar, ProgressStyle};
 use signal_hook::consts::{SIGUSR1, SIGUSR2};
 
@@ -21,6 +20,7 @@ pub(crate) struct Meter {
     is_on: Arc<AtomicUsize>,
     lines: Option<File>,
     last_line: Option<u64>,
+    has_terminal: bool,
     bar: Option<ProgressBar>,
     pass: (u32, Instant),
 }
@@ -42,30 +42,30 @@ impl Meter {
             is_on,
             lines,
             last_line: None,
+            has_terminal: io::stderr().is_terminal(),
             bar: None,
             pass: (0, Instant::now()),
         })
     }
 
-    pub(crate) fn show(&mut self, progress: Progress) {
-        if progress.pass != self.pass.0 {
-            self.pass = (progress.pass, Instant::now());
+    /// The arguments are those of an [`ffsck::Progress`].
+    pub(crate) fn show(&mut self, pass: u32, done: u64, total: u64) {
+        if pass != self.pass.0 {
+            self.pass = (pass, Instant::now());
         }
         if self.is_on.load(Ordering::Relaxed) == 0 {
             self.clear();
         } else if self.lines.is_some() {
-            self.write_line(progress);
-        } else if progress.done == progress.total {
+            self.write_line(done, total);
+        } else if done == total {
             self.clear();
-        } else if self.pass.1.elapsed() >= BAR_DELAY && io::stderr().is_terminal() {
-            self.draw(progress);
+        } else if self.pass.1.elapsed() >= BAR_DELAY && self.has_terminal {
+            self.draw(done, total);
         }
     }
 
-    fn write_line(&mut self, progress: Progress) {
-        let done = (progress.done * 1000)
-            .checked_div(progress.total)
-            .unwrap_or(1000);
+    fn write_line(&mut self, done: u64, total: u64) {
+        let done = (done * 1000).checked_div(total).unwrap_or(1000);
         let pass = PASS_ENDS.partition_point(|end| *end < done).max(1);
         let (start, end) = (PASS_ENDS[pass - 1], PASS_ENDS[pass]);
         if let Some(lines) = self
@@ -80,36 +80,90 @@ impl Meter {
         }
     }
 
-    fn draw(&mut self, progress: Progress) {
+    fn draw(&mut self, done: u64, total: u64) {
         let bar = self.bar.get_or_insert_with(|| {
             let style = ProgressStyle::with_template("{prefix} [{wide_bar}] {percent:>3}% {msg}")
                 .unwrap_or_else(|_| ProgressStyle::default_bar());
-            let task = if progress.pass == 1 {
+            let task = if self.pass.0 == 1 {
                 "checking".into()
             } else {
-                format!("checking repair {}", progress.pass - 1)
+                format!("checking repair {}", self.pass.0 - 1)
             };
             ProgressBar::new(0)
                 .with_style(style.progress_chars("=> "))
                 .with_prefix(format!("{}: {task}", self.name))
         });
-        // At the pace of the whole pass so far: seeks and streaming alternate too fast for less.
-        let left = self.pass.1.elapsed().as_secs_f64() * (progress.total - progress.done) as f64
-            / progress.done.max(1) as f64;
-        let seconds = left.ceil() as u64;
-        let is_overdue = progress.total - progress.done == 1;
-        bar.set_message(if is_overdue {
-            "more than expected".into()
-        } else {
-            format!("{}:{:02} left", seconds / 60, seconds % 60)
-        });
-        bar.set_length(progress.total);
-        bar.set_position(progress.done);
+        bar.set_message(time_left(done, total, self.pass.1.elapsed()));
+        bar.set_length(total);
+        bar.set_position(done);
     }
 
     pub(crate) fn clear(&mut self) {
         if let Some(bar) = self.bar.take() {
             bar.finish_and_clear();
         }
+    }
+}
+
+/// At the pace of the whole pass so far: seeks and streaming alternate too fast for less.
+fn time_left(done: u64, total: u64, elapsed: Duration) -> String {
+    if total - done == 1 {
+        return "more than expected".into();
+    }
+    let seconds =
+        (elapsed.as_secs_f64() * (total - done) as f64 / done.max(1) as f64).ceil() as u64;
+    format!("{}:{:02} left", seconds / 60, seconds % 60)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Read;
+    use std::os::fd::AsRawFd;
+
+    use signal_hook::low_level::raise;
+
+    use super::*;
+
+    /// One test, since the signals reach every meter in the process.
+    #[test]
+    fn signals_turn_lines_and_the_bar_on_and_off() {
+        let (mut reader, writer) = io::pipe().unwrap();
+        let mut meter = Meter::new("disk", Some(-writer.as_raw_fd())).unwrap();
+        meter.show(1, 100, 1000);
+        raise(SIGUSR1).unwrap();
+        meter.show(1, 350, 1000);
+        meter.show(1, 910, 1000);
+        raise(SIGUSR2).unwrap();
+        meter.show(1, 990, 1000);
+        drop((meter, writer));
+        let mut lines = String::new();
+        reader.read_to_string(&mut lines).unwrap();
+        assert_eq!(lines, "1 350 700 disk\n3 10 20 disk\n");
+
+        let mut meter = Meter::new("disk", None).unwrap();
+        meter.has_terminal = true;
+        let shown = |meter: &Meter| meter.bar.as_ref().map(|bar| (bar.prefix(), bar.position()));
+        meter.show(2, 100, 1000);
+        assert_eq!(shown(&meter), None, "a short pass needs no bar");
+        meter.pass.1 -= BAR_DELAY;
+        meter.show(2, 200, 1000);
+        assert_eq!(shown(&meter), Some(("disk: checking repair 1".into(), 200)));
+        raise(SIGUSR2).unwrap();
+        meter.show(2, 300, 1000);
+        assert_eq!(shown(&meter), None);
+        raise(SIGUSR1).unwrap();
+        meter.show(2, 400, 1000);
+        assert!(shown(&meter).is_some());
+        meter.show(2, 1000, 1000);
+        assert_eq!(shown(&meter), None, "findings are printed next");
+    }
+
+    #[test]
+    fn the_time_left_follows_the_pace_so_far() {
+        assert_eq!(time_left(250, 1000, Duration::from_secs(21)), "1:03 left");
+        assert_eq!(
+            time_left(999, 1000, Duration::from_secs(21)),
+            "more than expected"
+        );
     }
 }

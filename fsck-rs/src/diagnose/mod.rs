@@ -21,12 +21,12 @@ pub(crate) use tree::{Tree, find_lost_found};
 use std::cell::OnceCell;
 use std::sync::atomic::AtomicBool;
 
-use crate::Error;
 use crate::bitset::BitSet;
 use crate::finding::{Finding, Stage};
 use crate::rules::index;
 use crate::rules::survey::{Claim, Survey};
 use crate::volume::Volume;
+use crate::{Error, sweep};
 
 /// A survey, and the further evidence gathered about it. It holds until the volume is changed.
 pub(crate) struct Case {
@@ -45,6 +45,16 @@ impl Case {
             claims: Vec::new(),
             strays: OnceCell::new(),
         }
+    }
+
+    /// The case for the volume `after` a repair, unless that takes a new survey.
+    pub(crate) fn revised(self, before: &Volume, after: &Volume) -> Option<Self> {
+        Some(Self {
+            survey: sweep::revise(self.survey, &self.claims, before, after)?,
+            tree: self.tree,
+            claims: Vec::new(),
+            strays: OnceCell::new(),
+        })
     }
 
     pub(crate) fn strays(&self, volume: &Volume) -> &Strays {

@@ -47,6 +47,7 @@ pub(crate) fn commit(
         return Ok(Committed::Safely);
     }
     write_pages(overlay, &copies, PAGE as u64)?;
+    overlay.forget_copies();
     let pieces = log.chunks(block_size as usize - LINK_SIZE);
     let places: Vec<BlockNr> = spare.take(pieces.len()).collect();
     let has_room = places.len() == pieces.len();

@@ -1,6 +1,6 @@
-//! Reads that survive bad sectors, and a small cache for the scattered reads of a repair.
+//! Reads that survive bad sectors.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::io;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -8,18 +8,17 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use rext3_device::BlockIo;
 
+use super::cache::{Cache, PAGE};
 use crate::Error;
 
 const SECTOR: u64 = 512;
-const PAGE: u64 = 4096;
-const CACHED_PAGES: usize = 1024;
 /// A device with more bad sectors than this is dying or gone, and should be copied first.
 const MAX_BAD_SECTORS: usize = 16_384;
 
 #[derive(Default)]
 struct State {
     bad_sectors: BTreeSet<u64>,
-    cache: HashMap<u64, Vec<u8>>,
+    cache: Cache,
     failure: Option<io::Error>,
 }
 
@@ -102,17 +101,40 @@ impl<'a> Media<'a> {
         }
     }
 
+    /// Whether small reads may bring in what follows them. A pass plans its own reads.
+    pub(crate) fn set_read_ahead(&self, is_on: bool) {
+        self.state().cache.reads_ahead = is_on;
+    }
+
+    /// Reads the `page` and perhaps more, and says where that starts. Bad sectors are not hunted
+    /// down in what nobody asked for.
+    fn read_missing(&self, page: u64) -> (u64, Vec<u8>) {
+        let Range { start, end } = self.state().cache.bytes_to_read(page);
+        if end - start > PAGE && end <= self.size() && self.bad_sectors() == 0 {
+            let mut bytes = vec![0; (end - start) as usize];
+            if self.try_read(start, &mut bytes).is_ok() {
+                return (start, bytes);
+            }
+        }
+        let mut bytes = vec![0; (self.size() - page).min(PAGE) as usize];
+        self.read_around(page, &mut bytes);
+        (page, bytes)
+    }
+
+    fn try_read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.requests.fetch_add(1, Relaxed);
+        self.device.read_at(offset, buffer)?;
+        self.bytes_read.fetch_add(buffer.len() as u64, Relaxed);
+        Ok(())
+    }
+
     /// Reads in ever smaller pieces, until the sectors that fail stand alone.
     fn read_around(&self, offset: u64, buffer: &mut [u8]) {
         let end = offset + buffer.len() as u64;
         let mut cause = None;
         if !self.is_bad(offset..end) && self.state().failure.is_none() {
-            self.requests.fetch_add(1, Relaxed);
-            match self.device.read_at(offset, buffer) {
-                Ok(()) => {
-                    self.bytes_read.fetch_add(buffer.len() as u64, Relaxed);
-                    return;
-                }
+            match self.try_read(offset, buffer) {
+                Ok(()) => return,
                 Err(error) => cause = Some(error),
             }
         }
@@ -168,18 +190,13 @@ impl BlockIo for Media<'_> {
             self.read_around(offset, buffer);
             return Ok(());
         }
-        let cached = self.state().cache.remove(&page);
-        let bytes = cached.unwrap_or_else(|| {
-            let mut bytes = vec![0; (self.size() - page).min(PAGE) as usize];
-            self.read_around(page, &mut bytes);
-            bytes
-        });
-        buffer.copy_from_slice(&bytes[start..][..buffer.len()]);
-        let cache = &mut self.state().cache;
-        if cache.len() >= CACHED_PAGES {
-            cache.clear();
+        if let Some(bytes) = self.state().cache.get(page) {
+            buffer.copy_from_slice(&bytes[start..][..buffer.len()]);
+            return Ok(());
         }
-        cache.insert(page, bytes);
+        let (first, bytes) = self.read_missing(page);
+        buffer.copy_from_slice(&bytes[(offset - first) as usize..][..buffer.len()]);
+        self.state().cache.insert(first, &bytes);
         Ok(())
     }
 

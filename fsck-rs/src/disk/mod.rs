@@ -3,6 +3,7 @@
 //! [`Media`] makes bad sectors read as zeros and remembers them. An [`Overlay`] on top of it holds
 //! every change in memory. Only [`log`] and journal replay write through to the device.
 
+mod cache;
 pub(crate) mod log;
 mod media;
 mod overlay;

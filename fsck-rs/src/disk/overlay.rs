@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use rext3_device::BlockIo;
 
@@ -11,9 +11,9 @@ use super::Media;
 /// The unit of change: the smallest block, and the size of a superblock.
 pub(super) const PAGE: usize = 1024;
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq, Eq)]
 pub(super) enum Page {
-    Bytes(Box<[u8; PAGE]>),
+    Bytes(Arc<[u8; PAGE]>),
     /// What the layer below holds at this offset.
     CopyOf(u64),
 }
@@ -32,6 +32,29 @@ impl<'a> Overlay<'a> {
             below,
             pages: RwLock::default(),
         }
+    }
+
+    /// An overlay that stays as this one is now.
+    pub(crate) fn snapshot(&self) -> Self {
+        Self {
+            pages: RwLock::new(self.pages().clone()),
+            ..*self
+        }
+    }
+
+    /// The offsets of the pages that may differ from those of an earlier `snapshot`.
+    pub(crate) fn changes_since(&self, snapshot: &Overlay) -> Vec<u64> {
+        let (now, then) = (self.pages(), snapshot.pages());
+        let changed = now
+            .iter()
+            .filter(|(offset, page)| then.get(offset) != Some(page));
+        changed.map(|(offset, _)| *offset).collect()
+    }
+
+    /// Drops the copies, once the layer below holds them. From then on their sources may change.
+    pub(super) fn forget_copies(&self) {
+        self.pages_mut()
+            .retain(|_, page| matches!(page, Page::Bytes(_)));
     }
 
     /// The changed pages, by offset.
@@ -76,12 +99,12 @@ impl<'a> Overlay<'a> {
         while !bytes.is_empty() {
             let within = (offset % PAGE as u64) as usize;
             let (piece, rest) = bytes.split_at(bytes.len().min(PAGE - within));
-            let (start, mut page) = (offset - within as u64, Box::new([0; PAGE]));
+            let (start, mut page) = (offset - within as u64, [0; PAGE]);
             if piece.len() < PAGE {
                 self.read(start, &mut page[..]);
             }
             page[within..][..piece.len()].copy_from_slice(piece);
-            self.pages_mut().insert(start, Page::Bytes(page));
+            self.pages_mut().insert(start, Page::Bytes(page.into()));
             (offset, bytes) = (offset + piece.len() as u64, rest);
         }
     }

@@ -146,7 +146,7 @@ pub struct Statistics {
     pub used_blocks: u32,
     pub transactions_replayed: u32,
     pub orphans_released: u32,
-    /// Checks of the whole volume: one, and one more after each stage of repair.
+    /// Checks of the whole volume: one, and one more after each stage of repair that is not small.
     pub passes: u32,
     /// Trips up the disk, in all passes.
     pub sweeps: u32,

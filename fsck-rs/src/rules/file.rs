@@ -2,7 +2,8 @@
 
 use rext3_format::{BlockNr, FileBlock, FileType, Inode, InodeFlags, InodeNr, Owner};
 
-use super::survey::{Directory, Spans, Survey};
+use super::spans::Spans;
+use super::survey::{Directory, Survey};
 use super::{index, inode};
 use crate::finding::Finding;
 use crate::volume::Volume;

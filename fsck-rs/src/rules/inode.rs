@@ -32,7 +32,7 @@ pub(crate) enum Status {
     Extents,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Verdict {
     pub(crate) status: Status,
     pub(crate) seal: Seal,

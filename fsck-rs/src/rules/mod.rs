@@ -13,4 +13,5 @@ pub(crate) mod ledger;
 pub(crate) mod resize;
 pub(crate) mod seal;
 pub(crate) mod shadow;
+pub(crate) mod spans;
 pub(crate) mod survey;

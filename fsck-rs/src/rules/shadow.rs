@@ -94,6 +94,11 @@ impl InodeMap {
         self.add(inode, links.into()).facts |= file_type.code();
     }
 
+    /// Notes that the link count of an inode has changed since it was declared.
+    pub(crate) fn relink(&mut self, inode: InodeNr, old: u16, new: u16) {
+        self.add(inode, i32::from(new) - i32::from(old));
+    }
+
     /// Notes an entry.
     #[inline]
     pub(super) fn name(&mut self, inode: InodeNr, type_code: u8) {
@@ -129,7 +134,7 @@ impl InodeMap {
     }
 
     /// In order, every inode of which the two accounts may differ.
-    pub(super) fn unsettled(&self) -> Vec<InodeNr> {
+    pub(crate) fn unsettled(&self) -> Vec<InodeNr> {
         let mut found: Vec<InodeNr> = self.overflow.keys().copied().collect();
         for (index, chunk) in self.chunks.iter().enumerate() {
             let cells = chunk.iter().flat_map(|chunk| chunk.iter().enumerate());

@@ -3,63 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use rext3_format::hash::HashKind;
-use rext3_format::{BlockNr, BlockRange, Geometry, GroupNr, InodeNr};
+use rext3_format::{BlockNr, BlockRange, Geometry, GroupNr, InodeNr, bitmap};
 
 use super::attributes;
 use super::shadow::InodeMap;
-use crate::bitset::{BitSet, EVERYWHERE, bits};
+use super::spans::Snapshots;
+use crate::bitset::{BitSet, bits};
 use crate::finding::{Finding, Table};
-
-/// A set of spans. The groups are divided evenly into 64 of them.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Spans(u64);
-
-impl Spans {
-    pub(crate) const ALL: Self = Self(u64::MAX);
-
-    pub(crate) fn of(geometry: &Geometry, group: GroupNr) -> Self {
-        Self(1 << (u64::from(group.0) * u64::from(u64::BITS) / u64::from(geometry.group_count())))
-    }
-
-    pub(crate) fn contains(self, other: Self) -> bool {
-        self.0 & other.0 == other.0
-    }
-}
-
-/// Bitmap snapshots, as differences: for each stretch of the shadow bitmap, the spans whose inodes
-/// changed it. They take one bit for every 64 blocks.
-#[derive(Debug, Default)]
-pub(crate) struct Snapshots(Vec<Spans>);
-
-impl Snapshots {
-    const STRETCH_SHIFT: u32 = 12;
-
-    fn stretches(blocks: std::ops::Range<u32>) -> std::ops::RangeInclusive<usize> {
-        (blocks.start >> Self::STRETCH_SHIFT) as usize
-            ..=((blocks.end - 1) >> Self::STRETCH_SHIFT) as usize
-    }
-
-    #[inline]
-    pub(super) fn note(&mut self, blocks: BlockRange, span: Spans) {
-        let stretches = Self::stretches(bits(blocks));
-        if self.0.len() <= *stretches.end() {
-            self.0.resize(stretches.end() + 1, Spans::default());
-        }
-        self.0[stretches]
-            .iter_mut()
-            .for_each(|spans| spans.0 |= span.0);
-    }
-
-    /// The spans that may have claimed any of `blocks`.
-    pub(crate) fn claimants(&self, blocks: &BitSet) -> Spans {
-        let stretches = blocks.runs(EVERYWHERE).flat_map(Self::stretches);
-        Spans(
-            stretches
-                .filter_map(|index| self.0.get(index))
-                .fold(0, |all, spans| all | spans.0),
-        )
-    }
-}
+use crate::volume::Volume;
 
 /// A file's claim to blocks that are being watched.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -92,7 +43,7 @@ pub(crate) struct Edge {
 }
 
 /// An attribute block of a plain volume, where files may share one.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct AttributeBlock {
     pub(crate) summary: attributes::Summary,
     pub(crate) users: u32,
@@ -158,6 +109,30 @@ pub(crate) struct Survey {
 }
 
 impl Survey {
+    /// Takes `bytes` as the bitmap of `group`, in place of any that it had.
+    pub(crate) fn enter_bitmap(
+        &mut self,
+        volume: &Volume,
+        group: GroupNr,
+        table: Table,
+        bytes: &[u8],
+    ) {
+        let (set, range) = match table {
+            Table::BlockBitmap => (&mut self.marked, bits(volume.geometry.group_blocks(group))),
+            _ => (&mut self.marked_inodes, volume.inode_bits(group)),
+        };
+        let padding = range.end - range.start..bytes.len() as u32 * 8;
+        set.fill(range.clone(), false);
+        set.load(range, bytes);
+        if volume.bitmap_is_sealed(group, table, bytes)
+            && bitmap::first_free(bytes, padding).is_none()
+        {
+            self.damaged_bitmaps.remove(&(group, table));
+        } else {
+            self.damaged_bitmaps.insert((group, table));
+        }
+    }
+
     /// Whether the block bitmap that covers `block` can be taken at its word.
     pub(crate) fn trusts_bitmap(&self, geometry: &Geometry, block: BlockNr) -> bool {
         !self

@@ -12,7 +12,7 @@ use crate::finding::{Finding, Stage, Table};
 use crate::report::Loss;
 use crate::sweep::{Forecast, Pass};
 use crate::volume::Volume;
-use crate::{Error, Outcome, Progress, repair};
+use crate::{Error, Outcome, Progress, Scan, repair};
 
 /// Far more rounds than there are stages. After these, whatever is found is left.
 const MAX_ROUNDS: u32 = 64;
@@ -67,10 +67,10 @@ impl Session<'_> {
         &mut self,
         volume: &mut Volume,
     ) -> Result<(Case, Standing), Stop> {
-        let mut round = 0;
+        let (mut round, mut case) = (0, self.check(volume)?);
         'rounds: loop {
             round += 1;
-            let (mut case, mut standing) = (self.check(volume)?, Standing::default());
+            let mut standing = Standing::default();
             for stage in Stage::AFTER_SWEEP {
                 let findings = case.findings(volume, stage, &self.options.cancel)?;
                 self.checkpoint(volume.disk)?;
@@ -81,6 +81,8 @@ impl Session<'_> {
                     continue;
                 }
                 self.doubt_superblock(volume)?;
+                let snapshot = volume.disk.snapshot();
+                let before = volume.on(&snapshot);
                 if self.settle(
                     volume,
                     &case,
@@ -90,10 +92,19 @@ impl Session<'_> {
                     round < MAX_ROUNDS,
                 )? {
                     volume.settle_layout();
+                    case = self.check_again(case, &before, volume)?;
                     continue 'rounds;
                 }
             }
             return Ok((case, standing));
+        }
+    }
+
+    fn check_again(&mut self, case: Case, before: &Volume, after: &Volume) -> Result<Case, Stop> {
+        let case = Some(case).filter(|_| self.options.scan == Scan::Sweep);
+        match case.and_then(|case| case.revised(before, after)) {
+            Some(revised) => Ok(revised),
+            None => self.check(after),
         }
     }
 
@@ -103,20 +114,22 @@ impl Session<'_> {
         let mut progress = Progress {
             pass: statistics.passes,
             done: 0,
-            total: Forecast::of(volume).blocks(),
+            total: Forecast::of(volume).work,
         };
         let observer = &mut *self.observer;
-        let mut advance = |blocks: u32| {
-            progress.done += u64::from(blocks);
+        let mut advance = |work| {
+            progress.done += work;
             progress.total = progress.total.max(progress.done + 1);
             observer.progress(progress);
         };
+        volume.disk.media.set_read_ahead(false);
         let survey = Pass {
             volume,
             cancel: &self.options.cancel,
             progress: &mut advance,
         }
         .survey(self.options.scan)?;
+        volume.disk.media.set_read_ahead(true);
         observer.progress(Progress {
             total: progress.done,
             ..progress

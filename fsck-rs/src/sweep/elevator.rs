@@ -7,12 +7,13 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use rext3_format::{BlockNr, BlockRange, GroupNr};
 
-use super::request::{Kind, MAX_REQUEST, Part, Plan};
+use super::forecast::{stream_work, table_work, want_work};
+use super::request::{Kind, Part, Plan};
 use crate::bitset::{self, BitSet, bits, one};
 use crate::finding::Table;
 use crate::rules::block::Role;
 use crate::rules::ledger::Want;
-use crate::rules::survey::Spans;
+use crate::rules::spans::{Division, Spans};
 use crate::volume::Volume;
 
 /// The longest gap that is read and not skipped. A disk passes over a gap of up to a track as fast
@@ -30,46 +31,53 @@ pub(super) struct Elevator<'a> {
     awaited_bitmaps: BTreeSet<GroupNr>,
     /// For each request in flight, whether it may lead to further wants.
     in_flight: VecDeque<bool>,
+    /// How many of them may.
+    fertile_in_flight: usize,
     sweeps: u32,
 }
 
 impl<'a> Elevator<'a> {
-    /// Starts with the inode tables of `spans`. Without bitmaps, regions are read only on demand.
-    pub(super) fn new(volume: &'a Volume<'a>, spans: Spans, with_bitmaps: bool) -> Self {
-        let (mut scheduled, mut awaited_bitmaps) = (BTreeMap::new(), BTreeSet::new());
-        let geometry = &volume.geometry;
-        for group in geometry
-            .groups()
-            .filter(|group| spans.contains(Spans::of(geometry, *group)))
-        {
-            for table in Table::ALL
-                .into_iter()
-                .filter(|table| with_bitmaps || *table == Table::Inodes)
-            {
-                let blocks = volume.written(group, table);
-                if blocks.is_empty() {
-                    continue;
-                }
-                scheduled.insert(
-                    blocks.start,
-                    Part {
-                        blocks,
-                        kind: Kind::Table(group, table),
-                    },
-                );
-                if table == Table::BlockBitmap && volume.is_rext3() {
-                    awaited_bitmaps.insert(group);
-                }
-            }
-        }
+    fn new(volume: &'a Volume<'a>) -> Self {
         Self {
             volume,
-            scheduled,
+            scheduled: BTreeMap::new(),
             wants: BTreeSet::new(),
             cursor: BlockNr(0),
-            awaited_bitmaps,
+            awaited_bitmaps: BTreeSet::new(),
             in_flight: VecDeque::new(),
+            fertile_in_flight: 0,
             sweeps: 1,
+        }
+    }
+
+    /// Starts with every bitmap and inode table that has been written.
+    pub(super) fn over_all(volume: &'a Volume<'a>) -> Self {
+        let mut elevator = Self::new(volume);
+        for group in volume.geometry.groups() {
+            for table in Table::ALL {
+                elevator.schedule(volume.written(group, table), Kind::Table(group, table));
+            }
+            if volume.is_rext3() && !volume.written(group, Table::BlockBitmap).is_empty() {
+                elevator.awaited_bitmaps.insert(group);
+            }
+        }
+        elevator
+    }
+
+    /// Starts with the inodes of `spans`. Without bitmaps, regions are read only on demand.
+    pub(super) fn over_spans(volume: &'a Volume<'a>, spans: Spans) -> Self {
+        let (mut elevator, division) = (Self::new(volume), Division::of(volume));
+        for group in volume.geometry.groups() {
+            for blocks in division.pieces(group, volume.written(group, Table::Inodes), spans) {
+                elevator.schedule(blocks, Kind::Table(group, Table::Inodes));
+            }
+        }
+        elevator
+    }
+
+    fn schedule(&mut self, blocks: BlockRange, kind: Kind) {
+        if !blocks.is_empty() {
+            self.scheduled.insert(blocks.start, Part { blocks, kind });
         }
     }
 
@@ -77,13 +85,9 @@ impl<'a> Elevator<'a> {
         self.sweeps
     }
 
-    pub(super) fn in_flight(&self) -> usize {
-        self.in_flight.len()
-    }
-
     /// The oldest request in flight has been taken in.
     pub(super) fn complete(&mut self) {
-        self.in_flight.pop_front();
+        self.fertile_in_flight -= usize::from(self.in_flight.pop_front() == Some(true));
     }
 
     /// Schedules what the block bitmap of `group` shows in use in the region.
@@ -98,13 +102,7 @@ impl<'a> Elevator<'a> {
                 .runs_without(&self.volume.fixed, bits(region))
                 .map(bitset::blocks)
             {
-                self.scheduled.insert(
-                    blocks.start,
-                    Part {
-                        blocks,
-                        kind: Kind::Tagged,
-                    },
-                );
+                self.schedule(blocks, Kind::Tagged);
             }
         }
     }
@@ -126,15 +124,29 @@ impl<'a> Elevator<'a> {
         self.wants.take(&want)
     }
 
-    /// The next request, unless there is none or it must wait for those in flight.
-    pub(super) fn plan(&mut self) -> Option<Plan> {
+    /// Starts another sweep if all that is still wanted lies behind.
+    pub(super) fn turn_if_done(&mut self) {
         if self.in_flight.is_empty() && self.next_block().is_none() && !self.wants.is_empty() {
             self.cursor = BlockNr(0);
             self.sweeps += 1;
         }
-        let start = self.next_block().filter(|start| self.may_move_to(*start))?;
+    }
+
+    /// Whether [`Self::plan`] has a request.
+    pub(super) fn is_ready(&self) -> bool {
+        self.next_start().is_some()
+    }
+
+    fn next_start(&self) -> Option<BlockNr> {
+        self.next_block().filter(|start| self.may_move_to(*start))
+    }
+
+    /// The next request, of at most `room` bytes, unless there is none or it must wait for those in
+    /// flight.
+    pub(super) fn plan(&mut self, room: usize) -> Option<Plan> {
+        let start = self.next_start()?;
         let geometry = &self.volume.geometry;
-        let limit = start.plus(MAX_REQUEST as u32 >> geometry.block_shift());
+        let limit = start.plus(room as u32 >> geometry.block_shift());
         let (mut plan, mut is_fertile) = (Plan::default(), false);
         self.cursor = start;
         while let Some(next) = self.next_block().filter(|next| {
@@ -142,16 +154,12 @@ impl<'a> Elevator<'a> {
         }) {
             let blocks = if let Some(part) = self.scheduled.remove(&next) {
                 let (blocks, rest) = part.blocks.split_at(limit.since(next));
-                if !rest.is_empty() {
-                    self.scheduled.insert(
-                        rest.start,
-                        Part {
-                            blocks: rest,
-                            ..part
-                        },
-                    );
-                }
+                self.schedule(rest, part.kind);
                 plan.parts.push(Part { blocks, ..part });
+                plan.work += match part.kind {
+                    Kind::Table(group, table) => table_work(self.volume, group, table, blocks),
+                    Kind::Tagged => stream_work(self.volume, blocks),
+                };
                 is_fertile = true;
                 blocks
             } else {
@@ -168,10 +176,11 @@ impl<'a> Elevator<'a> {
                         kind: Kind::Tagged,
                     });
                 }
+                plan.work += want_work(self.volume);
                 is_fertile |= wants.any(|want| want.is_fertile);
                 one(next)
             };
-            plan.useful_blocks += blocks.len();
+
             self.cursor = blocks.end;
         }
         plan.blocks = BlockRange {
@@ -179,6 +188,7 @@ impl<'a> Elevator<'a> {
             end: self.cursor,
         };
         self.in_flight.push_back(is_fertile);
+        self.fertile_in_flight += usize::from(is_fertile);
         Some(plan)
     }
 
@@ -208,6 +218,6 @@ impl<'a> Elevator<'a> {
             let zone = geometry.zone_of(geometry.group_of(block));
             self.volume.is_rext3() && self.cursor > zone.blocks.start && block < zone.region.end
         };
-        block == self.cursor || !self.in_flight.contains(&true) || skips_only_unused()
+        block == self.cursor || self.fertile_in_flight == 0 || skips_only_unused()
     }
 }

@@ -1,72 +1,103 @@
 //! How much a sweep will read, from the descriptors alone.
+//!
+//! *Work* is what progress is counted in: bytes, with a seek counting as so many more. The forecast
+//! and the scans both reckon it with the functions here, so that they end at the same sum.
 
-use rext3_format::BlockRange;
+use rext3_format::{BlockNr, BlockRange, GroupNr};
 
 use crate::finding::Table;
 use crate::volume::Volume;
 
+/// A disk reads more than this in the time of a seek, and flash less.
+const SEEK: u64 = 256 << 10;
+
+/// The work of reading `blocks` that lie together.
+pub(super) fn stream_work(volume: &Volume, blocks: BlockRange) -> u64 {
+    u64::from(blocks.len()) << volume.geometry.block_shift()
+}
+
+/// The work of reading a part of a group's `table`. The seeks within a zone, or a plain group, are
+/// counted with the start of its first inode table.
+pub(super) fn table_work(volume: &Volume, group: GroupNr, table: Table, blocks: BlockRange) -> u64 {
+    let is_first = table == Table::Inodes
+        && !blocks.is_empty()
+        && blocks.start == volume.tables(group).inode_table
+        && volume.geometry.zone_of(group).first_group == group;
+    let seeks = match (is_first, volume.is_rext3()) {
+        (false, _) => 0,
+        (true, false) => 1,
+        (true, true) => 2,
+    };
+    stream_work(volume, blocks) + seeks * SEEK
+}
+
+/// The work of reading a block because a file points to it.
+pub(super) fn want_work(volume: &Volume) -> u64 {
+    if volume.is_rext3() {
+        volume.block_size() as u64
+    } else {
+        SEEK
+    }
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct Forecast {
-    /// The stretches that are read in one piece, in order. A region is taken to be packed.
-    pub(crate) stretches: Vec<BlockRange>,
-    /// On a plain volume, about how many directory and indirect blocks lie among the data.
-    pub(crate) scattered: u64,
+    pub(crate) bytes: u64,
+    pub(crate) seeks: u64,
+    pub(crate) work: u64,
+    /// Where the last stretch ends.
+    head: BlockNr,
 }
 
 impl Forecast {
+    /// A region is taken to be packed, and no metadata to have spilled out of the regions.
     pub(crate) fn of(volume: &Volume) -> Self {
         let geometry = &volume.geometry;
         let mut forecast = Self::default();
         for zone in geometry.zones() {
             for table in Table::ALL {
-                zone.groups()
-                    .for_each(|group| forecast.add(volume.written(group, table)));
+                for group in zone.groups() {
+                    let blocks = volume.written(group, table);
+                    forecast.add_stretch(volume, blocks, table_work(volume, group, table, blocks));
+                }
             }
             for group in zone.groups() {
-                let (descriptor, blocks) = (volume.descriptor(group), geometry.group_blocks(group));
                 if volume.is_rext3() {
-                    let region = zone.region.intersect(blocks);
-                    forecast.add(
-                        region
-                            .split_at(
-                                region
-                                    .len()
-                                    .saturating_sub(descriptor.free_region_blocks().into()),
-                            )
-                            .0,
-                    );
+                    let region = zone.region.intersect(geometry.group_blocks(group));
+                    let free = volume.descriptor(group).free_region_blocks();
+                    let (used, _) = region.split_at(region.len().saturating_sub(free.into()));
+                    forecast.add_stretch(volume, used, stream_work(volume, used));
                 } else {
-                    let used = blocks.len().saturating_sub(
-                        u32::from(descriptor.free_blocks()) + geometry.inode_table_blocks(),
-                    );
-                    let files = geometry
-                        .inodes_per_group()
-                        .saturating_sub(descriptor.free_inodes().into());
-                    // A file needs an indirect block from its thirteenth block; few of a mix do.
-                    let first_indirects = files.min(used / 48);
-                    forecast.scattered +=
-                        u64::from(u32::from(descriptor.directories()) + first_indirects)
-                            + u64::from(used) / geometry.map_shape().fanout();
+                    let count = scattered_blocks(volume, group);
+                    forecast.bytes += count << geometry.block_shift();
+                    forecast.seeks += count;
+                    forecast.work += count * want_work(volume);
                 }
             }
         }
         forecast
     }
 
-    fn add(&mut self, blocks: BlockRange) {
-        match self.stretches.last_mut() {
-            _ if blocks.is_empty() => {}
-            Some(last) if last.end == blocks.start => last.end = blocks.end,
-            _ => self.stretches.push(blocks),
+    fn add_stretch(&mut self, volume: &Volume, blocks: BlockRange, work: u64) {
+        if !blocks.is_empty() {
+            self.bytes += stream_work(volume, blocks);
+            self.seeks += u64::from(blocks.start != self.head);
+            self.work += work;
+            self.head = blocks.end;
         }
     }
+}
 
-    pub(crate) fn blocks(&self) -> u64 {
-        self.scattered
-            + self
-                .stretches
-                .iter()
-                .map(|blocks| u64::from(blocks.len()))
-                .sum::<u64>()
-    }
+/// About how many directory and indirect blocks lie among the data of a plain volume's `group`.
+fn scattered_blocks(volume: &Volume, group: GroupNr) -> u64 {
+    let (geometry, descriptor) = (&volume.geometry, volume.descriptor(group));
+    let not_files = u32::from(descriptor.free_blocks()) + geometry.inode_table_blocks();
+    let used = geometry.group_blocks(group).len().saturating_sub(not_files);
+    let files = geometry
+        .inodes_per_group()
+        .saturating_sub(descriptor.free_inodes().into());
+    // A file needs an indirect block from its thirteenth block; few of a mix do.
+    let first_indirects = files.min(used / 48);
+    u64::from(u32::from(descriptor.directories()) + first_indirects)
+        + u64::from(used) / geometry.map_shape().fanout()
 }

@@ -6,32 +6,38 @@
 
 mod elevator;
 mod forecast;
+mod pipeline;
 mod request;
+mod revision;
 mod tree;
 
 pub(crate) use forecast::Forecast;
 
-use std::collections::HashMap;
+pub(crate) use revision::revise;
+
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::mpsc::channel;
+
 use std::thread;
 
+use foldhash::HashMap;
 use rext3_device::AlignedBuffer;
 use rext3_format::BlockNr;
 
 use self::elevator::Elevator;
-use self::request::{Kind, MAX_REQUEST, Request};
+use self::pipeline::Pipeline;
+use self::request::{Batch, Kind, MAX_REQUEST, Read};
 use crate::bitset::BitSet;
 use crate::finding::Table;
 use crate::rules::block::Digest;
 use crate::rules::ledger::Ledger;
-use crate::rules::survey::{Spans, Survey};
+use crate::rules::spans::Spans;
+use crate::rules::survey::Survey;
 use crate::volume::Volume;
 use crate::{Error, Scan};
 
-/// Requests between planning and cross-check.
+/// Batches between planning and cross-check.
 const WINDOW: usize = 8;
-const MAX_WORKERS: usize = 4;
+
 /// Memory for blocks that came before their parents. Past it, they are read again instead.
 const EARLY_BYTES: usize = 64 << 20;
 
@@ -39,16 +45,16 @@ const EARLY_BYTES: usize = 64 << 20;
 pub(crate) struct Pass<'a> {
     pub(crate) volume: &'a Volume<'a>,
     pub(crate) cancel: &'a AtomicBool,
-    /// Told how many more blocks have been read.
-    pub(crate) progress: &'a mut dyn FnMut(u32),
+    /// Told how much more of the [`Forecast`]'s work has been done.
+    pub(crate) progress: &'a mut dyn FnMut(u64),
 }
 
 impl Pass<'_> {
     /// Checks everything.
     pub(crate) fn survey(mut self, scan: Scan) -> Result<Survey, Error> {
-        let ledger = Ledger::new(self.volume, None);
+        let ledger = Ledger::new(self.volume);
         match scan {
-            Scan::Sweep => self.sweep(ledger, Elevator::new(self.volume, Spans::ALL, true)),
+            Scan::Sweep => self.sweep(ledger, Elevator::over_all(self.volume)),
             Scan::Tree => tree::walk(&mut self, ledger),
         }
     }
@@ -56,13 +62,13 @@ impl Pass<'_> {
     /// Reads only the files of `spans`, to learn which of them claim the `watched` blocks.
     pub(crate) fn rescan(mut self, spans: Spans, watched: &BitSet) -> Result<Survey, Error> {
         self.sweep(
-            Ledger::new(self.volume, Some(watched)),
-            Elevator::new(self.volume, spans, false),
+            Ledger::partial(self.volume, Some(watched)),
+            Elevator::over_spans(self.volume, spans),
         )
     }
 
-    fn advance(&mut self, blocks: u32) -> Result<(), Error> {
-        (self.progress)(blocks);
+    fn advance(&mut self, work: u64) -> Result<(), Error> {
+        (self.progress)(work);
         if self.cancel.load(Ordering::Relaxed) {
             Err(Error::Cancelled)
         } else {
@@ -72,64 +78,38 @@ impl Pass<'_> {
 
     fn sweep<'v>(&mut self, ledger: Ledger<'v>, elevator: Elevator<'v>) -> Result<Survey, Error> {
         let volume = self.volume;
-        let workers =
-            thread::available_parallelism().map_or(1, |cores| cores.get().clamp(1, MAX_WORKERS));
         let mut intake = Intake {
             ledger,
             elevator,
-            early: HashMap::new(),
+            early: HashMap::default(),
             early_bytes: 0,
         };
+        let mut memory = AlignedBuffer::new(WINDOW * MAX_REQUEST).map_err(Error::Resources)?;
+        let mut buffers: Vec<&mut [u8]> = memory.chunks_mut(MAX_REQUEST).collect();
         thread::scope(|scope| {
-            // Workers take requests in turn, so taking results in turn keeps them in order.
-            let (mut to_workers, mut from_workers) = (Vec::new(), Vec::new());
-            for _ in 0..workers {
-                let ((to_worker, requests), (results, from_worker)) =
-                    (channel::<Request>(), channel());
-                let work = move || {
-                    requests
-                        .into_iter()
-                        .all(|request| results.send(request.checked(volume)).is_ok())
+            let mut pipeline = Pipeline::start(scope, volume).map_err(Error::Resources)?;
+            loop {
+                let elevator = &mut intake.elevator;
+                elevator.turn_if_done();
+                let batch = if let Some(buffer) = buffers.pop_if(|_| elevator.is_ready()) {
+                    let batch = Batch::gather(volume, buffer, |room| elevator.plan(room));
+                    if elevator.is_ready() || !pipeline.is_empty() {
+                        pipeline.send(batch)?;
+                        continue;
+                    }
+                    // All waits for this one, so other threads would only add their delays.
+                    batch.read(volume).checked(volume)
+                } else if pipeline.is_empty() {
+                    return Ok(());
+                } else {
+                    pipeline.receive()?
                 };
-                thread::Builder::new()
-                    .spawn_scoped(scope, work)
-                    .map_err(Error::Resources)?;
-                to_workers.push(to_worker);
-                from_workers.push(from_worker);
-            }
-            let (to_reader, requests) = channel::<Request>();
-            let read = move || {
-                let mut turns = requests.into_iter().zip(to_workers.iter().cycle());
-                turns.all(|(request, worker)| worker.send(request.read(volume)).is_ok())
-            };
-            thread::Builder::new()
-                .spawn_scoped(scope, read)
-                .map_err(Error::Resources)?;
-
-            let lost_thread = || Error::Resources(std::io::Error::other("a thread ended early"));
-            let mut buffers = Vec::new();
-            for from_worker in from_workers.iter().cycle() {
-                while intake.elevator.in_flight() < WINDOW {
-                    let Some(plan) = intake.elevator.plan() else {
-                        break;
-                    };
-                    let buffer = buffers
-                        .pop()
-                        .map_or_else(|| AlignedBuffer::new(MAX_REQUEST), Ok)
-                        .map_err(Error::Resources)?;
-                    to_reader
-                        .send(Request::new(plan, buffer))
-                        .map_err(|_| lost_thread())?;
+                for mut read in batch.reads {
+                    intake.take(volume, &mut read, batch.buffer);
+                    self.advance(read.plan.work)?;
                 }
-                if intake.elevator.in_flight() == 0 {
-                    break;
-                }
-                let mut request = from_worker.recv().map_err(|_| lost_thread())?;
-                intake.take(volume, &mut request);
-                self.advance(request.plan.useful_blocks)?;
-                buffers.push(request.buffer);
+                buffers.push(batch.buffer);
             }
-            Ok(())
         })?;
         let sweeps = intake.elevator.sweeps();
         Ok(Survey {
@@ -149,14 +129,14 @@ struct Intake<'a> {
 }
 
 impl Intake<'_> {
-    fn take(&mut self, volume: &Volume, request: &mut Request) {
-        let mut digests = std::mem::take(&mut request.digests).into_iter();
-        let mut verdicts = request
+    fn take(&mut self, volume: &Volume, read: &mut Read, buffer: &[u8]) {
+        let mut digests = std::mem::take(&mut read.digests).into_iter();
+        let mut verdicts = read
             .verdicts
             .chunks(volume.geometry.inodes_per_block() as usize);
-        for part in &request.plan.parts {
+        for part in &read.plan.parts {
             for block in part.blocks.iter() {
-                let bytes = request.block(volume, block);
+                let bytes = &buffer[read.place(volume, block)];
                 match part.kind {
                     Kind::Table(group, Table::Inodes) => self.ledger.accept_inodes(
                         group,
@@ -180,9 +160,9 @@ impl Intake<'_> {
             }
         }
         // Untagged blocks, and whatever else is wanted and happens to be here.
-        while let Some(want) = self.elevator.take_want(request.plan.blocks, |_| true) {
+        while let Some(want) = self.elevator.take_want(read.plan.blocks, |_| true) {
             self.ledger
-                .accept_bytes(want, request.block(volume, want.block));
+                .accept_bytes(want, &buffer[read.place(volume, want.block)]);
             self.route_wants();
         }
         self.elevator.complete();

@@ -1,8 +1,10 @@
-//! One read, on its way through the pipeline.
+//! A batch of reads, on its way through the pipeline.
+//!
+//! A batch is one large read, or several small ones that share a buffer: handing each from thread
+//! to thread alone would cost more than reading it from flash.
 
 use std::ops::Range;
 
-use rext3_device::AlignedBuffer;
 use rext3_format::{BlockNr, BlockRange, GroupNr};
 
 use crate::finding::Table;
@@ -10,8 +12,10 @@ use crate::rules::block::Digest;
 use crate::rules::inode::{self, Verdict};
 use crate::volume::Volume;
 
-/// Bytes in the largest request.
+/// Bytes in the largest request, and in a batch.
 pub(super) const MAX_REQUEST: usize = 1 << 20;
+/// The most reads in a batch. Each may be a seek, and progress and cancelling wait for them all.
+const MAX_READS: usize = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -31,53 +35,34 @@ pub(super) struct Part {
 pub(super) struct Plan {
     pub(super) blocks: BlockRange,
     pub(super) parts: Vec<Part>,
-    /// How many of the blocks are not just a gap.
-    pub(super) useful_blocks: u32,
+    /// Its share of the forecast.
+    pub(super) work: u64,
 }
 
-pub(super) struct Request {
+/// One request to the device, and what the rules for single blocks make of its parts.
+pub(super) struct Read {
     pub(super) plan: Plan,
-    pub(super) buffer: AlignedBuffer,
+    /// Its share of the batch's buffer.
+    bytes: Range<usize>,
     /// One for each inode in the parts.
     pub(super) verdicts: Vec<Verdict>,
     /// One for each tagged block in the parts.
     pub(super) digests: Vec<Digest>,
 }
 
-impl Request {
-    pub(super) fn new(plan: Plan, buffer: AlignedBuffer) -> Self {
-        Self {
-            plan,
-            buffer,
-            verdicts: Vec::new(),
-            digests: Vec::new(),
-        }
-    }
-
-    pub(super) fn read(mut self, volume: &Volume) -> Self {
-        let (blocks, size) = (self.plan.blocks, volume.block_size());
-        volume.disk.read(
-            volume.geometry.byte_offset(blocks.start),
-            &mut self.buffer[..blocks.len() as usize * size],
-        );
-        self
-    }
-
-    fn place(&self, volume: &Volume, block: BlockNr) -> Range<usize> {
-        let start = block.since(self.plan.blocks.start) as usize * volume.block_size();
+impl Read {
+    /// Where `block` lies in the batch's buffer.
+    #[inline]
+    pub(super) fn place(&self, volume: &Volume, block: BlockNr) -> Range<usize> {
+        let start =
+            self.bytes.start + block.since(self.plan.blocks.start) as usize * volume.block_size();
         start..start + volume.block_size()
     }
 
-    pub(super) fn block(&self, volume: &Volume, block: BlockNr) -> &[u8] {
-        &self.buffer[self.place(volume, block)]
-    }
-
-    /// Runs the rules that need only one block.
-    pub(super) fn checked(mut self, volume: &Volume) -> Self {
+    fn check(&mut self, volume: &Volume, buffer: &mut [u8]) {
         for part in &self.plan.parts {
             for block in part.blocks.iter() {
-                let place = self.place(volume, block);
-                let bytes = &mut self.buffer[place];
+                let bytes = &mut buffer[self.place(volume, block)];
                 match part.kind {
                     Kind::Table(group, Table::Inodes) => inode::check_table_block(
                         volume,
@@ -89,6 +74,54 @@ impl Request {
                     Kind::Tagged => self.digests.push(Digest::of_tagged(volume, block, bytes)),
                 }
             }
+        }
+    }
+}
+
+pub(super) struct Batch<'a> {
+    pub(super) reads: Vec<Read>,
+    pub(super) buffer: &'a mut [u8],
+}
+
+impl<'a> Batch<'a> {
+    /// Takes plans from `plan`, which is told how many bytes there is room for.
+    pub(super) fn gather(
+        volume: &Volume,
+        buffer: &'a mut [u8],
+        mut plan: impl FnMut(usize) -> Option<Plan>,
+    ) -> Self {
+        let (mut reads, mut used) = (Vec::new(), 0);
+        while reads.len() < MAX_READS && used <= buffer.len() / 2 {
+            let Some(plan) = plan(buffer.len() - used) else {
+                break;
+            };
+            let bytes = used..used + plan.blocks.len() as usize * volume.block_size();
+            // Direct I/O may need each read to start on a page.
+            used = bytes.end.next_multiple_of(4096);
+            reads.push(Read {
+                plan,
+                bytes,
+                verdicts: Vec::new(),
+                digests: Vec::new(),
+            });
+        }
+        Self { reads, buffer }
+    }
+
+    pub(super) fn read(self, volume: &Volume) -> Self {
+        for read in &self.reads {
+            let offset = volume.geometry.byte_offset(read.plan.blocks.start);
+            volume
+                .disk
+                .read(offset, &mut self.buffer[read.bytes.clone()]);
+        }
+        self
+    }
+
+    /// Runs the rules that need only one block.
+    pub(super) fn checked(mut self, volume: &Volume) -> Self {
+        for read in &mut self.reads {
+            read.check(volume, self.buffer);
         }
         self
     }

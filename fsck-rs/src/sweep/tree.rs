@@ -3,7 +3,9 @@
 //! It guesses nothing from bitmaps or tags, so it is the reference for the sweep.
 
 use super::Pass;
+use super::forecast::{table_work, want_work};
 use crate::Error;
+use crate::bitset::one;
 use crate::finding::Table;
 use crate::rules::inode;
 use crate::rules::ledger::Ledger;
@@ -27,10 +29,10 @@ pub(super) fn walk(pass: &mut Pass, mut ledger: Ledger) -> Result<Survey, Error>
                 } else {
                     ledger.accept_bitmap(group, table, &bytes);
                 }
-                pass.advance(1)?;
+                pass.advance(table_work(volume, group, table, one(block)))?;
                 while let Some(want) = ledger.wanted.pop() {
                     ledger.accept_bytes(want, &volume.read_block(want.block));
-                    pass.advance(1)?;
+                    pass.advance(want_work(volume))?;
                 }
             }
         }

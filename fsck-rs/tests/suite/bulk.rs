@@ -1,7 +1,8 @@
 //! The large volumes of the benchmarks, in small.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
+use ffsck::{Mode, Observer, Options, Progress, Scan};
 use ffsck_lab::bulk::{self, Population};
 use ffsck_lab::programs::{e2fsck_objection, run};
 use ffsck_lab::{check, transcript};
@@ -41,5 +42,65 @@ fn a_population_is_sound_until_its_blocks_are_shared() {
         let found = kinds(&report_on(image));
         let sharers = found.iter().filter(|kind| **kind == "shared-blocks");
         assert_eq!(sharers.count(), 14);
+    }
+}
+
+/// A rext3 image with 20,000 one-block files, all in the first of its 128 zones.
+fn many_files() -> (TempDir, PathBuf) {
+    let folder = TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    let image = folder.path().join("image");
+    let population = Population {
+        files: 20_000,
+        directories: 1000,
+        file_bytes: 4096,
+        names_per_file: 1,
+    };
+    bulk::build(&image, 256 << 30, population).unwrap();
+    (folder, image)
+}
+
+#[test]
+fn one_shared_block_costs_little_more_than_a_clean_check() {
+    let (_folder, image) = many_files();
+    let clean = report_on(&image).statistics;
+    bulk::share_blocks(&image, 1).unwrap();
+    let report = report_on(&image);
+    assert_eq!(kinds(&report)[..2], ["shared-blocks"; 2]);
+    let cost = report.statistics;
+    assert!(
+        cost.bytes_read * 10 < clean.bytes_read * 13,
+        "{cost:?} against {clean:?}"
+    );
+}
+
+#[test]
+fn thousands_of_shared_blocks_are_read_in_runs() {
+    let (_folder, image) = many_files();
+    bulk::share_blocks(&image, 2000).unwrap();
+    let cost = report_on(&image).statistics;
+    assert!(cost.read_requests < 400, "{cost:?}");
+}
+
+#[test]
+fn the_forecast_is_the_work_that_a_pass_does() {
+    struct Watch(Vec<Progress>);
+    impl Observer for Watch {
+        fn progress(&mut self, progress: Progress) {
+            self.0.push(progress);
+        }
+    }
+    let (_folder, image) = many_files();
+    let device = Device::open(&image, Access::ReadOnly, Caching::Buffered).unwrap();
+    for scan in [Scan::Sweep, Scan::Tree] {
+        let (mut options, mut watch) = (Options::forced(Mode::DryRun), Watch(Vec::new()));
+        options.scan = scan;
+        ffsck::run(&device, &options, &mut watch).unwrap();
+        let (expected, end) = (watch.0[0].total, watch.0.last().unwrap());
+        assert_eq!(end.done, end.total);
+        assert!(
+            end.done.abs_diff(expected) * 100 < expected,
+            "{end:?}, {expected}"
+        );
+        assert!(watch.0.is_sorted_by_key(|progress| progress.done));
     }
 }

@@ -60,6 +60,9 @@ fn exit_statuses_follow_fsck() {
         &["--nonsense"],
         &["-n", "-z", "file"],
         &["-n", "-C", "99"],
+        &["-n", "--memory-limit", "64"],
+        &["-n", "--memory-limit", "much"],
+        &["-n", "--scratch-dir", "."],
     ] {
         expect(16, flags, &image);
     }
@@ -204,6 +207,27 @@ fn an_estimate_is_close_in_bytes_and_changes_nothing() {
         "{estimate:?}, {read}"
     );
     assert!(expect(0, &["--estimate"], &image(&patient).1).contains("should take about"));
+}
+
+#[test]
+fn a_repair_is_the_same_when_all_its_memory_spills() {
+    let (folder, image) = image(&damaged());
+    let (scratch, absent) = (folder.path().join("scratch"), folder.path().join("absent"));
+    std::fs::create_dir(&scratch).unwrap();
+    let limited = |status, mode, directory: &Path| {
+        let directory = directory.to_str().unwrap();
+        expect(
+            status,
+            &[mode, "--memory-limit", "16M", "--scratch-dir", directory],
+            &image,
+        )
+    };
+    assert_eq!(limited(4, "-fn", &scratch), expect(4, &["-fn"], &image));
+    assert!(limited(8, "-fy", &absent).contains("cannot keep a scratch file"));
+    assert!(limited(8, "-fy", Path::new("/dev/shm")).contains("itself in memory"));
+    limited(1, "-fy", &scratch);
+    expect(0, &["-fn"], &image);
+    assert_eq!(scratch.read_dir().unwrap().count(), 0);
 }
 
 /// Runs ffsck on a terminal, and types each of `keys` at a question.

@@ -8,6 +8,7 @@ mod healthy;
 mod journal;
 mod orphans;
 mod policy;
+mod revision;
 mod seeded;
 mod table_two;
 mod tags;

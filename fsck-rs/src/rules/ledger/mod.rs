@@ -6,13 +6,14 @@
 mod pointers;
 mod tables;
 
-use std::collections::{HashMap, HashSet};
+use foldhash::{HashMap, HashSet};
 
 use rext3_format::{BlockNr, BlockRange, FileBlock, FileType};
 
 use super::block::Role;
 use super::file::OpenFile;
 use super::resize;
+use super::spans::Division;
 use super::survey::{Claim, Survey};
 use crate::bitset::{self, BitSet, bits, one};
 use crate::finding::{Finding, Table};
@@ -45,6 +46,7 @@ impl Want {
 
 pub(crate) struct Ledger<'a> {
     volume: &'a Volume<'a>,
+    division: Division,
     pub(crate) survey: Survey,
     /// New wants, for the scheduler to take.
     pub(crate) wanted: Vec<Want>,
@@ -59,12 +61,10 @@ pub(crate) struct Ledger<'a> {
 }
 
 impl<'a> Ledger<'a> {
-    pub(crate) fn new(volume: &'a Volume<'a>, watch: Option<&'a BitSet>) -> Self {
-        let geometry = &volume.geometry;
-        let mut survey = Survey {
-            claimed: volume.fixed.clone(),
-            ..Survey::default()
-        };
+    /// A ledger for the whole volume.
+    pub(crate) fn new(volume: &'a Volume<'a>) -> Self {
+        let (mut ledger, geometry) = (Self::partial(volume, None), &volume.geometry);
+        let survey = &mut ledger.survey;
         survey.used_inodes.insert(0..geometry.first_inode().0 - 1);
         for group in geometry
             .groups()
@@ -81,15 +81,24 @@ impl<'a> Ledger<'a> {
                 None => survey.findings.push(Finding::ResizeInodeDamaged),
             }
         }
+        ledger
+    }
+
+    /// A ledger for some of the files, which lists their claims to the blocks in `watch`.
+    pub(crate) fn partial(volume: &'a Volume<'a>, watch: Option<&'a BitSet>) -> Self {
         Self {
             volume,
-            survey,
+            division: Division::of(volume),
+            survey: Survey {
+                claimed: volume.fixed.clone(),
+                ..Survey::default()
+            },
             wanted: Vec::new(),
             files: Vec::new(),
             vacant: Vec::new(),
             watch,
-            followed: HashMap::new(),
-            followed_twice: HashSet::new(),
+            followed: HashMap::default(),
+            followed_twice: HashSet::default(),
         }
     }
 
@@ -144,15 +153,11 @@ impl<'a> Ledger<'a> {
 
     #[inline]
     fn enter(survey: &mut Survey, blocks: BlockRange) {
-        let is_unclaimed = match blocks.len() {
-            1 => !survey.claimed.contains(blocks.start.0),
-            _ => survey.claimed.first_present(bits(blocks)).is_none(),
-        };
-        if !is_unclaimed {
-            survey
-                .claimed
-                .runs(bits(blocks))
-                .for_each(|run| survey.contested.insert(run));
+        if survey.claimed.insert_quickly(bits(blocks)) {
+            return;
+        }
+        for run in survey.claimed.runs(bits(blocks)) {
+            survey.contested.insert(run);
         }
         survey.claimed.insert(bits(blocks));
     }

@@ -2,7 +2,7 @@
 
 use std::hash::BuildHasher;
 
-use rext3_format::block_map::Subtree;
+use rext3_format::block_map::{DIRECT_POINTERS, ROOT_POINTERS, Subtree};
 use rext3_format::{BlockNr, BlockRange, FileBlock, FileType, InodeNr};
 
 use super::{Ledger, Want};
@@ -15,9 +15,44 @@ use crate::rules::survey::{AttributeBlock, DirectoryBlock, Edge};
 use crate::rules::{attributes, directory};
 
 impl Ledger<'_> {
+    /// Follows the pointers in an inode, taking direct ones to consecutive blocks together.
+    #[inline]
+    pub(super) fn follow_root(
+        &mut self,
+        file: &mut OpenFile,
+        place: u32,
+        pointers: &[BlockNr; ROOT_POINTERS],
+    ) {
+        let geometry = &self.volume.geometry;
+        let mut slot = 0;
+        while let Some(&start) = pointers.get(slot) {
+            let mut count = 1;
+            if start != BlockNr::NONE {
+                let subtree = if slot < DIRECT_POINTERS {
+                    let goes_on = |(next, step): &(&BlockNr, u32)| {
+                        **next == start.plus(*step) && **next < geometry.blocks().end
+                    };
+                    count += pointers[slot + 1..DIRECT_POINTERS]
+                        .iter()
+                        .zip(1..)
+                        .take_while(goes_on)
+                        .count();
+                    Subtree {
+                        level: 0,
+                        first: FileBlock(slot as u64),
+                    }
+                } else {
+                    geometry.map_shape().root(slot)
+                };
+                self.follow(file, place, subtree, start, count as u32);
+            }
+            slot += count;
+        }
+    }
+
     /// Follows `count` pointers to consecutive blocks from `start`. The first covers `subtree`.
     #[inline]
-    pub(super) fn follow(
+    fn follow(
         &mut self,
         file: &mut OpenFile,
         place: u32,

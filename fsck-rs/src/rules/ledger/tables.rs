@@ -1,19 +1,18 @@
 //! Takes in bitmaps and inodes.
 
-use rext3_format::block_map::{DIRECT_POINTERS, Subtree};
 use rext3_format::{
-    BlockNr, Compat, FileBlock, FileType, GroupNr, Inode, InodeFlags, InodeNr, RoCompat, bitmap,
+    BlockNr, Compat, FileBlock, FileType, GroupNr, Inode, InodeFlags, InodeNr, InodePlace, RoCompat,
 };
 
 use super::Ledger;
-use crate::bitset::{bits, one};
+use crate::bitset::one;
 use crate::finding::{Feature, Finding, Table};
 use crate::rules::block::Role;
 use crate::rules::file::OpenFile;
 use crate::rules::inode::{self, Status, Verdict};
 use crate::rules::resize;
 use crate::rules::seal::Seal;
-use crate::rules::survey::Spans;
+use crate::rules::spans::Spans;
 
 /// The reserved inode that may hold a boot loader.
 const BOOT_LOADER: InodeNr = InodeNr(5);
@@ -23,20 +22,7 @@ impl Ledger<'_> {
         let volume = self.volume;
         let address = volume.written(group, table).start;
         self.note_if_unreadable(address, table);
-        let (set, range) = match table {
-            Table::BlockBitmap => (
-                &mut self.survey.marked,
-                bits(volume.geometry.group_blocks(group)),
-            ),
-            _ => (&mut self.survey.marked_inodes, volume.inode_bits(group)),
-        };
-        let padding = range.end - range.start..bytes.len() as u32 * 8;
-        set.load(range, bytes);
-        if !volume.bitmap_is_sealed(group, table, bytes)
-            || bitmap::first_free(bytes, padding).is_some()
-        {
-            self.survey.damaged_bitmaps.insert((group, table));
-        }
+        self.survey.enter_bitmap(volume, group, table, bytes);
     }
 
     fn note_if_unreadable(&mut self, block: BlockNr, table: Table) {
@@ -59,9 +45,11 @@ impl Ledger<'_> {
     ) {
         let geometry = &self.volume.geometry;
         self.note_if_unreadable(address, Table::Inodes);
-        let first_index =
-            address.since(self.volume.tables(group).inode_table) * geometry.inodes_per_block();
-        let span = Spans::of(geometry, group);
+        let index = address.since(self.volume.tables(group).inode_table);
+        let (first_index, span) = (
+            index * geometry.inodes_per_block(),
+            self.division.span(group, index),
+        );
         let slots = bytes
             .chunks_exact(geometry.inode_size() as usize)
             .zip(verdicts);
@@ -73,6 +61,18 @@ impl Ledger<'_> {
                 self.accept_reserved(number, &Inode(bytes), *verdict, span);
             }
         }
+    }
+
+    /// Takes in one ordinary inode, without the others in its block.
+    pub(crate) fn accept_one(
+        &mut self,
+        number: InodeNr,
+        place: InodePlace,
+        bytes: &[u8],
+        verdict: Verdict,
+    ) {
+        let span = self.division.span(place.group, place.table_block);
+        self.accept_inode(number, &Inode(bytes), verdict, span);
     }
 
     #[inline]
@@ -189,19 +189,8 @@ impl Ledger<'_> {
             }
             _ => false,
         };
-        for (slot, block) in pointers
-            .into_iter()
-            .enumerate()
-            .filter(|(_, block)| has_map && *block != BlockNr::NONE)
-        {
-            let subtree = match slot {
-                ..DIRECT_POINTERS => Subtree {
-                    level: 0,
-                    first: FileBlock(slot as u64),
-                },
-                _ => volume.geometry.map_shape().root(slot),
-            };
-            self.follow(&mut file, place, subtree, block, 1);
+        if has_map {
+            self.follow_root(&mut file, place, &pointers);
         }
         if inode.attribute_block() != BlockNr::NONE {
             self.follow_attributes(&mut file, place, inode.attribute_block());
