@@ -12,10 +12,14 @@ use rext3_volume::{File, inodes};
 
 use super::attributes::{Attributes, Source};
 use super::contents::Pipeline;
-use super::walk::{self, Directory, Identity, Status, Visitor, unreadable};
+use super::walk::{self, Directory, Fetched, Identity, Listed, Status, Visitor, unreadable};
 use super::{Tree, Warning};
 use crate::Error;
 use crate::format::LOST_AND_FOUND;
+
+/// How many files are opened before the first of them is copied, so that a cold source has many
+/// reads to work on at once.
+const FETCHED_TOGETHER: usize = 24;
 
 /// A directory of the volume that awaits its entries.
 struct Pending {
@@ -83,10 +87,11 @@ impl Copier<'_> {
         from: &Directory,
         into: &mut File,
         name: &CStr,
+        fetched: Option<Fetched>,
         path: &Path,
     ) -> Result<Option<InodeNr>, Error> {
         let parent = into.number();
-        let Some(status) = from.status(name)? else {
+        let Some(Fetched { status, contents }) = fetched else {
             self.warnings.push(Warning::Vanished(path.to_path_buf()));
             return Ok(None);
         };
@@ -103,13 +108,11 @@ impl Copier<'_> {
         }
 
         let earlier = self.copies.get(&(status.identity, status.file_type));
-        let inode = match earlier.filter(|_| status.has_other_names) {
-            Some(inode) => Some(*inode),
-            None if is_directory => Some(self.create(parent, &status)?.number()),
-            None if status.file_type == FileType::Regular => {
-                self.regular(from, name, parent, path)?
-            }
-            None => self.special(from, name, parent, &status)?,
+        let inode = match (earlier.filter(|_| status.has_other_names), contents) {
+            (Some(inode), _) => Some(*inode),
+            (None, Some(source)) => Some(self.regular(&source, &status, parent, path)?),
+            (None, None) if is_directory => Some(self.create(parent, &status)?.number()),
+            (None, None) => self.special(from, name, parent, &status)?,
         };
         let Some(inode) = inode else {
             self.warnings.push(Warning::Vanished(path.to_path_buf()));
@@ -125,26 +128,23 @@ impl Copier<'_> {
 
     fn regular(
         &mut self,
-        from: &Directory,
-        name: &CStr,
+        source: &std::fs::File,
+        status: &Status,
         parent: InodeNr,
         path: &Path,
-    ) -> Result<Option<InodeNr>, Error> {
-        let Some((source, status)) = from.open_regular(name)? else {
-            return Ok(None);
-        };
-        let mut file = self.create(parent, &status)?;
+    ) -> Result<InodeNr, Error> {
+        let mut file = self.create(parent, status)?;
         let size = self
             .pipeline
-            .copy(self.store, &mut file, &source, &status, path)?;
+            .copy(self.store, &mut file, source, status, path)?;
         inodes::update(self.store, file.number(), |inode| inode.set_size(size))?;
 
-        let after = Status::of(&source).map_err(|cause| unreadable(path, cause))?;
+        let after = Status::of(source).map_err(|cause| unreadable(path, cause))?;
         if size != status.size || (after.size, after.modified) != (status.size, status.modified) {
             self.warnings.push(Warning::Changed(path.to_path_buf()));
         }
         self.copy_attributes(Source::Open(source.as_fd()), &mut file, path)?;
-        Ok(Some(file.number()))
+        Ok(file.number())
     }
 
     /// Copies a symlink, a device, a pipe or a socket.
@@ -260,17 +260,15 @@ impl Visitor for Copier<'_> {
         self.copy_attributes(Source::Open(from.fd.as_fd()), &mut into, from.path)?;
 
         let mut subdirectories = Vec::new();
-        for name in from.names()? {
-            let path = from.path_of(&name);
-            let copied = self.entry(from, &mut into, &name, &path);
-            if let Some(inode) = copied.map_err(|error| at(&path, error))? {
-                subdirectories.push((
-                    name,
-                    Pending {
-                        inode,
-                        parent: pending.inode,
-                    },
-                ));
+        for entries in from.list()?.chunks(FETCHED_TOGETHER) {
+            let files: Result<Vec<_>, _> = entries.iter().map(|entry| from.fetch(entry)).collect();
+            for (Listed { name, .. }, fetched) in entries.iter().zip(files?) {
+                let path = from.path_of(name);
+                let copied = self.entry(from, &mut into, name, fetched, &path);
+                if let Some(inode) = copied.map_err(|error| at(&path, error))? {
+                    let parent = pending.inode;
+                    subdirectories.push((name.clone(), Pending { inode, parent }));
+                }
             }
         }
         Ok(subdirectories)

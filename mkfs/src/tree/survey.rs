@@ -11,7 +11,7 @@ use rext3_format::{FileType, Geometry, Inode, dir};
 
 use super::Tree;
 use super::contents::next_data;
-use super::walk::{self, Directory, Identity, Status, Visitor, unreadable};
+use super::walk::{self, Directory, Identity, Listed, Status, Visitor, unreadable};
 use crate::format::LOST_AND_FOUND;
 use crate::layout::{BLOCK, LOST_AND_FOUND_BLOCKS, blocks_with_map};
 use crate::{Error, Layout, Size};
@@ -129,7 +129,7 @@ impl Visitor for Survey<'_> {
     fn visit(&mut self, directory: &Directory, role: Role) -> Result<Vec<(CString, Role)>, Error> {
         let mut subdirectories = Vec::new();
         let mut entry_bytes = 2 * dir::MIN_RECORD;
-        for name in directory.names()? {
+        for Listed { name, .. } in directory.list()? {
             let status = directory.status(&name)?;
             let Some(status) = status.filter(|status| Some(status.identity) != self.tree.image)
             else {

@@ -5,18 +5,21 @@
 
 use std::ffi::{CStr, CString, OsStr};
 use std::io;
+use std::num::NonZeroU64;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use rext3_format::{DeviceNr, FileType, Mode, Timestamp};
-use rustix::fs::{self, Access, AtFlags, Dir, OFlags, Stat};
+use rustix::fs::{self, Access, Advice, AtFlags, Dir, DirEntry, OFlags, Stat};
 use rustix::io::{Errno, fcntl_dupfd_cloexec};
 
 use crate::Error;
 
 /// How many of the directories on the way down stay open. The rest are opened again through `..`.
 const MOST_OPEN: usize = 32;
+/// How much of a file is asked for before its turn. The system's own read-ahead takes over there.
+const READ_AHEAD: u64 = 1 << 20;
 
 /// What makes two names the same file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -80,6 +83,20 @@ impl Status {
     }
 }
 
+/// An entry of a directory.
+pub(super) struct Listed {
+    pub(super) name: CString,
+    /// Whether the listing said so. Not every file system does.
+    was_regular: bool,
+}
+
+/// A file that is about to be copied.
+pub(super) struct Fetched {
+    pub(super) status: Status,
+    /// Only a regular file has any.
+    pub(super) contents: Option<std::fs::File>,
+}
+
 /// An open directory of the tree.
 pub(super) struct Directory<'a> {
     pub(super) fd: BorrowedFd<'a>,
@@ -88,20 +105,46 @@ pub(super) struct Directory<'a> {
 }
 
 impl Directory<'_> {
-    /// The names in it, sorted, without `.` and `..`.
-    pub(super) fn names(&self) -> Result<Vec<CString>, Error> {
+    /// What is in it, sorted by name, without `.` and `..`.
+    pub(super) fn list(&self) -> Result<Vec<Listed>, Error> {
         let list = || {
             let entries = Dir::new(fcntl_dupfd_cloexec(self.fd, 0)?)?;
+            let listed = |entry: DirEntry| Listed {
+                name: entry.file_name().to_owned(),
+                was_regular: entry.file_type() == fs::FileType::RegularFile,
+            };
             entries
-                .map(|entry| Ok(entry?.file_name().to_owned()))
+                .map(|entry| entry.map(listed))
                 .collect::<Result<Vec<_>, Errno>>()
         };
-        let mut names = list().map_err(|cause| unreadable(self.path, cause))?;
-        names.retain(|name| !matches!(name.to_bytes(), b"." | b".."));
-        names.sort_unstable();
+        let mut entries = list().map_err(|cause| unreadable(self.path, cause))?;
+        entries.retain(|entry| !matches!(entry.name.to_bytes(), b"." | b".."));
+        entries.sort_unstable_by(|a, b| a.name.cmp(&b.name));
         // A name that is removed and made again during the listing may come twice.
-        names.dedup();
-        Ok(names)
+        entries.dedup_by(|a, b| a.name == b.name);
+        Ok(entries)
+    }
+
+    /// The file that `entry` names, unless it is gone. A regular one is opened, and the system
+    /// starts to read it.
+    pub(super) fn fetch(&self, entry: &Listed) -> Result<Option<Fetched>, Error> {
+        if !entry.was_regular {
+            let status = self.status(&entry.name)?;
+            if status.is_none_or(|status| status.file_type != FileType::Regular) {
+                return Ok(status.map(|status| Fetched {
+                    status,
+                    contents: None,
+                }));
+            }
+        }
+        Ok(self.open_regular(&entry.name)?.map(|(file, status)| {
+            // Only advice, which not every file system takes.
+            let _ = fs::fadvise(&file, 0, NonZeroU64::new(READ_AHEAD), Advice::WillNeed);
+            Fetched {
+                status,
+                contents: Some(file),
+            }
+        }))
     }
 
     /// The status of the file `name`, or `None` if it is gone.

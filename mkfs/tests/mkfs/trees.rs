@@ -398,6 +398,10 @@ fn a_tree_that_changes_under_the_copy_gives_a_sound_volume_and_warnings() {
         fs::create_dir(at("a-directory")).unwrap();
         // Longer than the buffers between reading and writing.
         fs::write(at("b-long"), noise(40 << 20)).unwrap();
+        // More than are opened together with it.
+        for index in 0..30 {
+            fs::write(at(&format!("b-more{index}")), "opened").unwrap();
+        }
         fs::write(at("c-file"), "contents").unwrap();
         fs::write(outside.path().join("secret"), "").unwrap();
         let meddle = || {
@@ -409,6 +413,7 @@ fn a_tree_that_changes_under_the_copy_gives_a_sound_volume_and_warnings() {
                 .unwrap()
                 .set_len(new_len)
                 .unwrap();
+            fs::remove_file(at("b-more0")).unwrap();
             fs::remove_file(at("c-file")).unwrap();
         };
         let disk = Meddling {
@@ -432,6 +437,7 @@ fn a_tree_that_changes_under_the_copy_gives_a_sound_volume_and_warnings() {
         );
         let volume = Volume::read(&disk);
         assert_eq!(volume.at("b-long").size, copied_len);
+        assert_eq!(volume.at("b-more0").size, 6);
         assert!(volume.at("a-directory").entries.is_empty());
     }
 }
