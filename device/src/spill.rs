@@ -36,6 +36,7 @@ struct Limit {
 }
 
 struct Scratch {
+    file: File,
     map: MmapRaw,
     heap: Mutex<Dlmalloc<Segments>>,
 }
@@ -63,6 +64,14 @@ impl SpillingHeap {
         self.0
             .set(limit)
             .map_err(|_| io::Error::other("the heap has a limit already"))
+    }
+
+    /// The size that the scratch file has reached.
+    pub fn spilled_bytes(&self) -> u64 {
+        let scratch = self.0.get().and_then(|limit| limit.scratch.as_ref());
+        scratch
+            .and_then(|scratch| scratch.file.metadata().ok())
+            .map_or(0, |file| file.len())
     }
 
     /// Whether the limit was passed for want of room in a scratch file.
@@ -163,13 +172,14 @@ impl Scratch {
             }
         };
         let segments = Segments {
-            file,
+            file: file.try_clone()?,
             start: map.as_mut_ptr().expose_provenance(),
             capacity,
             len: Cell::new(0),
             is_full: Cell::new(false),
         };
         Ok(Self {
+            file,
             map,
             heap: Mutex::new(Dlmalloc::new_with_allocator(segments)),
         })
@@ -275,11 +285,11 @@ mod tests {
 
     #[test]
     fn what_exceeds_the_limit_goes_to_the_file_whose_room_is_used_again() {
-        let (heap, file) = (SpillingHeap::new(), tempfile::tempfile().unwrap());
-        heap.limit(1 << 20, file.try_clone().ok()).unwrap();
+        let heap = SpillingHeap::new();
+        heap.limit(1 << 20, tempfile::tempfile().ok()).unwrap();
         for _ in 0..5 {
             churn(&heap);
-            assert!((6 << 20..12 << 20).contains(&file.metadata().unwrap().len()));
+            assert!((6 << 20..12 << 20).contains(&heap.spilled_bytes()));
         }
         assert!(!heap.was_exceeded());
     }

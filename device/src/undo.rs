@@ -204,6 +204,10 @@ fn read_records(file: &File, actual: u64) -> Result<(Vec<Record>, KnownStates), 
             .to_le_bytes()
             != checksum
         {
+            // A file can reach its length before its last bytes reach the disk.
+            if end == file_len || is_zeros_from(file, position)? {
+                break;
+            }
             return Err(UndoError::Damaged(position));
         }
         let (new, old) = body.split_at(sectors * 4);
@@ -226,4 +230,15 @@ fn read_records(file: &File, actual: u64) -> Result<(Vec<Record>, KnownStates), 
         position = end;
     }
     Ok((records, known_states))
+}
+
+fn is_zeros_from(file: &File, mut position: u64) -> io::Result<bool> {
+    let mut bytes = [0; SECTOR];
+    loop {
+        match file.read_at(&mut bytes, position)? {
+            0 => return Ok(true),
+            len if bytes[..len].iter().any(|byte| *byte != 0) => return Ok(false),
+            len => position += len as u64,
+        }
+    }
 }

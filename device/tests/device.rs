@@ -109,3 +109,33 @@ fn escaping_leaves_no_control_characters() {
 fn the_crc_is_the_standard_one_and_can_be_extended() {
     assert_eq!(crc32c(crc32c(0, b"1234"), b"56789"), 0xe306_9283);
 }
+
+#[test]
+fn a_torn_last_record_of_an_undo_file_is_passed_over_and_an_earlier_one_is_not() {
+    use rext3_device::MemoryDevice;
+    use rext3_device::undo::{Recorder, UndoError, undo};
+
+    let folder = tempfile::tempdir().unwrap();
+    let (path, before) = (folder.path().join("undo"), vec![1; 8192]);
+    let device = MemoryDevice::new(before.clone());
+    let recorder = Recorder::create(&path, &device).unwrap();
+    recorder.write_at(0, &[2; 1024]).unwrap();
+    let first_end = std::fs::read(&path).unwrap().len();
+    recorder.write_at(4096, &[3; 1024]).unwrap();
+    let whole = std::fs::read(&path).unwrap();
+    let undo_with_zeros = |zeros: std::ops::Range<usize>| {
+        let mut torn = whole.clone();
+        torn[zeros].fill(0);
+        std::fs::write(&path, torn).unwrap();
+        // The second write waits for its record, and so has not happened.
+        let device = MemoryDevice::new([&[2; 1024], &before[1024..]].concat());
+        undo(&path, &device).map(|_| device.into_bytes())
+    };
+    for start in [first_end, first_end + 100] {
+        assert_eq!(undo_with_zeros(start..whole.len()).unwrap(), before);
+    }
+    assert!(matches!(
+        undo_with_zeros(100..200),
+        Err(UndoError::Damaged(_))
+    ));
+}

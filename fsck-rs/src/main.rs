@@ -199,9 +199,16 @@ fn print_details(args: &Args, report: &Report, console: &mut Console) {
         let memory = memory::peak()
             .map(|bytes| format!(", {:.1} MiB of memory", mebibytes(bytes)))
             .unwrap_or_default();
+        let scratch = match memory::spilled_bytes() {
+            0 => String::new(),
+            bytes => format!(
+                " (with what was cached of {:.1} MiB of scratch file)",
+                mebibytes(bytes)
+            ),
+        };
         let (read, written) = (mebibytes(cost.bytes_read), mebibytes(cost.bytes_written));
         console.note(&format!(
-            "{:.3} s{memory}; read {read:.1} MiB in {} requests, wrote {written:.1} MiB; passes: {}, sweeps: {}",
+            "{:.3} s{memory}{scratch}; read {read:.1} MiB in {} requests, wrote {written:.1} MiB; passes: {}, sweeps: {}",
             cost.seconds, cost.read_requests, cost.passes, cost.sweeps
         ));
     }

@@ -4,6 +4,7 @@
 //! which for a read-only caller is an overlay in memory.
 
 mod scan;
+mod write;
 
 use std::io;
 
@@ -124,20 +125,6 @@ impl Journal {
     /// Finds what the committed transactions wrote. A block outside `volume` is never replayed.
     pub fn scan(&self, device: &dyn BlockIo, volume: BlockRange) -> io::Result<Replay> {
         scan::scan(self, device, volume)
-    }
-
-    /// Copies the logged blocks to their places, and flushes. The log is left as it is, so this
-    /// can be cut off and done again. [`Self::mark_empty`] comes next.
-    pub fn write_back(&self, device: &dyn BlockIo, replay: &Replay) -> io::Result<()> {
-        let mut block = crate::AlignedBuffer::new(self.block_size())?;
-        for (target, copy) in &replay.copies {
-            device.read_at(self.offset(copy.source), &mut block)?;
-            if copy.escaped {
-                block[..4].copy_from_slice(&format::MAGIC.to_be_bytes());
-            }
-            device.write_at(self.offset(*target), &block)?;
-        }
-        device.flush()
     }
 
     /// Empties the log, forgets any recorded error, and flushes.

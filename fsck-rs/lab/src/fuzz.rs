@@ -126,7 +126,7 @@ pub fn replay(input: &[u8]) {
         return;
     };
     let replay = journal.scan(&disk, *volume).unwrap();
-    journal.write_back(&disk, &replay).unwrap();
+    journal.write_back(&disk, &disk, &replay).unwrap();
     for request in &disk.state().requests {
         if let Request::Write(offset, _) = request {
             let block = BlockNr((offset / SIZE as u64) as u32);

@@ -40,6 +40,10 @@ pub(crate) fn was_exceeded() -> bool {
     HEAP.was_exceeded()
 }
 
+pub(crate) fn spilled_bytes() -> u64 {
+    HEAP.spilled_bytes()
+}
+
 /// A file with no name, which goes when the process does.
 fn scratch_file(directory: &Path, device: &Device) -> io::Result<File> {
     if device.holds(&fs::metadata(directory)?)? {
@@ -53,7 +57,7 @@ fn scratch_file(directory: &Path, device: &Device) -> io::Result<File> {
     tempfile::tempfile_in(directory)
 }
 
-/// The most memory that the process has held, in bytes.
+/// The most memory that the process has held, in bytes, the scratch file's cached pages included.
 pub(crate) fn peak() -> Option<u64> {
     let status = fs::read_to_string("/proc/self/status").ok()?;
     let line = status

@@ -175,7 +175,7 @@ fn write_pages(overlay: &Overlay, pages: &[u64], unit: u64) -> io::Result<()> {
     }
     runs.into_iter().try_for_each(|run| {
         let bytes = overlay.read_vec(run.start, (run.end - run.start) as usize);
-        overlay.media.health().map_err(io::Error::other)?;
+
         overlay.below.write_at(run.start, &bytes)
     })
 }

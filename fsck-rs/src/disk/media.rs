@@ -18,6 +18,8 @@ const MAX_BAD_SECTORS: usize = 16_384;
 #[derive(Default)]
 struct State {
     bad_sectors: BTreeSet<u64>,
+    /// Those that have failed only once.
+    unconfirmed: Vec<u64>,
     cache: Cache,
     failure: Option<io::Error>,
 }
@@ -88,17 +90,24 @@ impl<'a> Media<'a> {
 
     /// Fails if a bad sector reads after all. A repair planned around it would destroy its data.
     pub(crate) fn confirm_bad_sectors(&self) -> Result<(), Error> {
-        let reads = |sector: &&u64| {
-            self.device
-                .read_at(**sector * SECTOR, &mut [0; SECTOR as usize])
+        self.unreliable_sector()
+            .map_or(Ok(()), |offset| Err(Error::Unreliable { offset }))
+    }
+
+    /// Tries again the sectors that have failed only once, and gives the offset of one that reads.
+    fn unreliable_sector(&self) -> Option<u64> {
+        let unconfirmed = &mut self.state().unconfirmed;
+        while let Some(offset) = unconfirmed.last().map(|sector| sector * SECTOR) {
+            if self
+                .device
+                .read_at(offset, &mut [0; SECTOR as usize])
                 .is_ok()
-        };
-        match self.state().bad_sectors.iter().find(reads) {
-            Some(sector) => Err(Error::Unreliable {
-                offset: sector * SECTOR,
-            }),
-            None => Ok(()),
+            {
+                return Some(offset);
+            }
+            unconfirmed.pop();
         }
+        None
     }
 
     /// Whether small reads may bring in what follows them. A pass plans its own reads.
@@ -154,6 +163,7 @@ impl<'a> Media<'a> {
         if cause.is_some() {
             self.has_bad_sectors.store(true, Relaxed);
             state.bad_sectors.insert(first);
+            state.unconfirmed.push(first);
             if state.bad_sectors.len() > MAX_BAD_SECTORS {
                 state.failure = Some(io::Error::other(format!(
                     "more than {MAX_BAD_SECTORS} sectors are unreadable"
@@ -200,7 +210,14 @@ impl BlockIo for Media<'_> {
         Ok(())
     }
 
+    /// `bytes` may hold the zeros of a failed read, so no such failure may be in doubt.
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.health().map_err(io::Error::other)?;
+        if let Some(offset) = self.unreliable_sector() {
+            return Err(io::Error::other(format!(
+                "it failed a read at byte {offset} and then served it"
+            )));
+        }
         self.state().cache.clear();
         self.device.write_at(offset, bytes)?;
         self.bytes_written.fetch_add(bytes.len() as u64, Relaxed);

@@ -8,6 +8,7 @@ use rext3_format::{
     BlockRange, FileBlock, FileType, Geometry, Incompat, Mode, State, Superblock, Tag,
 };
 
+use crate::disk::Overlay;
 use crate::volume::{FileMap, OwnedSuperblock, Volume};
 
 /// The journal's blocks in order: by its inode, and by the superblock's copy of that.
@@ -50,10 +51,12 @@ pub(crate) fn open(volume: &Volume) -> Result<Journal, JournalError> {
     Err(first_error.unwrap_or(JournalError::Damaged("place")))
 }
 
-/// Writes `replay` to `device`. Each step is flushed before the next gives up the means to redo it.
-pub(crate) fn apply(device: &dyn BlockIo, journal: Journal, replay: &Replay) -> io::Result<()> {
+/// Writes `replay` to the layer below `disk`. Each step is flushed before the next gives up the means to redo it.
+pub(crate) fn apply(disk: &Overlay, journal: Journal, replay: &Replay) -> io::Result<()> {
+    let device = disk.below;
     if !journal.is_empty() {
-        journal.write_back(device, replay)?;
+        // From the device itself, so that a bad sector is not replayed as zeros.
+        journal.write_back(disk.media.device(), device, replay)?;
     }
     if journal.records_error() || replay.is_incomplete() {
         edit_primary(device, |superblock| {

@@ -167,7 +167,7 @@ impl Session<'_> {
             ));
         }
         self.report.statistics.transactions_replayed = replay.transactions();
-        journal::apply(disk.below, journal, &replay).map_err(Error::Write)?;
+        journal::apply(disk, journal, &replay).map_err(Error::Write)?;
         Err(Stop::StartAgain)
     }
 

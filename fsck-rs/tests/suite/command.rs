@@ -225,7 +225,7 @@ fn a_repair_is_the_same_when_all_its_memory_spills() {
     assert_eq!(limited(4, "-fn", &scratch), expect(4, &["-fn"], &image));
     assert!(limited(8, "-fy", &absent).contains("cannot keep a scratch file"));
     assert!(limited(8, "-fy", Path::new("/dev/shm")).contains("itself in memory"));
-    limited(1, "-fy", &scratch);
+    assert!(limited(1, "-fyt", &scratch).contains("MiB of scratch file"));
     expect(0, &["-fn"], &image);
     assert_eq!(scratch.read_dir().unwrap().count(), 0);
 }

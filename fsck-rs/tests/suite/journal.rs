@@ -345,7 +345,7 @@ fn the_log_is_given_up_only_once_its_blocks_are_flushed() {
             Request::Write(offset, _) => Some(if *offset == journal { 'j' } else { 'b' }),
         })
         .collect::<String>();
-    assert_eq!(steps, "bbb|j|s|");
+    assert_eq!(steps, "bb|j|s|");
 }
 
 #[test]
@@ -431,4 +431,20 @@ fn preening_replays_and_skips_unless_the_journal_records_an_error() {
             (State::VALID, &filled(&patient, 1))
         );
     }
+}
+
+#[test]
+fn neighbours_in_the_log_are_replayed_in_one_request() {
+    let patient = Format::Rext3.patient();
+    let (first, bytes) = (song(&patient)[0], filled(&patient, 9));
+    let copies: Vec<(BlockNr, &[u8])> = (0..6)
+        .rev()
+        .map(|step| (first.plus(step), &bytes[..]))
+        .collect();
+    let mut log = Log::start(&patient, 0, INCOMPAT_CHECKSUM_V3, 50);
+    log.write(&copies);
+    log.commit();
+    repair(&patient.disk).unwrap();
+    let whole = Request::Write(patient.geometry.byte_offset(first), bytes.repeat(6));
+    assert!(patient.disk.state().requests.contains(&whole));
 }
