@@ -44,7 +44,7 @@ enum Task {
         #[arg(long)]
         lean: bool,
     },
-    /// Time ffsck beside e2fsck on images of the same tree
+    /// Measure ffsck and the driver beside their peers
     Bench(bench::Options),
     #[command(flatten)]
     Lab(lab::Task),
