@@ -2,6 +2,38 @@
 #
 # Each Rust object is one crate. `format` and `volume` are the same sources that Cargo builds.
 
+# A kernel or a toolchain that cannot build the driver gets one message, in place of the compiler's
+# hundreds. `make clean` reads this file too, without the kernel's configuration.
+ifdef CONFIG_CC_VERSION_TEXT
+rext3_refuse = $(error rext3: $(1). See "Which kernels work" in install.md)
+rext3_options := JBD2 FS_IOMAP BUFFER_HEAD FS_POSIX_ACL EXPORTFS LIBCRC32C
+rext3_missing := $(strip $(foreach name,$(rext3_options),$(if $(CONFIG_$(name)),,CONFIG_$(name))))
+rext3_rustc_version := $(shell $(RUSTC) --version 2>/dev/null)
+rext3_bindgen_version := $(word 2,$(shell $(BINDGEN) --version workaround-for-0.69.0 2>/dev/null))
+
+ifneq ($(VERSION).$(PATCHLEVEL),6.12)
+$(call rext3_refuse,this is Linux $(VERSION).$(PATCHLEVEL); only 6.12 is supported)
+else ifndef CONFIG_X86_64
+$(call rext3_refuse,this kernel is not for x86-64; no other processor is supported)
+else ifndef CONFIG_RUST
+$(call rext3_refuse,this kernel was built without CONFIG_RUST)
+else ifneq ($(rext3_missing),)
+$(call rext3_refuse,this kernel was built without $(rext3_missing))
+else ifeq ($(wildcard $(objtree)/rust/libkernel.rmeta),)
+$(call rext3_refuse,these headers lack the kernel's Rust crates; use the folder that the kernel was built in)
+else ifeq ($(wildcard $(objtree)/rust/libffi.rmeta),)
+$(call rext3_refuse,Linux $(KERNELVERSION) is too early a 6.12; take the latest)
+else ifneq ($(call test-ge,$(CONFIG_RUSTC_VERSION),108800),y)
+$(call rext3_refuse,this kernel was built with $(CONFIG_RUSTC_VERSION_TEXT); the driver needs 1.88 or later)
+else ifneq ($(rext3_rustc_version),$(CONFIG_RUSTC_VERSION_TEXT))
+$(call rext3_refuse,this kernel was built with $(CONFIG_RUSTC_VERSION_TEXT) but $(RUSTC) is $(or $(rext3_rustc_version),missing); name that very compiler with RUSTC=)
+else ifeq ($(rext3_bindgen_version),)
+$(call rext3_refuse,$(BINDGEN) is missing; name the one that built the kernel with BINDGEN=)
+else ifneq ($(call test-ge,$(word 2,$(subst ., ,$(rext3_bindgen_version))),65),y)
+$(call rext3_refuse,bindgen $(rext3_bindgen_version) is too old; name the one that built the kernel with BINDGEN=)
+endif
+endif
+
 obj-m := rext3.o
 rext3-y := rext3_format.o rext3_volume.o rext3_bindings.o rext3_driver.o kmod/sys/helpers.o
 

@@ -44,3 +44,8 @@ fn main() -> ExitCode {
         }
     }
 }
+
+#[test]
+fn the_manual_describes_every_argument() {
+    rext3_manual::render::<Arguments>();
+}

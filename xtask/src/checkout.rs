@@ -75,6 +75,11 @@ impl Checkout {
         self.target.join("release").join(name)
     }
 
+    /// Where Cargo leaves an optimised program when it is given a target `triple`.
+    pub(crate) fn program_for(&self, triple: &str, name: &str) -> PathBuf {
+        self.target.join(triple).join("release").join(name)
+    }
+
     /// A new, empty scratch folder. It is not under /tmp, which may be small or lack O_DIRECT.
     pub(crate) fn scratch(&self) -> Result<Scratch> {
         let parent = self.work_folder("scratch")?;

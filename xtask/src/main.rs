@@ -11,8 +11,10 @@ mod checkout;
 mod demo;
 mod image;
 mod lab;
+mod package;
 mod process;
 mod suite;
+mod system;
 mod tree;
 mod vm;
 
@@ -46,6 +48,10 @@ enum Task {
     },
     /// Measure ffsck and the driver beside their peers
     Bench(bench::Options),
+    /// Build the Debian packages and a static ffsck, and print their paths
+    Package,
+    /// Install the packages in a Debian system, and boot it from rext3 (needs root)
+    System(system::Options),
     #[command(flatten)]
     Lab(lab::Task),
 }
@@ -63,6 +69,8 @@ fn run(task: Task) -> Result<ExitCode> {
         Task::Demo => demo::run(&checkout)?,
         Task::Test(options) => suite::run(&checkout, &options)?,
         Task::Bench(options) => bench::run(&checkout, options)?,
+        Task::Package => package::run(&checkout)?,
+        Task::System(options) => system::run(&checkout, &options)?,
         Task::Lab(task) => lab::run(&checkout, task)?,
         Task::Vm(options) => return Ok(vm::command::run(&checkout, options).into()),
         Task::Module { clippy, lean } => {

@@ -123,3 +123,8 @@ impl Args {
         options
     }
 }
+
+#[test]
+fn the_manual_describes_every_argument() {
+    rext3_manual::render::<Args>();
+}

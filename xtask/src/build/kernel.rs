@@ -82,6 +82,15 @@ impl Kernel {
         &self.name
     }
 
+    /// The folder that it was built in.
+    pub(crate) fn folder(&self) -> &Path {
+        &self.build
+    }
+
+    pub(crate) fn bindgen(&self) -> &Path {
+        &self.toolchain.bindgen
+    }
+
     pub(crate) fn boot_image(&self) -> PathBuf {
         self.build.join("arch/x86/boot/bzImage")
     }

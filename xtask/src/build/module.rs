@@ -16,7 +16,7 @@ use crate::cache::Lock;
 use crate::checkout::Checkout;
 use crate::process::Run;
 
-const SOURCES: [&str; 4] = ["Kbuild", "kmod", "format/src", "volume/src"];
+pub(crate) const SOURCES: [&str; 4] = ["Kbuild", "kmod", "format/src", "volume/src"];
 
 /// Lists the mirrored files, to tell them from build products.
 const MANIFEST: &str = ".mirrored";

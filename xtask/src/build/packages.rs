@@ -36,6 +36,9 @@ const REQUIRED: &[&str] = &[
     "util-linux",
     "util-linux-extra",
     "xfsprogs",
+    // The packages, and the system that they are tried in.
+    "debootstrap",
+    "dpkg-dev",
 ];
 
 /// Installs what is missing. Without root or apt, the error says what to install.

@@ -20,7 +20,7 @@ const KERNEL_INPUTS: [&str; 4] = ["gcc-12", "libclang-19-dev", SOURCE_PACKAGE, "
 
 pub(crate) struct Toolchain {
     source: PathBuf,
-    bindgen: PathBuf,
+    pub(super) bindgen: PathBuf,
 }
 
 impl Toolchain {

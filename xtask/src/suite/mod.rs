@@ -7,7 +7,7 @@ mod cases;
 mod harness;
 pub(crate) mod power;
 mod repair;
-mod report;
+pub(crate) mod report;
 mod source_tree;
 mod sweep;
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 #[derive(Default)]
-pub(super) struct Report(Mutex<Tally>);
+pub(crate) struct Report(Mutex<Tally>);
 
 #[derive(Default)]
 struct Tally {
@@ -16,7 +16,7 @@ struct Tally {
 
 impl Report {
     /// A test that passes may have a line to add.
-    pub(super) fn record(&self, name: &str, time: Duration, result: Result<String>) {
+    pub(crate) fn record(&self, name: &str, time: Duration, result: Result<String>) {
         let mut tally = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         let verdict = if result.is_ok() { "ok" } else { "FAILED" };
         println!("test {name} ... {verdict} ({:.1} s)", time.as_secs_f64());
@@ -30,7 +30,7 @@ impl Report {
     }
 
     /// Prints the totals, and returns whether every test passed.
-    pub(super) fn conclude(self) -> bool {
+    pub(crate) fn conclude(self) -> bool {
         let Tally { passed, failed } = self.0.into_inner().unwrap_or_else(PoisonError::into_inner);
         println!();
         for name in &failed {

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Child;
 use std::time::{Duration, Instant};
 
@@ -64,6 +64,7 @@ pub(crate) struct Guest {
     /// When the kernel first reported a fault.
     faulted: Option<Instant>,
     interactive: bool,
+    boot_limit: Duration,
 }
 
 impl Guest {
@@ -91,6 +92,7 @@ impl Guest {
             partial_line: Vec::new(),
             faulted: None,
             interactive: job.interactive,
+            boot_limit: BOOT_LIMIT * if job.system.is_some() { 5 } else { 1 },
         })
     }
 
@@ -123,6 +125,18 @@ impl Guest {
             std::thread::sleep(POLL_INTERVAL);
         }
         Ok(())
+    }
+
+    /// The file that gets all that the console shows, for as long as the guest lasts.
+    pub(crate) fn console_log(&self) -> PathBuf {
+        self.folder.join("console")
+    }
+
+    /// Types a line on the console of a [`Job::system`].
+    pub(crate) fn type_line(&self, line: &str) -> io::Result<()> {
+        // Opened for reading too, so that it does not wait for a QEMU that has gone.
+        let keys = self.folder.join("console.in");
+        writeln!(File::options().read(true).write(true).open(keys)?, "{line}")
     }
 
     /// Moves the time limit to `time` from now.
@@ -162,7 +176,7 @@ impl Guest {
             return Ok(false);
         }
         let elapsed = self.booted.elapsed();
-        let stuck_in_boot = elapsed > BOOT_LIMIT && !self.folder.join("job/started").exists();
+        let stuck_in_boot = elapsed > self.boot_limit && !self.folder.join("job/started").exists();
         if stuck_in_boot || self.timeout.is_some_and(|limit| elapsed > limit) {
             self.force_stack_dump()?;
             bail!(TimedOut {

@@ -25,6 +25,9 @@ pub(crate) struct Job {
     pub(crate) memory_mib: u32,
     /// More words for the kernel's command line.
     pub(crate) kernel_arguments: Vec<&'static str>,
+    /// The initramfs of a system on the first disk, to boot in place of the machine's own. That
+    /// system must run the job as `xtask/guest/init` does. Its console can be typed on.
+    pub(crate) system: Option<PathBuf>,
     /// Whether the command's output becomes ours as it arrives, instead of being kept.
     pub(crate) relay_output: bool,
 }
@@ -41,6 +44,7 @@ impl Job {
             timeout: Some(Duration::from_secs(900)),
             memory_mib: DEFAULT_MEMORY_MIB,
             kernel_arguments: Vec::new(),
+            system: None,
             relay_output: false,
         }
     }

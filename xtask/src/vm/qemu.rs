@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 
 use super::{Job, Machine};
 use crate::build::kernel::Flavour;
-use crate::process::command;
+use crate::process::{Run, command};
 
 #[derive(Clone, Copy)]
 pub(super) enum Accelerator {
@@ -21,8 +21,8 @@ const KERNEL_ARGUMENTS: &[&str] = &[
     "console=ttyS0 loglevel=4 printk.devkmsg=on",
     // The guest tests look for this before they touch anything.
     "rext3_guest=1",
-    // A fatal fault ends QEMU at once, after listing the CPUs' stacks and the blocked tasks.
-    "oops=panic panic=-1 panic_print=0xc0",
+    // A fatal fault lists the CPUs' stacks and the blocked tasks.
+    "oops=panic panic_print=0xc0",
     // The host sends an NMI to a hung guest, to get the same listing.
     "unknown_nmi_panic",
     // A busy host can stall a virtual CPU for a long time through no fault of the guest's.
@@ -54,10 +54,9 @@ pub(super) fn boot_command(machine: &Machine, job: &Job, folder: &Path) -> Resul
     qemu.arg("-kernel")
         .arg(&machine.kernel)
         .arg("-initrd")
-        .arg(&machine.initramfs);
+        .arg(job.system.as_ref().unwrap_or(&machine.initramfs));
     qemu.arg("-append").arg(kernel_arguments(machine, job));
-    qemu.arg("-chardev")
-        .arg(option("file,id=console,path=", &folder.join("console"))?);
+    qemu.arg("-chardev").arg(console(job, folder)?);
     qemu.args(["-serial", "chardev:console"]);
 
     export(&mut qemu, "usr", Path::new("/usr"), "readonly=on,")?;
@@ -91,8 +90,23 @@ pub(super) fn boot_command(machine: &Machine, job: &Job, folder: &Path) -> Resul
     Ok(qemu)
 }
 
+/// QEMU's `pipe` device reads PATH.in and writes PATH.out.
+fn console(job: &Job, folder: &Path) -> Result<OsString> {
+    let log = folder.join("console");
+    if job.system.is_none() {
+        return option("file,id=console,path=", &log);
+    }
+    std::fs::hard_link(&log, log.with_extension("out"))?;
+    command("mkfifo").arg(log.with_extension("in")).run()?;
+    option("pipe,id=console,path=", &log)
+}
+
 fn kernel_arguments(machine: &Machine, job: &Job) -> String {
     let mut arguments = KERNEL_ARGUMENTS.to_vec();
+    if job.system.is_none() {
+        // A panic ends QEMU at once. An installed system would take this to forbid a rescue shell.
+        arguments.push("panic=-1");
+    }
     if let Flavour::Debug = machine.flavour {
         // Consistency checks, red zones and poisoning.
         arguments.push("slab_debug=FZP");

@@ -122,3 +122,8 @@ fn uuid(text: &str) -> Result<Uuid, &'static str> {
         }),
     }
 }
+
+#[test]
+fn the_manual_describes_every_argument() {
+    rext3_manual::render::<Arguments>();
+}

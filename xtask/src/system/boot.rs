@@ -1,0 +1,177 @@
+//! Booting from rext3: clean, after a power cut, and with damage, through either initramfs.
+
+use anyhow::{Context, Result, ensure};
+
+use super::installed::{self, System};
+use super::{Test, Workshop, damage};
+use crate::process::{last_lines, read_lossy};
+use crate::vm::Guest;
+
+pub(super) const TESTS: &[Test] = &[
+    ("boot::clean", clean),
+    ("boot::power_cut", power_cut),
+    ("boot::preen", |shop| preen(shop, &INITRAMFS_TOOLS)),
+    ("boot::shell", |shop| shell(shop, &INITRAMFS_TOOLS)),
+    ("dracut::preen", |shop| preen(shop, &DRACUT)),
+    ("dracut::shell", |shop| shell(shop, &DRACUT)),
+];
+
+/// How a kind of initramfs is made, and how it behaves.
+struct Initramfs {
+    /// The script that makes it, unless installing the package has.
+    make: &'static str,
+    /// The command that prints what the check of the root said.
+    log: &'static str,
+    /// What it says before it gives a shell, if it waits for a key.
+    greeting: Option<&'static str>,
+    prompt: &'static str,
+}
+
+const INITRAMFS_TOOLS: Initramfs = Initramfs {
+    make: "",
+    log: "cat /run/initramfs/fsck.log",
+    greeting: None,
+    prompt: "(initramfs) ",
+};
+
+const DRACUT: Initramfs = Initramfs {
+    make: "release=$(</etc/kernel-release); dracut --force /boot/initrd.img-$release $release",
+    log: "journalctl --boot --unit systemd-fsck-root",
+    greeting: Some("Press Enter for maintenance"),
+    prompt: ":/root# ",
+};
+
+impl Initramfs {
+    fn system<'a>(&self, workshop: &'a Workshop) -> Result<System<'a>> {
+        let tree = installed::with_rext3(workshop)?;
+        tree.run(self.make)?;
+        System::of(workshop, tree)
+    }
+}
+
+/// Boots, runs `script` and shuts down.
+pub(super) fn run_through(system: &System, script: &str) -> Result<String> {
+    let machine = &system.workshop.machine;
+    let output = machine.run(&system.job(script))?.success()?;
+    system.ensure_left_clean()?;
+    Ok(output)
+}
+
+fn clean(workshop: &Workshop) -> Result<String> {
+    let system = INITRAMFS_TOOLS.system(workshop)?;
+    run_through(&system, include_str!("../../system/clean.sh"))
+}
+
+fn power_cut(workshop: &Workshop) -> Result<String> {
+    let system = INITRAMFS_TOOLS.system(workshop)?;
+    let before = r#"
+        dpkg --install /var/cache/spare/*.deb
+        cp -a /usr/share/man /srv/man
+        exec 3>/root/orphan
+        rm /root/orphan
+        sync -f / /srv
+        for round in {1..1000}; do
+            for folder in /root /srv; do
+                rm -rf $folder/unsynced
+                cp -a /usr/lib/udev $folder/unsynced
+            done
+            echo $round >/root/round
+            sync /root/round /srv/unsynced
+            ((round < 2)) || touch /run/share/busy
+        done"#;
+    let mut guest = workshop.machine.boot(&system.job(before))?;
+    guest.run_until(|| system.share.join("busy").exists())?;
+    guest.cut_power()?;
+    for volume in [&system.root, &system.data] {
+        ensure!(installed::needs_replay(volume)?, "no journal was in use");
+    }
+
+    let after = r#"
+        expect 0 'replayed' cat /run/initramfs/fsck.log
+        expect 0 'orphan' cat /run/initramfs/fsck.log
+        expect 0 'replayed' data_log
+        diff -r --no-dereference /usr/share/man /srv/man
+        expect 0 'ok installed' dpkg --status manpages
+        verify_packages"#;
+    run_through(&system, after)
+}
+
+fn preen(workshop: &Workshop, initramfs: &Initramfs) -> Result<String> {
+    let system = initramfs.system(workshop)?;
+    damage::mendable(&system.root)?;
+    damage::mendable(&system.data)?;
+    let script = format!(
+        "expect 0 REPAIRED {}
+        expect 0 REPAIRED data_log
+        cmp /etc/fstab /srv/fstab",
+        initramfs.log
+    );
+    let mut console = Console::of(workshop.machine.boot(&system.job(&script))?);
+    for progress in [": checking,   0%", ": checking, 100%"] {
+        console.wait_for(progress)?;
+    }
+    console.guest.finish()?.success()?;
+    system.ensure_left_clean()?;
+    Ok(String::new())
+}
+
+fn shell(workshop: &Workshop, initramfs: &Initramfs) -> Result<String> {
+    let system = initramfs.system(workshop)?;
+    damage::grave(&system.root)?;
+    let job = system.job("verify_packages systemd rext3-tools");
+    let mut console = Console::of(workshop.machine.boot(&job)?);
+
+    let mut shown = String::new();
+    if let Some(greeting) = initramfs.greeting {
+        shown += &console.wait_for(greeting)?;
+        console.guest.type_line("")?;
+    }
+    shown += &console.wait_for(initramfs.prompt)?;
+    // The console's own words are typed back, so wrong advice fails the test.
+    let advice = |purpose: &str| {
+        let mut lines = shown.lines();
+        let command = lines.find_map(|line| line.trim().strip_suffix(purpose));
+        command.with_context(|| format!("nothing says how {purpose}:\n{shown}"))
+    };
+    for (purpose, verdict) in [
+        ("to see what a repair would do", ": DAMAGED"),
+        ("to repair it", ": REPAIRED"),
+    ] {
+        console.guest.type_line(advice(purpose)?.trim())?;
+        let answer = console.wait_for(initramfs.prompt)?;
+        ensure!(
+            answer.contains(verdict),
+            "it did not say {verdict}\n{answer}"
+        );
+    }
+    let leave = advice("to go on with the boot")?;
+    console.guest.type_line(leave.trim())?;
+    console.guest.finish()?.success()?;
+    system.ensure_left_clean()?;
+    Ok(String::new())
+}
+
+/// A guest, and how much of its console has been read.
+struct Console {
+    guest: Guest,
+    read: usize,
+}
+
+impl Console {
+    fn of(guest: Guest) -> Self {
+        Self { guest, read: 0 }
+    }
+
+    /// Waits until `text` is shown, and returns all that is new up to its end.
+    fn wait_for(&mut self, text: &str) -> Result<String> {
+        let (log, mut news) = (self.guest.console_log(), String::new());
+        let found = self.guest.run_until(|| {
+            news = read_lossy(&log).get(self.read..).unwrap_or_default().into();
+            news.contains(text)
+        });
+        found.with_context(|| format!("{text:?} never came after:\n{}", last_lines(&news, 40)))?;
+        news.truncate(news.find(text).unwrap_or_default() + text.len());
+        self.read += news.len();
+        Ok(news)
+    }
+}

@@ -1,0 +1,124 @@
+//! Debian 12's files, from the mirror that the host's apt uses. They are kept in the cache, and
+//! never have anything of ours in them.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use sha2::{Digest, Sha256};
+
+use super::chroot;
+use crate::build::packages;
+use crate::cache::Cache;
+use crate::process::{Run, command};
+
+const RELEASE: &str = "bookworm";
+
+/// What a system that boots needs, beyond debootstrap's least.
+const BOOTABLE: &str = "systemd,systemd-sysv,udev,kmod,initramfs-tools,busybox,zstd,dracut-core";
+
+/// A package of some hundred files and links, which is left in /var/cache/spare for a test.
+const SPARE: &str = "manpages";
+
+/// A system with systemd, initramfs-tools and dracut, and no kernel.
+pub(super) fn bootable(cache: &Cache) -> Result<PathBuf> {
+    entry(cache, "bootable", &[BOOTABLE, SPARE], |root, log| {
+        update_lists(log);
+        let mut debootstrap = chroot::isolated("debootstrap");
+        let proxy = command("apt-config")
+            .args(["dump", "--format=%v", "Acquire::http::Proxy"])
+            .read()?;
+        if proxy.contains("://") {
+            debootstrap.env("http_proxy", proxy);
+        }
+        debootstrap
+            .args(["--variant=minbase", &format!("--include={BOOTABLE}")])
+            .arg(RELEASE)
+            .arg(root)
+            .arg(mirror()?)
+            .run_logged(log)?;
+        // From here on there is no network.
+        let script = "apt-get clean && rm -r /etc/apt/sources.list /var/lib/apt/lists/*";
+        chroot::run_in(root, script, &[])?;
+        download(root, &[SPARE], "var/cache/spare", log)
+    })
+}
+
+/// The same, with DKMS, the compilers of the test kernel, and the headers of Debian's own kernel.
+pub(super) fn with_compilers(cache: &Cache) -> Result<PathBuf> {
+    let base = bootable(cache)?;
+    let rustc = format!("rustc-web={}", packages::version("rustc-web")?);
+    let wanted = [&rustc, "dkms", "libclang-19-dev", "linux-headers-amd64"];
+    let inputs = [wanted.as_slice(), &[BOOTABLE, SPARE]].concat();
+    entry(cache, "compilers", &inputs, |root, log| {
+        chroot::copy(&base, root)?;
+        update_lists(log);
+        download(root, &wanted, "tmp/debs", log)?;
+        let script = "apt-get install --yes /tmp/debs/*.deb && rm -r /tmp/debs";
+        chroot::run_in(root, script, &[]).map(drop)
+    })
+}
+
+/// `fill` is given the root to make, and a log.
+fn entry(
+    cache: &Cache,
+    kind: &str,
+    inputs: &[&str],
+    fill: impl FnOnce(&Path, &Path) -> Result<()>,
+) -> Result<PathBuf> {
+    let key = Sha256::digest(inputs.join(" "));
+    let folder = cache.entry(&format!("{RELEASE}-{kind}-{key:.12x}"), |folder| {
+        eprintln!("xtask: installing Debian in {}, once", folder.display());
+        // Its set-user-ID programs get no security updates.
+        fs::set_permissions(folder, Permissions::from_mode(0o700))?;
+        fill(&folder.join("root"), &folder.join("build.log"))
+    })?;
+    Ok(folder.join("root"))
+}
+
+/// One unreachable source fails the update, yet the others may hold all that we need.
+fn update_lists(log: &Path) {
+    if let Err(error) = command("apt-get").arg("update").run_logged(log) {
+        eprintln!("xtask: {error:#}");
+    }
+}
+
+/// Has the host's apt fetch into `folder` of `root` what that system lacks to install `names`.
+fn download(root: &Path, names: &[&str], folder: &str, log: &Path) -> Result<()> {
+    let (status, folder) = (root.join("var/lib/dpkg/status"), root.join(folder));
+    fs::create_dir_all(folder.join("partial"))?;
+    let mut apt = command("apt-get");
+    for setting in [
+        &format!("Dir::State::status={}", status.display()),
+        &format!("Dir::Cache::archives={}", folder.display()),
+        "Dir::Cache::pkgcache=",
+        "Debug::NoLocking=true",
+    ] {
+        apt.args(["-o", setting]);
+    }
+    apt.args(["install", "--download-only", "--yes"])
+        .arg("--no-install-recommends")
+        .args(names)
+        .run_logged(log)
+}
+
+fn mirror() -> Result<String> {
+    let sources = command("apt-get")
+        .args(["indextargets", "--format", "$(REPO_URI)"])
+        .args(["Origin: Debian", &format!("Codename: {RELEASE}")])
+        .read()?;
+    let first = |list: &str| {
+        let mut lines = list.lines().filter(|line| !line.starts_with('#'));
+        let address = lines.find_map(|line| line.split_whitespace().next());
+        address
+            .map(str::to_owned)
+            .with_context(|| format!("apt has no source of Debian {RELEASE}"))
+    };
+    let source = first(&sources)?;
+    // Debian's cloud images keep their mirrors in a file.
+    match source.strip_prefix("mirror+file:") {
+        Some(list) => first(&fs::read_to_string(list.trim_end_matches('/'))?),
+        None => Ok(source),
+    }
+}
