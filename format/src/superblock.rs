@@ -20,6 +20,8 @@ flags! {
         SIGNED_HASH = 0x1;
         /// Directory hashes take name bytes as unsigned.
         UNSIGNED_HASH = 0x2;
+        /// ext's `test_fs`. It makes blkid say ext4dev, a name that rext3's tools can answer to.
+        TEST_FS = 0x4;
     }
 }
 

@@ -224,7 +224,7 @@ fn identity(options: &Options) -> OwnedSuperblock {
     superblock.set_wanted_extra_inode_size(Inode::EXTRA_SIZE);
     superblock.set_journal_inode(InodeNr::JOURNAL);
     superblock.set_default_hash(HALF_MD4);
-    superblock.set_flags(SuperblockFlags::UNSIGNED_HASH);
+    superblock.set_flags(SuperblockFlags::UNSIGNED_HASH.with(SuperblockFlags::TEST_FS));
     superblock.set_state(State::VALID);
     superblock.set_error_policy(ErrorPolicy::REMOUNT_READ_ONLY);
     superblock.set_max_mount_count(u16::MAX);

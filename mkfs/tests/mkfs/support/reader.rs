@@ -143,7 +143,7 @@ impl<'a> Volume<'a> {
             (0xfd, 1, 1),
             (0x15c, 2, 32),
             (0x15e, 2, 32),
-            (0x160, 4, 2),
+            (0x160, 4, 6),
             (0x300, 4, 1),
         ];
         for (offset, size, value) in constants {
