@@ -1,10 +1,13 @@
 //! Reports as SVG.
 
+use std::collections::BTreeSet;
+
 use anyhow::Result;
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
-use super::report::Table;
+use super::report::{HeadPath, Table, Unit};
+use crate::image::GIB;
 
 const WIDTH: u32 = 900;
 const FONT: &str = "sans-serif";
@@ -57,6 +60,62 @@ pub(super) fn bars(table: &Table) -> Result<String> {
                 let colour = COLOURS[index % COLOURS.len()].filled();
                 area.draw(&Rectangle::new([(BARS_START, y - 8), (end, y + 8)], colour))?;
                 write(&column.unit.show(value), 15, HPos::Left, (end + 6, y))?;
+            }
+        }
+        area.present()?;
+    }
+    Ok(svg)
+}
+
+/// Disk position against time. Each path is drawn whole, and beside that over the first second.
+pub(super) fn positions(paths: &[HeadPath]) -> Result<String> {
+    const ROW: u32 = 170;
+    const HEADING: u32 = 26;
+    const WHOLE_WIDTH: u32 = 620;
+
+    let points = || paths.iter().flat_map(|path| &path.points);
+    let longest = points().map(|point| point.0).fold(1.0, f64::max).ceil();
+    let top = points().map(|point| point.1 / GIB + 1).max().unwrap_or(1) as f64;
+    let mut svg = String::new();
+    {
+        let size = (WIDTH, ROW * paths.len() as u32 + HEADING / 2);
+        let area = SVGBackend::with_string(&mut svg, size).into_drawing_area();
+        area.fill(&WHITE)?;
+        let rows = area.margin(6, 6, 0, 0).split_evenly((paths.len(), 1));
+        for ((path, row), colour) in paths.iter().zip(rows).zip(COLOURS.iter().cycle()) {
+            let time = Unit::Seconds.show(path.points.last().map_or(0.0, |point| point.0));
+            let requests = Unit::Count.show(path.points.len() as f64);
+            let heading = format!("{}: {time} modelled, {requests} requests", path.subject);
+            let (whole, first_second) = row.split_horizontally(WHOLE_WIDTH);
+            for (panel, heading, seconds) in [
+                (whole, heading.as_str(), longest),
+                (first_second, "The first second", 1.0),
+            ] {
+                panel.draw_text(heading, &(FONT, 18).into(), (50, 4))?;
+                let mut chart = ChartBuilder::on(&panel)
+                    .margin_top(HEADING)
+                    .margin_right(20)
+                    .x_label_area_size(24)
+                    .y_label_area_size(50)
+                    .build_cartesian_2d(0.0..seconds, 0.0..top)?;
+                chart
+                    .configure_mesh()
+                    .disable_mesh()
+                    .label_style((FONT, 14))
+                    .x_labels(6)
+                    .y_labels(5)
+                    .x_label_formatter(&|time| format!("{time} s"))
+                    .y_label_formatter(&|place| format!("{place} GiB"))
+                    .draw()?;
+                let shown = path.points.iter().filter(|point| point.0 <= seconds);
+                // One dot for each square of two pixels keeps the file small.
+                let dots: BTreeSet<_> = shown
+                    .map(|&(time, byte)| chart.backend_coord(&(time, byte as f64 / GIB as f64)))
+                    .map(|(x, y)| (x & !1, y & !1))
+                    .collect();
+                for dot in dots {
+                    area.draw(&Circle::new(dot, 2, colour.filled()))?;
+                }
             }
         }
         area.present()?;

@@ -5,22 +5,28 @@
 //! from all the reports kept, so parts can be run one at a time.
 
 mod chart;
+mod checks;
+mod guest;
 mod host;
 mod markdown;
 mod report;
 mod results;
+mod volumes;
+mod workloads;
 
+use std::cell::OnceCell;
 use std::path::PathBuf;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 
 use self::report::Report;
-use self::results::Results;
+use self::results::{Entry, Results};
+use self::volumes::Setup;
 use crate::build::packages;
 use crate::cache::Cache;
 use crate::checkout::Checkout;
-use crate::vm::TOOLS;
+use crate::vm::Machine;
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -36,6 +42,9 @@ pub(crate) struct Options {
     /// Where results are kept [default: target/xtask/bench/full, or quick]
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
+    /// Run the `io` parts on this file system alone, and keep no result
+    #[arg(long, value_name = "TYPE")]
+    only: Option<Setup>,
     /// A part's name, or the words that several begin with [default: all]
     #[arg(value_name = "PART")]
     parts: Vec<String>,
@@ -52,7 +61,9 @@ struct Part {
 
 impl Part {
     fn all() -> impl Iterator<Item = &'static Self> {
-        [host::PARTS].into_iter().flatten()
+        [checks::PARTS, workloads::PARTS, host::PARTS]
+            .into_iter()
+            .flatten()
     }
 
     fn answers_to(&self, words: &str) -> bool {
@@ -62,11 +73,14 @@ impl Part {
     }
 }
 
-/// What a part has to work with. The packages are installed and [`TOOLS`] are built.
+/// What a part has to work with. The packages are installed and the product is built.
 struct Bench {
     checkout: Checkout,
     cache: Cache,
     quick: bool,
+    only: Option<Setup>,
+    /// Prepared when a part first needs a guest.
+    machine: OnceCell<Machine>,
 }
 
 pub(crate) fn run(checkout: &Checkout, options: Options) -> Result<()> {
@@ -87,14 +101,19 @@ pub(crate) fn run(checkout: &Checkout, options: Options) -> Result<()> {
             checkout: checkout.clone(),
             cache: Cache::open()?,
             quick: options.quick,
+            only: options.only,
+            machine: OnceCell::new(),
         };
         packages::ensure_installed(&bench.cache)?;
-        checkout.build_programs(&TOOLS)?;
+        checkout.build_programs(&guest::programs())?;
         for part in parts {
             let started = Instant::now();
             eprintln!("xtask: running {}", part.name);
             let report = (part.run)(&bench).with_context(|| format!("{} failed", part.name))?;
-            let entry = results.keep(part, bench.quick, report)?;
+            let entry = Entry::new(part, bench.quick, report);
+            if bench.only.is_none() {
+                results.keep(&entry)?;
+            }
             println!("{}", markdown::section(&entry));
             eprintln!("xtask: that took {} s", started.elapsed().as_secs());
         }

@@ -8,6 +8,17 @@ pub(super) struct Report {
     pub(super) method: String,
     pub(super) tables: Vec<Table>,
     pub(super) targets: Vec<Target>,
+    /// Drawn one above another, on the same scales.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(super) paths: Vec<HeadPath>,
+}
+
+/// Where one subject's requests went, and when.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct HeadPath {
+    pub(super) subject: String,
+    /// For each request, the modelled second at which it ended, and its first byte.
+    pub(super) points: Vec<(f64, u64)>,
 }
 
 impl Report {
@@ -16,6 +27,7 @@ impl Report {
             method: method.into(),
             tables: Vec::new(),
             targets: Vec::new(),
+            paths: Vec::new(),
         }
     }
 

@@ -20,6 +20,17 @@ pub(super) struct Entry {
     pub(super) report: Report,
 }
 
+impl Entry {
+    pub(super) fn new(part: &Part, quick: bool, report: Report) -> Self {
+        Self {
+            part: part.name.into(),
+            about: part.about.into(),
+            quick,
+            report,
+        }
+    }
+}
+
 pub(super) struct Results {
     folder: PathBuf,
 }
@@ -31,20 +42,13 @@ impl Results {
         Ok(Self { folder })
     }
 
-    /// Replaces the last report of `part`.
-    pub(super) fn keep(&self, part: &Part, quick: bool, report: Report) -> Result<Entry> {
-        let entry = Entry {
-            part: part.name.into(),
-            about: part.about.into(),
-            quick,
-            report,
-        };
-        let json = serde_json::to_string(&entry)?;
+    /// Replaces the last entry of its part.
+    pub(super) fn keep(&self, entry: &Entry) -> Result<()> {
+        let json = serde_json::to_string(entry)?;
         // JSON has no infinity, and what cannot be read back would stop every later run.
         serde_json::from_str::<Entry>(&json)
-            .with_context(|| format!("{} has a figure that is no number: {json}", part.name))?;
-        fs::write(self.path(part), json)?;
-        Ok(entry)
+            .with_context(|| format!("{} has a figure that is no number: {json}", entry.part))?;
+        Ok(fs::write(self.path(&entry.part), json)?)
     }
 
     /// Writes `results.md`, whose path it returns, `results.json` and the charts.
@@ -58,6 +62,14 @@ impl Results {
                 fs::write(self.folder.join(&name), chart::bars(table)?)?;
                 page += &format!("![{}]({name})\n\n", table.title);
             }
+            if !entry.report.paths.is_empty() {
+                let name = format!("{}-positions.svg", entry.part);
+                fs::write(
+                    self.folder.join(&name),
+                    chart::positions(&entry.report.paths)?,
+                )?;
+                page += &format!("![Disk position against time]({name})\n\n");
+            }
         }
         let json = serde_json::to_string_pretty(&entries)?;
         fs::write(self.folder.join("results.json"), json + "\n")?;
@@ -68,7 +80,7 @@ impl Results {
 
     fn entries(&self) -> Result<Vec<Entry>> {
         let mut entries = Vec::new();
-        for path in Part::all().map(|part| self.path(part)) {
+        for path in Part::all().map(|part| self.path(part.name)) {
             let entry = match fs::read(&path) {
                 Err(error) if error.kind() == ErrorKind::NotFound => continue,
                 json => serde_json::from_slice(&json?),
@@ -80,8 +92,8 @@ impl Results {
         Ok(entries)
     }
 
-    fn path(&self, part: &Part) -> PathBuf {
-        self.folder.join(format!("parts/{}.json", part.name))
+    fn path(&self, part: &str) -> PathBuf {
+        self.folder.join(format!("parts/{part}.json"))
     }
 }
 
@@ -102,9 +114,10 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let open = || Results::open(folder.path().into()).unwrap();
         let part = Part::all().next().unwrap();
-        open().keep(part, false, report(3.0)).unwrap();
-        open().keep(part, false, report(1.5)).unwrap();
-        assert!(open().keep(part, false, report(f64::NAN)).is_err());
+        let keep = |ratio| open().keep(&Entry::new(part, false, report(ratio)));
+        keep(3.0).unwrap();
+        keep(1.5).unwrap();
+        assert!(keep(f64::NAN).is_err());
 
         let page = fs::read_to_string(open().render().unwrap()).unwrap();
         assert!(page.contains("| Speed | 1.50x | at least 2.00x | **missed** |"));

@@ -23,6 +23,9 @@ pub(crate) struct Job {
     /// How long the guest may run before it counts as hung.
     pub(crate) timeout: Option<Duration>,
     pub(crate) memory_mib: u32,
+    /// Whether the guest has one processor, whose clock counts a nanosecond for each instruction.
+    /// Its times and timers then depend little on the host's speed or load.
+    pub(crate) counts_instructions: bool,
     /// More words for the kernel's command line.
     pub(crate) kernel_arguments: Vec<&'static str>,
     /// The initramfs of a system on the first disk, to boot in place of the machine's own. That
@@ -43,6 +46,7 @@ impl Job {
             trace: None,
             timeout: Some(Duration::from_secs(900)),
             memory_mib: DEFAULT_MEMORY_MIB,
+            counts_instructions: false,
             kernel_arguments: Vec::new(),
             system: None,
             relay_output: false,

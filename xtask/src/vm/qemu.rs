@@ -43,14 +43,10 @@ pub(super) fn boot_command(machine: &Machine, job: &Job, folder: &Path) -> Resul
         "-nic",
         "none",
     ]);
-    qemu.args(match machine.accelerator {
-        Accelerator::Kvm => ["-accel", "kvm", "-cpu", "host"],
-        // Emulated `rep movsb` moves a byte at a time, so the guest must not prefer it.
-        Accelerator::Emulation => ["-accel", "tcg,thread=multi", "-cpu", "max,erms=off"],
-    });
+    qemu.args(processor_options(machine, job).split(' '));
     // The default machine computes its interrupt routes in ACPI code, for seconds under emulation.
     qemu.args(["-machine", "q35,sata=off,smbus=off"]);
-    qemu.args(["-smp", "2", "-m", &job.memory_mib.to_string()]);
+    qemu.args(["-m", &job.memory_mib.to_string()]);
     qemu.arg("-kernel")
         .arg(&machine.kernel)
         .arg("-initrd")
@@ -99,6 +95,15 @@ fn console(job: &Job, folder: &Path) -> Result<OsString> {
     std::fs::hard_link(&log, log.with_extension("out"))?;
     command("mkfifo").arg(log.with_extension("in")).run()?;
     option("pipe,id=console,path=", &log)
+}
+
+/// Emulated `rep movsb` moves a byte at a time, so the guest must not prefer it (`erms`).
+fn processor_options(machine: &Machine, job: &Job) -> &'static str {
+    match machine.accelerator {
+        _ if job.counts_instructions => "-smp 1 -accel tcg -cpu max,erms=off -icount shift=0",
+        Accelerator::Kvm => "-smp 2 -accel kvm -cpu host",
+        Accelerator::Emulation => "-smp 2 -accel tcg,thread=multi -cpu max,erms=off",
+    }
 }
 
 fn kernel_arguments(machine: &Machine, job: &Job) -> String {
