@@ -20,6 +20,9 @@ use crate::volume::Volume;
 /// as it reads it, so the only saving is a request, which on flash is worth about this much.
 const MAX_GAP: u32 = 32 << 10;
 
+/// The most wants that are kept waiting for a later sweep by choice. Each keeps a file open.
+const MOST_DEFERRED: usize = 32_768;
+
 pub(super) struct Elevator<'a> {
     volume: &'a Volume<'a>,
     /// What will be read whether or not anything points to it, by its first block.
@@ -29,6 +32,10 @@ pub(super) struct Elevator<'a> {
     cursor: BlockNr,
     /// Groups whose block bitmap has yet to say what to read of their region.
     awaited_bitmaps: BTreeSet<GroupNr>,
+    /// How many wants have come too late for their sweep.
+    missed: u32,
+    /// The last region that turned out to hold data.
+    abandoned: BlockRange,
     /// For each request in flight, whether it may lead to further wants.
     in_flight: VecDeque<bool>,
     /// How many of them may.
@@ -44,6 +51,8 @@ impl<'a> Elevator<'a> {
             wants: BTreeSet::new(),
             cursor: BlockNr(0),
             awaited_bitmaps: BTreeSet::new(),
+            missed: 0,
+            abandoned: BlockRange::default(),
             in_flight: VecDeque::new(),
             fertile_in_flight: 0,
             sweeps: 1,
@@ -107,8 +116,33 @@ impl<'a> Elevator<'a> {
         }
     }
 
+    /// Reads the rest of the region that `block` lies in only on demand.
+    pub(super) fn abandon_region(&mut self, block: BlockNr) {
+        let geometry = &self.volume.geometry;
+        let region = geometry.zone_of(geometry.group_of(block)).region;
+        if region.contains(block) {
+            while let Some((&start, _)) = self.scheduled.range(block..region.end).next() {
+                self.scheduled.remove(&start);
+            }
+            self.abandoned = region;
+        }
+    }
+
     pub(super) fn add_want(&mut self, want: Want) {
+        self.missed = self
+            .missed
+            .saturating_add((want.block < self.cursor).into());
         self.wants.insert(want);
+    }
+
+    /// Whether to read only tables for now. On an aged plain volume a file's blocks lie anywhere, so
+    /// a second sweep must cross the whole disk, and can take every want for little more than it
+    /// would pay for those behind. That costs a seek for each group, so it waits for evidence.
+    fn defers_wants(&self) -> bool {
+        !self.volume.is_rext3()
+            && self.missed > self.volume.geometry.group_count()
+            && self.wants.len() < MOST_DEFERRED
+            && !self.scheduled.is_empty()
     }
 
     /// Removes the first want of one of `blocks` that `accepts`.
@@ -199,7 +233,8 @@ impl<'a> Elevator<'a> {
             .wants
             .range(Want::lowest(self.cursor)..)
             .next()
-            .map(|want| want.block);
+            .map(|want| want.block)
+            .filter(|_| !self.defers_wants());
         let horizon = self
             .awaited_bitmaps
             .first()
@@ -216,8 +251,14 @@ impl<'a> Elevator<'a> {
         // Within a zone's tables and region, all that is in use is scheduled already.
         let skips_only_unused = || {
             let zone = geometry.zone_of(geometry.group_of(block));
-            self.volume.is_rext3() && self.cursor > zone.blocks.start && block < zone.region.end
+            self.volume.is_rext3()
+                && self.cursor > zone.blocks.start
+                && block < zone.region.end
+                && !self.abandoned.contains(block)
         };
-        block == self.cursor || self.fertile_in_flight == 0 || skips_only_unused()
+        block == self.cursor
+            || self.fertile_in_flight == 0
+            || self.defers_wants()
+            || skips_only_unused()
     }
 }

@@ -41,6 +41,10 @@ const WINDOW: usize = 8;
 /// Memory for blocks that came before their parents. Past it, they are read again instead.
 const EARLY_BYTES: usize = 64 << 20;
 
+/// So many blocks in a row with no tag are a file's contents, which enter a region when the volume is
+/// full. They fill it from its end, so little metadata follows them.
+const UNTAGGED_RUN: u32 = 64;
+
 /// One pass over the volume.
 pub(crate) struct Pass<'a> {
     pub(crate) volume: &'a Volume<'a>,
@@ -83,6 +87,7 @@ impl Pass<'_> {
             elevator,
             early: HashMap::default(),
             early_bytes: 0,
+            untagged: 0,
         };
         let mut memory = AlignedBuffer::new(WINDOW * MAX_REQUEST).map_err(Error::Resources)?;
         let mut buffers: Vec<&mut [u8]> = memory.chunks_mut(MAX_REQUEST).collect();
@@ -126,6 +131,8 @@ struct Intake<'a> {
     /// Tagged blocks that nothing has asked for yet.
     early: HashMap<BlockNr, Digest>,
     early_bytes: usize,
+    /// How many of the latest blocks that should have had a tag had none.
+    untagged: u32,
 }
 
 impl Intake<'_> {
@@ -169,6 +176,11 @@ impl Intake<'_> {
     }
 
     fn take_tagged(&mut self, block: BlockNr, digest: Digest) {
+        self.untagged = digest.tag.map_or(self.untagged + 1, |_| 0);
+        if self.untagged == UNTAGGED_RUN {
+            self.untagged = 0;
+            self.elevator.abandon_region(block);
+        }
         let ledger = &mut self.ledger;
         if let Some(want) = self
             .elevator
