@@ -77,6 +77,10 @@ pub struct Geometry {
     pub(crate) sparse_backups: bool,
     pub(crate) groups_per_zone: NonZeroU32,
     pub(crate) region_blocks: u32,
+    /// The blocks that the volume was made with.
+    pub(crate) original_blocks: BlockRange,
+    /// The groups that those make.
+    pub(crate) original_groups: u32,
 }
 
 /// Accepts a nonzero `value` for the field `name` if `holds`.
@@ -173,6 +177,13 @@ impl Geometry {
         let zone_blocks = blocks_per_group.saturating_mul(groups_per_zone).get();
         require("region size", region_blocks, region_blocks <= zone_blocks)?;
 
+        let grown_from = if rext3 { sb.grown_from() } else { 0 };
+        require("original size", grown_from, grown_from < sb.block_count())?;
+        let (original_blocks, _) = match grown_from {
+            0 => blocks.split_at(u32::MAX),
+            len => blocks.split_at(len),
+        };
+
         let geometry = Self {
             flavour: sb.flavour(),
             block_size,
@@ -188,6 +199,8 @@ impl Geometry {
             sparse_backups: sb.ro_compat().contains(RoCompat::SPARSE_SUPER),
             groups_per_zone,
             region_blocks,
+            original_blocks,
+            original_groups: original_blocks.len().div_ceil(blocks_per_group.get()),
         };
         geometry.check_tables_fit()?;
         Ok(geometry)
@@ -423,6 +436,12 @@ impl Geometry {
     #[inline]
     pub fn inode_count(&self) -> u32 {
         self.group_count.saturating_mul(self.inodes_per_group())
+    }
+
+    /// Inodes that the volume was made with. Every freed inode has a later deletion time.
+    #[inline]
+    pub fn original_inode_count(&self) -> u32 {
+        self.original_groups.saturating_mul(self.inodes_per_group())
     }
 
     /// Blocks in a group's inode table.

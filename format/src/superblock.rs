@@ -179,6 +179,8 @@ record! {
         0x310 pub groups_per_zone, set_groups_per_zone: u32;
         /// rext3: blocks in the indirect region of a whole zone.
         0x314 pub region_blocks, set_region_blocks: u32;
+        /// rext3: the [`Self::block_count`] that the volume was made with; 0 if it has never grown.
+        0x318 pub grown_from, set_grown_from: u32;
         /// rext3: the checksum of all that comes before it.
         0x3fc pub checksum, set_checksum: u32;
     }

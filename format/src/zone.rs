@@ -14,7 +14,7 @@ pub struct Zone {
     pub number: ZoneNr,
     /// Its first group.
     pub first_group: GroupNr,
-    /// How many groups it has. The last zone may be short.
+    /// How many groups it has. The last zone may be short, and so may the last before a growth.
     pub group_count: u32,
     /// All its blocks.
     pub blocks: BlockRange,
@@ -45,6 +45,17 @@ pub struct GroupTables {
     pub inode_table: BlockNr,
 }
 
+/// What is settled about a zone for good, however far the volume grows.
+///
+/// The zones that a volume is made with have room for just the groups that they have. One that
+/// growth adds is laid out as a whole zone from the start, so that further growth moves nothing.
+struct ZonePlan {
+    first_group: GroupNr,
+    /// How many groups its tables have room for.
+    room: u32,
+    region_blocks: u32,
+}
+
 impl Geometry {
     /// Groups in a whole zone.
     pub fn groups_per_zone(&self) -> u32 {
@@ -53,7 +64,8 @@ impl Geometry {
 
     /// Zones in the volume.
     pub fn zone_count(&self) -> u32 {
-        self.group_count().div_ceil(self.groups_per_zone())
+        let last = GroupNr(self.group_count().saturating_sub(1));
+        self.zone_number(last).plus(1).0
     }
 
     /// Each zone, in order.
@@ -63,28 +75,24 @@ impl Geometry {
 
     /// The zone that `group` belongs to.
     pub fn zone_of(&self, group: GroupNr) -> Zone {
-        self.zone(ZoneNr(group.0 / self.groups_per_zone))
+        self.zone(self.zone_number(group))
     }
 
     /// The zone with this number. One past the last has no groups and no blocks.
     pub fn zone(&self, number: ZoneNr) -> Zone {
-        let first_group = GroupNr(number.0.saturating_mul(self.groups_per_zone()));
-        let group_count = GroupNr(self.group_count())
-            .since(first_group)
-            .min(self.groups_per_zone());
-        let whole = self
-            .blocks_per_group()
-            .saturating_mul(self.groups_per_zone());
-        let blocks = BlockRange::at(self.group_blocks(first_group).start, whole);
+        let plan = self.plan(number);
+        let start = self.group_blocks(plan.first_group).start;
+        let blocks = BlockRange::at(start, self.blocks_per_group().saturating_mul(plan.room));
         let blocks = blocks.intersect(self.blocks());
-        let (_, rest) = blocks.split_at(self.superblock_copy_len(first_group));
-        let (tables, rest) = rest.split_at(self.tables_len(group_count));
-        let share = u64::from(self.region_blocks).saturating_mul(blocks.len().into());
-        let (region, data) = rest.split_at(halves(share.div_ceil(whole.into())).0);
+        let (_, rest) = blocks.split_at(self.superblock_copy_len(plan.first_group));
+        let (tables, rest) = rest.split_at(self.tables_len(plan.room));
+        let (region, data) = rest.split_at(plan.region_blocks);
         Zone {
             number,
-            first_group,
-            group_count,
+            first_group: plan.first_group,
+            group_count: GroupNr(self.group_count())
+                .since(plan.first_group)
+                .min(plan.room),
             blocks,
             tables,
             region,
@@ -95,13 +103,48 @@ impl Geometry {
     /// Where the tables of `group` lie on rext3, or usually lie on a plain volume.
     pub fn standard_tables(&self, group: GroupNr) -> GroupTables {
         let zone = self.zone_of(group);
-        let index = group.since(zone.first_group);
-        let inode_bitmaps = zone.tables.start.plus(zone.group_count);
-        let inode_tables = inode_bitmaps.plus(zone.group_count);
+        let (index, room) = (group.since(zone.first_group), self.plan(zone.number).room);
+        let inode_bitmaps = zone.tables.start.plus(room);
+        let inode_tables = inode_bitmaps.plus(room);
         GroupTables {
             block_bitmap: zone.tables.start.plus(index),
             inode_bitmap: inode_bitmaps.plus(index),
             inode_table: inode_tables.plus(index.saturating_mul(self.inode_table_blocks())),
+        }
+    }
+
+    /// The first zone that growth added, or would add.
+    fn first_added_zone(&self) -> ZoneNr {
+        ZoneNr(self.original_groups.div_ceil(self.groups_per_zone()))
+    }
+
+    fn zone_number(&self, group: GroupNr) -> ZoneNr {
+        match group.0.checked_sub(self.original_groups) {
+            None => ZoneNr(group.0 / self.groups_per_zone),
+            Some(added) => self.first_added_zone().plus(added / self.groups_per_zone),
+        }
+    }
+
+    fn plan(&self, number: ZoneNr) -> ZonePlan {
+        let per_zone = self.groups_per_zone();
+        if let Some(added) = number.0.checked_sub(self.first_added_zone().0) {
+            return ZonePlan {
+                first_group: GroupNr(self.original_groups).plus(added.saturating_mul(per_zone)),
+                room: per_zone,
+                region_blocks: self.region_blocks,
+            };
+        }
+        let first_group = GroupNr(number.0.saturating_mul(per_zone));
+        let whole = self.blocks_per_group().saturating_mul(per_zone);
+        let blocks = BlockRange::at(self.group_blocks(first_group).start, whole);
+        let len = blocks.intersect(self.original_blocks).len();
+        let share = u64::from(self.region_blocks).saturating_mul(len.into());
+        ZonePlan {
+            first_group,
+            room: GroupNr(self.original_groups)
+                .since(first_group)
+                .min(per_zone),
+            region_blocks: halves(share.div_ceil(whole.into())).0,
         }
     }
 
@@ -176,11 +219,12 @@ impl Geometry {
             .saturating_mul(groups)
     }
 
-    /// Zone 0 has the longest head and the last zone the fewest blocks, so they stand for all.
+    /// Zone 0 has the longest head, and only the last zone can lack blocks that its tables count
+    /// on, so they stand for all.
     pub(crate) fn check_tables_fit(&self) -> Result<(), GeometryDefect> {
         let last = self.zone_of(self.group_of(self.last_block()));
         for zone in [self.zone(ZoneNr(0)), last] {
-            let whole = zone.tables.len() == self.tables_len(zone.group_count);
+            let whole = zone.tables.len() == self.tables_len(self.plan(zone.number).room);
             let fits = match self.flavour() {
                 // The last block is a backup, and must not be the first of its group too.
                 Flavour::Rext3 => {

@@ -1,6 +1,6 @@
 //! Checks and repairs rext3, ext2 and ext3 volumes.
 //!
-//! [`run`] is the whole interface:
+//! [`run`] checks a volume, and [`view()`] shows it as a repair would leave it.
 //!
 //! ```
 //! use ffsck::{Error, Mode, Options};
@@ -31,6 +31,7 @@ mod report;
 mod rules;
 mod session;
 mod sweep;
+mod view;
 mod volume;
 
 pub use error::Error;
@@ -41,6 +42,7 @@ pub use report::{
     Identity, Loss, LostFile, Outcome, Record, Report, Statistics, Transcript, Verdict,
 };
 pub use session::run;
+pub use view::{Check, View, view};
 
 /// The bits of an exit status, as `fsck(8)` defines them.
 pub mod exit {

@@ -1,37 +1,37 @@
 //! Why a subcommand fails.
 
+use std::fmt::Display;
 use std::io;
-use std::path::PathBuf;
+use std::path::Path;
 
-use rext3_device::signature::Kind;
-use rext3_format::GeometryDefect;
+use crate::output::shown;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
     #[error(transparent)]
     Open(#[from] rext3_device::OpenError),
-    #[error("cannot read {}: {cause}", path.display())]
-    Read { path: PathBuf, cause: io::Error },
-    #[error("{} holds {kind}, not rext3, ext2 or ext3", path.display())]
-    Foreign { path: PathBuf, kind: Kind },
-    #[error("{} holds no rext3, ext2 or ext3 volume; if it once did, run ffsck on it", .0.display())]
-    NoVolume(PathBuf),
-    #[error("{}: {defect}", path.display())]
-    Unsupported {
-        path: PathBuf,
-        defect: GeometryDefect,
-    },
-    #[error("{}: {fault}; {advice}", path.display())]
-    Unsound {
-        path: PathBuf,
+    /// Damage that a repair may mend.
+    #[error("{subject}: {fault}; {advice}")]
+    Damaged {
+        subject: String,
         fault: String,
         advice: &'static str,
     },
-    #[error("{}: {cause}", path.display())]
-    Undo {
-        path: PathBuf,
-        cause: rext3_device::undo::UndoError,
-    },
+    /// Anything else that is wrong with a device, a file or what was asked of it.
+    #[error("{subject}: {problem}")]
+    About { subject: String, problem: String },
+    /// The command went on past problems, each of which it has reported.
+    #[error("the result is incomplete (problems: {0})")]
+    Incomplete(u64),
     #[error("cannot write the output: {0}")]
-    Output(io::Error),
+    Output(#[from] io::Error),
+}
+
+impl Error {
+    pub(crate) fn about(subject: impl AsRef<Path>, problem: impl Display) -> Self {
+        Self::About {
+            subject: shown(subject),
+            problem: problem.to_string(),
+        }
+    }
 }

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use rext3_device::{Access, Caching, Device, undo};
 
 use crate::Error;
+use crate::output::shown;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Arguments {
@@ -17,14 +18,11 @@ pub(crate) struct Arguments {
 
 pub(crate) fn run(Arguments { file, device }: &Arguments) -> Result<(), Error> {
     let device = Device::open(device, Access::ReadWrite, Caching::Direct)?;
-    let bytes = undo::undo(file, &device).map_err(|cause| Error::Undo {
-        path: file.clone(),
-        cause,
-    })?;
+    let bytes = undo::undo(file, &device).map_err(|cause| Error::about(file, cause))?;
     writeln!(
         io::stdout(),
         "{}: restored {bytes} bytes",
-        device.path().display()
+        shown(device.path())
     )
     .map_err(Error::Output)
 }

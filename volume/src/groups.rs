@@ -72,22 +72,29 @@ pub fn format(txn: &impl Transaction) -> Result {
     for block in geometry.descriptor_blocks().iter() {
         txn.create(block, Kind::Records, |_| ())?;
     }
-    geometry.groups().try_for_each(|group| {
-        let free_in = |range: BlockRange| {
-            let fixed = geometry
-                .fixed_blocks(group)
-                .map(|fixed| fixed.intersect(range).len());
-            narrow(range.len().saturating_sub(fixed.sum()))
-        };
-        let blocks = geometry.group_blocks(group);
-        let mut descriptor = Descriptor([0; Descriptor::REXT3_SIZE as usize]);
-        descriptor.set_tables(geometry.standard_tables(group));
-        descriptor.set_free_blocks(free_in(blocks));
-        descriptor
-            .set_free_region_blocks(free_in(geometry.zone_of(group).region.intersect(blocks)));
-        descriptor.set_free_inodes(narrow(geometry.inodes_per_group()));
-        write(txn, group, &mut descriptor)
-    })
+    geometry
+        .groups()
+        .try_for_each(|group| write(txn, group, &mut unused(geometry, group)))
+}
+
+/// The descriptor, not yet sealed, of a rext3 group in which only the fixed blocks are in use.
+pub fn unused(
+    geometry: &Geometry,
+    group: GroupNr,
+) -> Descriptor<[u8; Descriptor::REXT3_SIZE as usize]> {
+    let free_in = |range: BlockRange| {
+        let fixed = geometry
+            .fixed_blocks(group)
+            .map(|fixed| fixed.intersect(range).len());
+        narrow(range.len().saturating_sub(fixed.sum()))
+    };
+    let blocks = geometry.group_blocks(group);
+    let mut descriptor = Descriptor([0; Descriptor::REXT3_SIZE as usize]);
+    descriptor.set_tables(geometry.standard_tables(group));
+    descriptor.set_free_blocks(free_in(blocks));
+    descriptor.set_free_region_blocks(free_in(geometry.zone_of(group).region.intersect(blocks)));
+    descriptor.set_free_inodes(narrow(geometry.inodes_per_group()));
+    descriptor
 }
 
 /// A count within one group, which the geometry keeps to 16 bits.

@@ -2,8 +2,8 @@
 
 use proptest::prelude::*;
 use rext3_format::{
-    BlockNr, BlockRange, Compat, Geometry, GeometryDefect, Incompat, InodeNr, RoCompat, Superblock,
-    ZoneNr,
+    BlockNr, BlockRange, Compat, Geometry, GeometryDefect, GroupNr, Incompat, InodeNr, RoCompat,
+    Superblock, Zone, ZoneNr,
 };
 
 type Owned = Superblock<[u8; Superblock::SIZE]>;
@@ -16,6 +16,7 @@ pub(crate) struct Dimensions {
     groups_per_zone: u32,
     region_percent: u32,
     reserved: u16,
+    grown_from: u32,
 }
 
 impl Dimensions {
@@ -26,6 +27,7 @@ impl Dimensions {
         groups_per_zone: 2,
         region_percent: 4,
         reserved: 2,
+        grown_from: 0,
     };
 
     pub(crate) fn superblock(self) -> Owned {
@@ -51,12 +53,35 @@ impl Dimensions {
             self.blocks_per_group * self.groups_per_zone * self.region_percent / 100,
         );
         superblock.set_reserved_descriptor_blocks(self.reserved);
+        superblock.set_grown_from(self.grown_from);
         superblock
+    }
+
+    /// The same volume with `more` blocks, if it has room for their descriptors and tables.
+    fn grown(self, more: u32) -> Option<Self> {
+        let descriptors = |blocks: u32| blocks.div_ceil(self.blocks_per_group).div_ceil(64) as u16;
+        let blocks = self.blocks + more;
+        let grown = Self {
+            blocks,
+            reserved: (self.reserved + descriptors(self.blocks))
+                .checked_sub(descriptors(blocks))?,
+            grown_from: if self.grown_from == 0 {
+                self.blocks
+            } else {
+                self.grown_from
+            },
+            ..self
+        };
+        Geometry::of(&grown.superblock()).ok().map(|_| grown)
+    }
+
+    fn geometry(self) -> Geometry {
+        Geometry::of(&self.superblock()).unwrap()
     }
 }
 
 /// Small groups, so that descriptors, tables and regions run across their boundaries.
-fn geometries() -> impl Strategy<Value = Geometry> {
+fn new_volumes() -> impl Strategy<Value = Dimensions> {
     let size = (32..40u32, 0..90u32, prop_oneof![0..4u32, 0..256u32]);
     let table_blocks = prop_oneof![1..8u32, 1..200u32];
     let reserved = prop_oneof![0..4u16, 0..1000u16];
@@ -70,10 +95,36 @@ fn geometries() -> impl Strategy<Value = Geometry> {
                 groups_per_zone,
                 region_percent,
                 reserved,
+                grown_from: 0,
             };
-            Geometry::of(&dimensions.superblock()).ok()
+            Geometry::of(&dimensions.superblock())
+                .ok()
+                .map(|_| dimensions)
         },
     )
+}
+
+fn growth() -> impl Strategy<Value = u32> {
+    prop_oneof![1..300u32, 1..20_000u32]
+}
+
+/// Half of them have grown.
+fn volumes() -> impl Strategy<Value = Dimensions> {
+    (new_volumes(), prop::option::of(growth()))
+        .prop_map(|(new, more)| more.and_then(|more| new.grown(more)).unwrap_or(new))
+}
+
+fn geometries() -> impl Strategy<Value = Geometry> {
+    volumes().prop_map(Dimensions::geometry)
+}
+
+/// How many groups the tables of `zone` are for.
+fn room(geometry: &Geometry, zone: &Zone) -> u32 {
+    if zone.first_group.0 * geometry.inodes_per_group() < geometry.original_inode_count() {
+        zone.group_count
+    } else {
+        geometry.groups_per_zone()
+    }
 }
 
 /// Every block with a fixed use, each as a reader would find it, in order.
@@ -85,10 +136,9 @@ fn structures(geometry: &Geometry) -> Vec<BlockRange> {
         geometry.reserved_descriptor_blocks(),
     ];
     ranges.extend(geometry.backup_superblocks().map(one));
-    for tables in geometry
-        .groups()
-        .map(|group| geometry.standard_tables(group))
-    {
+    let last = geometry.zones().next_back().unwrap();
+    let groups = 0..last.first_group.0 + room(geometry, &last);
+    for tables in groups.map(|group| geometry.standard_tables(GroupNr(group))) {
         let table = BlockRange::at(tables.inode_table, geometry.inode_table_blocks());
         ranges.extend([one(tables.block_bitmap), one(tables.inode_bitmap), table]);
     }
@@ -131,7 +181,7 @@ fn assert_zones_tile(geometry: &Geometry) {
         );
         assert_eq!(
             zone.tables.len(),
-            zone.group_count * (2 + geometry.inode_table_blocks())
+            room(geometry, &zone) * (2 + geometry.inode_table_blocks())
         );
         assert!(zone.groups().all(|group| geometry.zone_of(group) == zone));
     }
@@ -167,6 +217,20 @@ proptest! {
     #[test]
     fn the_fixed_blocks_are_the_tables_and_backups_and_none_overlap(geometry in geometries()) {
         assert_structures_are_the_fixed_blocks(&geometry);
+    }
+
+    #[test]
+    fn growth_moves_nothing_but_the_last_backup(before in volumes(), more in growth()) {
+        let (old, new) = (before.geometry(), before.grown(more).unwrap_or(before).geometry());
+        let kept = BlockRange::at(BlockNr(0), before.blocks - 1);
+        for group in old.groups() {
+            prop_assert_eq!(new.standard_tables(group), old.standard_tables(group));
+            let [old, new] = [old, new].map(|geometry| {
+                let ranges = geometry.fixed_blocks(group).chain([geometry.zone_of(group).region]);
+                ranges.map(|range| range.intersect(kept)).filter(|range| !range.is_empty()).collect::<Vec<_>>()
+            });
+            prop_assert_eq!(new, old);
+        }
     }
 
     #[test]
@@ -214,7 +278,11 @@ fn no_backup_lies_in_descriptors_that_outgrow_their_group() {
 #[test]
 fn each_impossible_field_is_named() {
     type Spoil = fn(&mut Owned);
-    let cases: [(Spoil, &str); 10] = [
+    let cases: [(Spoil, &str); 11] = [
+        (
+            |superblock| superblock.set_grown_from(8192),
+            "original size",
+        ),
         (|superblock| superblock.set_magic(0), "magic number"),
         (
             |superblock| superblock.set_format_version(2),
@@ -265,4 +333,22 @@ fn a_last_zone_needs_room_for_its_tables_and_a_backup() {
     };
     assert_eq!(with_tail(6), Err(GeometryDefect::TablesDoNotFit(ZoneNr(4))));
     assert!(with_tail(7).is_ok());
+}
+
+#[test]
+fn a_zone_that_growth_adds_is_laid_out_whole() {
+    let before = Dimensions {
+        blocks: 2048 + 512,
+        ..Dimensions::SMALL
+    };
+    let geometry = before.grown(512 + 100).unwrap().geometry();
+    let zones: Vec<_> = geometry
+        .zones()
+        .map(|zone| (zone.blocks.end.0, zone.tables.len(), zone.region.len()))
+        .collect();
+    assert_eq!(zones, [(2048, 12, 81), (3072, 6, 21), (3172, 12, 81)]);
+    let tables = geometry.standard_tables(GroupNr(3));
+    let places = [tables.block_bitmap, tables.inode_bitmap, tables.inode_table];
+    assert_eq!(places.map(|block| block.0), [3073, 3075, 3077]);
+    assert!(before.grown(512 + 13).is_none() && before.grown(512 + 14).is_some());
 }

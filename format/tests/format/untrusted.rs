@@ -12,8 +12,9 @@ use rext3_format::{
 use crate::geometry::Dimensions;
 
 /// The words of a superblock that its geometry depends on.
-const GEOMETRY_WORDS: [usize; 15] = [
+const GEOMETRY_WORDS: [usize; 16] = [
     0x00, 0x04, 0x14, 0x18, 0x1c, 0x20, 0x24, 0x28, 0x4c, 0x54, 0x58, 0x64, 0xcc, 0x310, 0x314,
+    0x318,
 ];
 
 fn awkward_word() -> impl Strategy<Value = u32> {

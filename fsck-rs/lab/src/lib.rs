@@ -7,9 +7,11 @@
 pub mod bulk;
 pub mod campaign;
 pub mod corpus;
+pub mod crash;
 pub mod damage;
 pub mod disk;
 pub mod fuzz;
+pub mod journal;
 pub mod patient;
 pub mod programs;
 pub mod reader;

@@ -11,7 +11,7 @@ use rext3_device::BlockIo;
 use super::cache::{Cache, PAGE};
 use crate::Error;
 
-const SECTOR: u64 = 512;
+pub(crate) const SECTOR: u64 = 512;
 /// A device with more bad sectors than this is dying or gone, and should be copied first.
 const MAX_BAD_SECTORS: usize = 16_384;
 

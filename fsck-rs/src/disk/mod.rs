@@ -8,5 +8,5 @@ pub(crate) mod log;
 mod media;
 mod overlay;
 
-pub(crate) use media::Media;
+pub(crate) use media::{Media, SECTOR};
 pub(crate) use overlay::Overlay;

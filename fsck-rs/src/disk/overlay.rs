@@ -128,6 +128,16 @@ impl<'a> Overlay<'a> {
         self.media.is_bad(offset..offset + len)
             && self.pages().range(offset..offset + len).count() < len as usize / PAGE
     }
+
+    /// Where the layer below keeps the byte at `offset`, unless this one has its own.
+    pub(crate) fn source_of(&self, offset: u64) -> Option<u64> {
+        let within = offset % PAGE as u64;
+        match self.pages().get(&(offset - within)) {
+            None => Some(offset),
+            Some(Page::CopyOf(source)) => Some(source + within),
+            Some(Page::Bytes(_)) => None,
+        }
+    }
 }
 
 impl BlockIo for Overlay<'_> {

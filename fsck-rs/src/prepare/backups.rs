@@ -160,6 +160,8 @@ pub(super) fn search(
         (
             is_own(superblock),
             superblock.time(SuperblockTime::Created),
+            // A rext3 volume only ever grows, so the larger is the later.
+            superblock.block_count() * u32::from(superblock.flavour() == Flavour::Rext3),
             std::cmp::Reverse(*offset),
         )
     };

@@ -109,7 +109,10 @@ fn judge(volume: &Volume, inode: &Inode<&[u8]>, seal: Seal) -> Verdict {
 pub(crate) fn is_deleted(volume: &Volume, inode: &Inode<impl AsRef<[u8]>>) -> bool {
     match inode.deletion_time() {
         0 => inode.mode().0 == 0,
-        time => time >= volume.geometry.inode_count() || !volume.has_sane_clock(),
+        time if time >= volume.geometry.inode_count() => true,
+        // It may have been freed, by a clock near 1970, before the volume grew.
+        time if time >= volume.geometry.original_inode_count() => inode.pointer_bytes() == [0; 60],
+        _ => !volume.has_sane_clock(),
     }
 }
 

@@ -69,6 +69,19 @@ pub fn run(
     options: &Options,
     observer: &mut dyn Observer,
 ) -> Result<Report, Error> {
+    run_then(device, options, true, observer, |_, report| report)
+}
+
+/// Makes a run, and hands `then` its last overlay, the one below that, and the report.
+///
+/// Unless it `may_check`, the run ends once the volume is ready to be checked.
+pub(crate) fn run_then<T>(
+    device: &dyn BlockIo,
+    options: &Options,
+    may_check: bool,
+    observer: &mut dyn Observer,
+    then: impl FnOnce([&Overlay; 2], Report) -> T,
+) -> Result<T, Error> {
     let started = Instant::now();
     let media = Media::new(device);
     let scratch = Overlay::new(&media, &media);
@@ -92,17 +105,18 @@ pub fn run(
         precious: BitSet::default(),
         trusts_journal: true,
     };
-    loop {
-        match session.attempt(&Overlay::new(&media, base)) {
-            Ok(()) => break,
+    let disk = loop {
+        let disk = Overlay::new(&media, base);
+        match session.attempt(&disk, may_check) {
+            Ok(()) => break disk,
             Err(Stop::StartAgain) => {}
             Err(Stop::Refused) => {
                 session.report.verdict = crate::Verdict::Damaged;
-                break;
+                break disk;
             }
             Err(Stop::Failed(error)) => return Err(error),
         }
-    }
+    };
     let mut report = session.report;
     let statistics = &mut report.statistics;
     (
@@ -112,14 +126,14 @@ pub fn run(
     ) = media.traffic();
     statistics.unreadable_sectors = media.bad_sectors();
     statistics.seconds = started.elapsed().as_secs_f64();
-    Ok(report)
+    Ok(then([&disk, &scratch], report))
 }
 
 impl Session<'_> {
-    fn attempt(&mut self, disk: &Overlay) -> Result<(), Stop> {
+    fn attempt(&mut self, disk: &Overlay, may_check: bool) -> Result<(), Stop> {
         self.resume(disk)?;
         let mut volume = self.open(disk)?;
-        let outcome = if self.must_check {
+        let outcome = if self.must_check && may_check {
             Some(self.check_and_repair(&mut volume)?)
         } else {
             None

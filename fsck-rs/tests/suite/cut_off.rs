@@ -2,7 +2,9 @@
 
 use ffsck::Verdict;
 use ffsck_lab::campaign::Case;
-use ffsck_lab::disk::{Disk, Request, SECTOR};
+use ffsck_lab::crash::{at_every_write, batches};
+use ffsck_lab::disk::Disk;
+use ffsck_lab::journal::Log;
 use ffsck_lab::patient::Patient;
 use ffsck_lab::reader::inventory;
 use ffsck_lab::sample::Format;
@@ -10,77 +12,24 @@ use ffsck_lab::{check, repair, transcript};
 use rext3_format::journal::INCOMPAT_CHECKSUM_V3;
 use rext3_format::{BlockNr, InodeNr, State};
 
-use crate::journal::Log;
 use crate::orphans::with_orphans;
 use crate::{assert_clean, kinds};
-
-type Write = (u64, Vec<u8>);
-
-/// The writes of an uninterrupted repair, in the batches between its flushes.
-fn batches(disk: &Disk) -> Vec<Vec<Write>> {
-    let mut batches = vec![Vec::new()];
-    for request in &disk.state().requests {
-        match request {
-            Request::Write(offset, bytes) => {
-                batches.last_mut().unwrap().push((*offset, bytes.clone()))
-            }
-            Request::Flush => batches.push(Vec::new()),
-            Request::Read(_) => {}
-        }
-    }
-    assert_eq!(
-        batches.pop(),
-        Some(Vec::new()),
-        "the last writes were never flushed"
-    );
-    batches
-}
-
-/// What a disk may hold if the power fails with these writes in its cache.
-fn crash_states(flushed: &Disk, cached: &[Write], random: &mut fastrand::Rng) -> [Disk; 4] {
-    let with = |writes: &[Write]| {
-        let disk = flushed.clone();
-        writes
-            .iter()
-            .for_each(|(offset, bytes)| disk.poke(*offset, bytes));
-        disk
-    };
-    let mut some: Vec<Write> = cached.iter().filter(|_| random.bool()).cloned().collect();
-    random.shuffle(&mut some);
-    let sectors = cached.iter().flat_map(|(offset, bytes)| {
-        (*offset..)
-            .step_by(SECTOR)
-            .zip(bytes.chunks(SECTOR).map(<[u8]>::to_vec))
-    });
-    let (torn, other_half): (Vec<Write>, Vec<Write>) = sectors.partition(|_| random.bool());
-    [with(cached), with(&some), with(&torn), with(&other_half)]
-}
 
 /// Returns how many crash states it tried.
 fn assert_survives_every_cut(damaged: &Disk, context: &str) -> usize {
     let whole = damaged.clone();
     let report = repair(&whole).unwrap();
-    let (expected, flushed) = (inventory(&whole), damaged.clone());
-    let (mut random, mut states) = (fastrand::Rng::with_seed(1), 0);
-    for (step, batch) in batches(&whole).iter().enumerate() {
-        for issued in 1..=batch.len() {
-            for disk in crash_states(&flushed, &batch[..issued], &mut random) {
-                let again = repair(&disk).unwrap();
-                let context = format!(
-                    "{context}: step {step}, write {issued}\n{}then\n{}",
-                    transcript(&report),
-                    transcript(&again)
-                );
-                assert!(inventory(&disk) == expected, "{context}");
-                assert_eq!(check(&disk).unwrap().verdict, Verdict::Clean, "{context}");
-                states += 1;
-            }
-        }
-        batch
-            .iter()
-            .for_each(|(offset, bytes)| flushed.poke(*offset, bytes));
-    }
-    states
+    let expected = inventory(&whole);
+    at_every_write(damaged, &whole, |disk, cut| {
+        let again = repair(&disk).unwrap();
+        let context = format!(
+            "{context}: {cut}\n{}then\n{}",
+            transcript(&report),
+            transcript(&again)
+        );
+        assert!(inventory(&disk) == expected, "{context}");
+        assert_eq!(check(&disk).unwrap().verdict, Verdict::Clean, "{context}");
+    })
 }
 
 /// Damage whose repair copies, allocates, rewrites directories and destroys its own evidence.

@@ -4,13 +4,13 @@ use std::io;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use ffsck_lab::disk::{Disk, Request, SECTOR};
+use ffsck_lab::journal::Log;
 use ffsck_lab::reader::inventory;
 use ffsck_lab::repair;
 use ffsck_lab::sample::Format;
 use rext3_device::BlockIo;
 
 use crate::assert_clean;
-use crate::journal::Log;
 
 /// Of the reads whose last sector has been read before, the one with this number makes that sector
 /// fail, until it has been tried on its own.
@@ -82,4 +82,30 @@ fn a_read_that_fails_the_second_time_never_puts_zeros_on_the_volume() {
             assert_clean(&healthy);
         }
     }
+}
+
+#[test]
+fn a_view_tells_bad_sectors_from_zeros_and_from_what_the_journal_replaces() {
+    let patient = Format::Rext3.patient();
+    let [first, second] = [0, 1].map(|slot| patient.pointer("/media/song", slot));
+    let mut log = Log::start(&patient, 0, 0, 9);
+    log.write(&[(second, &[7; 4096])]);
+    log.commit();
+    let start = patient.geometry.byte_offset(first);
+    patient
+        .disk
+        .state()
+        .bad_sectors
+        .extend([start + 512, start + 4096]);
+    let mut expected = [patient.before().block(first).unwrap(), vec![7; 4096]].concat();
+    expected[512..1024].fill(0);
+    let look = |view: &ffsck::View, _: &ffsck::Report| {
+        let mut bytes = vec![1; 8192];
+        assert_eq!(view.salvage(start, &mut bytes).unwrap(), 512);
+        assert!(bytes == expected);
+        assert_eq!(view.salvage(start + 1000, &mut bytes[..100]).unwrap(), 24);
+        assert!(rext3_device::BlockIo::read_at(view, start, &mut bytes).is_err());
+    };
+    ffsck::view(&patient.disk, ffsck::Check::Never, None, look).unwrap();
+    assert!(!patient.disk.was_written());
 }

@@ -2,6 +2,7 @@
 //!
 //! `cargo insta review`, or `INSTA_UPDATE=always`, brings the snapshots up to date.
 
+use ffsck_lab::journal::Log;
 use ffsck_lab::patient::Patient;
 use ffsck_lab::programs::debugfs;
 use ffsck_lab::sample::Format::{self, Ext3, Rext3};
@@ -9,7 +10,6 @@ use rext3_format::attribute::BlockHeader;
 use rext3_format::journal::INCOMPAT_CHECKSUM_V3;
 use rext3_format::{BlockNr, Compat, GroupNr, InodeFlags, InodeNr, Mode, block_map};
 
-use crate::journal::Log;
 use crate::{cure, kinds};
 
 /// Blanks the numbers that depend on where the allocator put things.

@@ -4,11 +4,14 @@ mod census;
 mod report;
 mod text;
 
-use std::io::{self, Write};
-use std::path::PathBuf;
+use std::io;
 
-use crate::Error;
-use crate::open::Opened;
+use ffsck::Check;
+use rext3_format::Superblock;
+use rext3_volume::superblock;
+
+use crate::reader::Source;
+use crate::{Error, output};
 use report::Report;
 
 #[derive(Debug, clap::Args)]
@@ -16,24 +19,29 @@ pub(crate) struct Arguments {
     /// Print one JSON object
     #[arg(long)]
     json: bool,
-    /// The block device or image file. It is only read
-    device: PathBuf,
+    #[command(flatten)]
+    source: Source,
 }
 
 /// Prints what is known even if the census fails: the geometry helps most on a damaged volume.
 pub(crate) fn run(arguments: &Arguments) -> Result<(), Error> {
-    let opened = Opened::read_only(&arguments.device)?;
-    let census = census::take(&opened.device).map_err(|fault| opened.unsound(fault));
-    let report = Report::new(&opened, census.as_ref());
+    arguments.source.read(Check::Never, |reader| {
+        let superblock = superblock::read(&reader.store, |found| Superblock(found.0.to_vec()))
+            .map_err(|fault| reader.unsound(fault))?;
+        let census = census::take(reader);
+        let fault = match (reader.report.findings.first(), &census) {
+            (Some(finding), _) => Some(reader.unsound(&finding.problem)),
+            (None, census) => census.as_ref().err().map(|fault| reader.unsound(fault)),
+        };
+        let report = Report::new(reader, &superblock, census.ok(), fault.as_ref());
 
-    let out = &mut io::stdout().lock();
-    let printed = if arguments.json {
-        serde_json::to_writer_pretty(&mut *out, &report)
-            .map_err(io::Error::from)
-            .and_then(|()| writeln!(out))
-    } else {
-        text::write(out, &report)
-    };
-    census?;
-    printed.map_err(Error::Output)
+        let out = &mut io::stdout().lock();
+        let printed = if arguments.json {
+            output::json(out, &report)
+        } else {
+            text::write(out, &report)
+        };
+        fault.map_or(Ok(()), Err)?;
+        Ok(printed?)
+    })
 }

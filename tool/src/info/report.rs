@@ -1,13 +1,18 @@
 //! All that `rext3 info` says. The field names are the keys of its JSON, and never change.
 
-use rext3_device::Escaped;
-use rext3_format::{Compat, Flavour, InodeNr, State};
+use clap::ValueEnum;
+use rext3_device::{BlockIo, Escaped};
+use rext3_format::{Compat, Flavour, Incompat, State, Superblock, SuperblockTime, Timestamp};
 use serde::Serialize;
 use uuid::Uuid;
 
 use super::census::{Census, Free, Placement, Regions};
 use crate::Error;
-use crate::open::Opened;
+use crate::output::date;
+use crate::reader::Reader;
+use crate::tune::OnError;
+
+type OwnedSuperblock = Superblock<Vec<u8>>;
 
 #[derive(Debug, Serialize)]
 pub(super) struct Report {
@@ -18,12 +23,14 @@ pub(super) struct Report {
     pub(super) uuid: String,
     pub(super) features: Vec<String>,
     pub(super) state: Condition,
+    pub(super) times: Times,
+    pub(super) settings: Settings,
     pub(super) geometry: Dimensions,
     pub(super) journal_blocks: Option<u64>,
     pub(super) free: Option<Free>,
     pub(super) regions: Option<Regions>,
     pub(super) placement: Option<Placement>,
-    /// Why the four above are missing.
+    /// The first damage that was met. The four above may then be missing.
     pub(super) error: Option<String>,
 }
 
@@ -40,6 +47,22 @@ pub(super) struct Condition {
 }
 
 #[derive(Debug, Serialize)]
+pub(super) struct Times {
+    pub(super) created: Option<String>,
+    pub(super) mounted: Option<String>,
+    pub(super) checked: Option<String>,
+    pub(super) first_error: Option<String>,
+    pub(super) last_error: Option<String>,
+}
+
+#[derive(Debug, Serialize)]
+pub(super) struct Settings {
+    pub(super) errors: Option<OnError>,
+    pub(super) max_mount_count: Option<u16>,
+    pub(super) check_interval: Option<u32>,
+}
+
+#[derive(Debug, Serialize)]
 pub(super) struct Dimensions {
     pub(super) block_size: u32,
     pub(super) blocks: u32,
@@ -51,15 +74,19 @@ pub(super) struct Dimensions {
     pub(super) inodes_per_group: u32,
     pub(super) zones: u32,
     pub(super) groups_per_zone: u32,
+    pub(super) grown_from: Option<u32>,
+    /// How far it can grow.
+    pub(super) max_blocks: Option<u32>,
 }
 
 impl Report {
-    pub(super) fn new(opened: &Opened, census: Result<&Census, &Error>) -> Self {
-        let Opened {
-            superblock,
-            geometry,
-            ..
-        } = opened;
+    pub(super) fn new(
+        reader: &Reader,
+        superblock: &OwnedSuperblock,
+        census: Option<Census>,
+        fault: Option<&Error>,
+    ) -> Self {
+        let geometry = reader.geometry();
         let is_rext3 = geometry.flavour() == Flavour::Rext3;
         let label = superblock.label();
         let label = label.split(|byte| *byte == 0).next().unwrap_or_default();
@@ -74,7 +101,9 @@ impl Report {
             label: Escaped(label).to_string(),
             uuid: Uuid::from_bytes(superblock.uuid()).to_string(),
             features: features.split_whitespace().map(String::from).collect(),
-            state: Condition::of(opened),
+            state: Condition::of(reader, superblock),
+            times: Times::of(superblock),
+            settings: Settings::of(superblock),
             geometry: Dimensions {
                 block_size: geometry.block_size(),
                 blocks: superblock.block_count(),
@@ -86,22 +115,33 @@ impl Report {
                 inodes_per_group: geometry.inodes_per_group(),
                 zones: geometry.zone_count(),
                 groups_per_zone: geometry.groups_per_zone(),
+                grown_from: Some(superblock.grown_from()).filter(|blocks| is_rext3 && *blocks > 0),
+                max_blocks: is_rext3.then(|| crate::grow::most_blocks(geometry)),
             },
-            journal_blocks: census.ok().map(|census| census.journal_blocks),
-            free: census.ok().map(|census| census.free),
-            regions: census.ok().map(|census| census.regions),
-            placement: census.ok().map(|census| census.placement),
-            error: census.err().map(Error::to_string),
+            journal_blocks: census.map(|census| census.journal_blocks),
+            free: census.map(|census| census.free),
+            regions: census.map(|census| census.regions),
+            placement: census.map(|census| census.placement),
+            error: fault.map(Error::to_string),
         }
     }
 }
 
 impl Condition {
-    fn of(opened: &Opened) -> Self {
-        let superblock = &opened.superblock;
-        let needs_replay = opened.needs_replay();
-        let has_errors = superblock.state().contains(State::ERRORS);
-        let has_orphans = superblock.first_orphan() != InodeNr::NONE;
+    /// `superblock` is as it will be once the journal is replayed and the orphans are released.
+    fn of(reader: &Reader, superblock: &OwnedSuperblock) -> Self {
+        let (done, mut stored) = (&reader.report.statistics, Superblock([0; Superblock::SIZE]));
+        let is_read = reader
+            .device
+            .read_at(Superblock::OFFSET as u64, &mut stored.0)
+            .is_ok();
+        let needs_replay = done.transactions_replayed > 0
+            || (is_read
+                && stored.uuid() == superblock.uuid()
+                && stored.incompat().contains(Incompat::RECOVER));
+        let has_errors =
+            superblock.state().contains(State::ERRORS) || !reader.report.findings.is_empty();
+        let has_orphans = done.orphans_released > 0;
         Self {
             clean: superblock.state().contains(State::VALID)
                 && !(needs_replay || has_errors || has_orphans),
@@ -110,7 +150,40 @@ impl Condition {
             has_orphans,
             error_count: superblock.error_count(),
             mount_count: superblock.mount_count(),
-            in_use: opened.device.usage().is_some(),
+            in_use: reader.device.usage().is_some(),
+        }
+    }
+}
+
+impl Times {
+    fn of(superblock: &OwnedSuperblock) -> Self {
+        let time = |event| {
+            let seconds = superblock.time(event) as i64;
+            (seconds > 0).then(|| {
+                date(Timestamp {
+                    seconds,
+                    nanoseconds: 0,
+                })
+            })
+        };
+        Self {
+            created: time(SuperblockTime::Created),
+            mounted: time(SuperblockTime::Mounted),
+            checked: time(SuperblockTime::Checked),
+            first_error: time(SuperblockTime::FirstError),
+            last_error: time(SuperblockTime::LastError),
+        }
+    }
+}
+
+impl Settings {
+    fn of(superblock: &OwnedSuperblock) -> Self {
+        let mut responses = OnError::value_variants().iter().copied();
+        Self {
+            errors: responses.find(|response| response.policy() == superblock.error_policy()),
+            max_mount_count: Some(superblock.max_mount_count())
+                .filter(|count| (1..0x8000).contains(count)),
+            check_interval: Some(superblock.check_interval()).filter(|seconds| *seconds > 0),
         }
     }
 }

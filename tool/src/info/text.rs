@@ -6,6 +6,8 @@ use rext3_device::Size;
 
 use super::census::{Placement, Split};
 use super::report::{Condition, Report};
+use crate::output::row;
+use crate::tune::OnError;
 
 pub(super) fn write(out: &mut impl Write, report: &Report) -> io::Result<()> {
     let geometry = &report.geometry;
@@ -21,6 +23,7 @@ pub(super) fn write(out: &mut impl Write, report: &Report) -> io::Result<()> {
     writeln!(out, "UUID:      {}", report.uuid)?;
     writeln!(out, "Features:  {}", report.features.join(" "))?;
     writeln!(out, "State:     {}", condition(&report.state))?;
+    write_history(out, report)?;
     writeln!(
         out,
         "Size:      {} ({} blocks of {})",
@@ -28,6 +31,20 @@ pub(super) fn write(out: &mut impl Write, report: &Report) -> io::Result<()> {
         geometry.blocks,
         bytes(1)
     )?;
+    if let Some(most) = geometry.max_blocks {
+        let past = geometry
+            .grown_from
+            .map(|blocks| format!("from {} so far; ", bytes(blocks.into())));
+        row(
+            out,
+            "Growth",
+            format_args!(
+                "{}possible up to {}",
+                past.unwrap_or_default(),
+                bytes(most.into())
+            ),
+        )?;
+    }
     writeln!(
         out,
         "Inodes:    {}, of {} bytes",
@@ -72,6 +89,48 @@ pub(super) fn write(out: &mut impl Write, report: &Report) -> io::Result<()> {
         .map_or(Ok(()), |placement| write_placement(out, &placement))
 }
 
+fn write_history(out: &mut impl Write, report: &Report) -> io::Result<()> {
+    let (times, settings) = (&report.times, &report.settings);
+    if let (Some(first), Some(last)) = (&times.first_error, &times.last_error) {
+        row(
+            out,
+            "Errors",
+            format_args!("first at {first}, last at {last}"),
+        )?;
+    }
+    for (name, time) in [
+        ("Created", &times.created),
+        ("Mounted", &times.mounted),
+        ("Checked", &times.checked),
+    ] {
+        row(out, name, time.as_deref().unwrap_or("never"))?;
+    }
+    let mounts = settings
+        .max_mount_count
+        .map(|most| format!("after {most} mounts ({} so far)", report.state.mount_count));
+    let interval = settings
+        .check_interval
+        .map(|seconds| match seconds % 86_400 {
+            0 => format!("after {} days", seconds / 86_400),
+            _ => format!("after {seconds} seconds"),
+        });
+    let due: Vec<String> = mounts.into_iter().chain(interval).collect();
+    match due.is_empty() {
+        true => row(out, "Check due", "only after errors")?,
+        false => row(out, "Check due", due.join(" or "))?,
+    }
+    row(
+        out,
+        "On errors",
+        match settings.errors {
+            Some(OnError::Continue) => "continue",
+            Some(OnError::RemountRo) => "remount read-only",
+            Some(OnError::Panic) => "panic",
+            None => "not set",
+        },
+    )
+}
+
 fn condition(state: &Condition) -> String {
     let errors = format!("has errors ({} recorded)", state.error_count);
     let remarks = [
@@ -79,7 +138,7 @@ fn condition(state: &Condition) -> String {
         (state.clean, "clean"),
         (
             state.needs_replay,
-            "the journal needs replay, so the figures may lack its changes",
+            "the journal needs replay, and the figures include its changes",
         ),
         (state.has_errors, &errors),
         (state.has_orphans, "has orphans to clear"),

@@ -7,22 +7,23 @@ use std::process::Command;
 
 use mkfs_rext3::{Layout, Options, Percent, Tree};
 use rext3_device::{BlockIo, MemoryDevice};
-use rext3_format::{BlockNr, Incompat, InodeNr, State, block_map};
+use rext3_format::{BlockNr, Incompat, InodeNr, block_map};
 use rext3_store::CachedStore;
 use rext3_volume::{Kind, Store, Transaction, inodes, superblock};
 use serde_json::{Value, json};
-use tempfile::TempDir;
+
+use crate::Desk;
 
 const SIZE: u64 = 16 << 20;
 
 /// An image, beside the tree that it was made from.
-struct Image(TempDir);
+struct Image(Desk);
 
 impl Image {
     /// The tree has one directory, one long symlink, and a file of 13 + 1 blocks of 4 KiB.
     fn blank() -> Self {
-        let image = Self(tempfile::tempdir().unwrap());
-        let tree = image.0.path().join("tree");
+        let image = Self(Desk::new());
+        let tree = image.0.path("tree");
         fs::create_dir_all(tree.join("directory")).unwrap();
         symlink("t".repeat(100), tree.join("long")).unwrap();
         symlink("t", tree.join("short")).unwrap();
@@ -41,7 +42,7 @@ impl Image {
             ..Options::default()
         };
         let layout = Layout::new(SIZE, &options).unwrap();
-        let tree = Tree::survey(&image.0.path().join("tree"), &layout, None).unwrap();
+        let tree = Tree::survey(&image.0.path("tree"), &layout, None).unwrap();
         image.edit(|device| drop(mkfs_rext3::format(device, &layout, Some(&tree)).unwrap()));
         image
     }
@@ -56,7 +57,7 @@ impl Image {
     }
 
     fn path(&self) -> PathBuf {
-        self.0.path().join("image")
+        self.0.path("image")
     }
 
     fn run(&self, program: &str, arguments: &[&str]) {
@@ -66,7 +67,7 @@ impl Image {
         );
         let mut command = Command::new(program);
         command
-            .current_dir(self.0.path())
+            .current_dir(&self.0.0)
             .env("PATH", path)
             .args(arguments)
             .arg("image");
@@ -89,19 +90,9 @@ impl Image {
 
     /// The exit code, the output and the complaint.
     fn info(&self, flags: &[&str]) -> (Option<i32>, String, String) {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_rext3"));
-        let output = command
-            .arg("info")
-            .args(flags)
-            .arg(self.path())
-            .output()
-            .unwrap();
-        let text = |bytes| String::from_utf8(bytes).unwrap();
-        (
-            output.status.code(),
-            text(output.stdout),
-            text(output.stderr),
-        )
+        let finished = self.0.run([&["info", "image"], flags].concat());
+        let output = String::from_utf8(finished.output).unwrap();
+        (Some(finished.code), output, finished.complaint)
     }
 
     fn json(&self) -> Value {
@@ -133,7 +124,11 @@ fn the_json_has_every_key_with_the_right_value() {
             .parse::<uuid::Uuid>()
             .is_ok()
     );
+    let made = report["times"]["created"].as_str().unwrap();
+    assert!(made.parse::<jiff::Timestamp>().unwrap().as_second() > 1 << 30);
     let expected = json!({
+        "times": { "created": made, "mounted": null, "checked": made, "first_error": null, "last_error": null },
+        "settings": { "errors": "remount-ro", "max_mount_count": null, "check_interval": null },
         "type": "rext3",
         "format_version": 1,
         "label": r"a\x1b[2J\xff",
@@ -146,7 +141,7 @@ fn the_json_has_every_key_with_the_right_value() {
         "geometry": {
             "block_size": 4096, "blocks": 4096, "reserved_blocks": 204, "inode_size": 256,
             "inodes": 4096, "groups": 1, "blocks_per_group": 32768, "inodes_per_group": 4096,
-            "zones": 1, "groups_per_zone": 16,
+            "zones": 1, "groups_per_zone": 16, "grown_from": null, "max_blocks": 4096 * 1024,
         },
         "journal_blocks": 1024,
         // Two superblocks, two blocks for descriptors, two bitmaps and the inode table are fixed.
@@ -198,7 +193,8 @@ fn the_text_tells_of_replay_and_errors_and_holds_no_control_code() {
     image.change(|store| {
         superblock::update(store, |superblock| {
             superblock.set_incompat(superblock.incompat().with(Incompat::RECOVER));
-            superblock.set_state(State::VALID.with(State::ERRORS));
+            superblock.record_error(60);
+            superblock.record_error(86_400);
         })
         .unwrap();
     });
@@ -206,7 +202,8 @@ fn the_text_tells_of_replay_and_errors_and_holds_no_control_code() {
     assert_eq!(code, Some(0));
     for expected in [
         "the journal needs replay",
-        "has errors",
+        "has errors (2 recorded)",
+        "first at 1970-01-01T00:01:00Z, last at 1970-01-02T00:00:00Z",
         r"a\x1b[2J\xff",
         "12 of 164 blocks in use",
     ] {
@@ -273,8 +270,8 @@ fn what_is_not_a_whole_volume_of_ours_is_named() {
     let cases = [
         (foreign, "an XFS file system"),
         (Image::plain("ext4"), "extent"),
-        (short, "the device ends after 8 MiB"),
-        (empty, "holds no rext3"),
+        (short, "gives the device 8388608 bytes"),
+        (empty, "holds only zeros"),
     ];
     for (image, reason) in cases {
         let (code, _, complaint) = image.info(&[]);

@@ -1,0 +1,62 @@
+//! Writes the grown volume, in an order that a crash cannot harm. A flush follows each step:
+//!
+//! 1. The added groups' descriptors, which the old volume does not look at.
+//! 2. The backup superblocks. They come before the primary, so that none can ever shrink the volume
+//!    back over files. One that is ahead of the primary is harmless: it only adds empty groups.
+//! 3. Zeros over the old last block's backup, now that others stand.
+//! 4. The primary, marked as having errors. From here on the volume has its new size.
+//! 5. The bitmap and descriptor of the old last group. Until then they hide its new free blocks,
+//!    and between the two they disagree, which preening mends.
+//! 6. The primary, marked clean.
+
+use std::io;
+
+use rext3_format::{BlockNr, GroupNr, State};
+
+use super::plan::Plan;
+use crate::idle::Idle;
+
+pub(super) fn write(volume: &Idle, plan: &Plan) -> io::Result<()> {
+    let (device, old, new) = (volume.device, &volume.geometry, &plan.geometry);
+    let descriptor_offset = |group: GroupNr| {
+        let (block, offset) = new.descriptor_place(group);
+        new.byte_offset(block) + offset as u64
+    };
+    if !plan.added.is_empty() {
+        let start = descriptor_offset(GroupNr(old.group_count()));
+        let mut bytes: Vec<u8> = plan.added.iter().flat_map(|added| added.0).collect();
+        bytes.resize(
+            (new.byte_offset(new.descriptor_blocks().end) - start) as usize,
+            0,
+        );
+        device.write_at(start, &bytes)?;
+    }
+    device.flush()?;
+
+    for block in new.backup_superblocks() {
+        let mut backup = plan.superblock;
+        backup.set_copy_group(u16::try_from(new.group_of(block).0).unwrap_or(u16::MAX));
+        volume.write_backup(block, backup)?;
+    }
+    device.flush()?;
+
+    let old_last = BlockNr(old.blocks().end.0 - 1);
+    device.write_at(
+        old.byte_offset(old_last),
+        &vec![0; old.block_size() as usize],
+    )?;
+    device.flush()?;
+
+    let mut unfinished = plan.superblock;
+    unfinished.set_state(State::VALID.with(State::ERRORS));
+    volume.write_primary(unfinished)?;
+
+    let seam = &plan.seam;
+    if let Some(bitmap) = &seam.bitmap {
+        device.write_at(new.byte_offset(seam.descriptor.block_bitmap()), bitmap)?;
+    }
+    device.write_at(descriptor_offset(seam.group), &seam.descriptor.0)?;
+    device.flush()?;
+
+    volume.write_primary(plan.superblock)
+}

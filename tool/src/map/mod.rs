@@ -1,0 +1,63 @@
+//! `rext3 map`: a picture of where the metadata and the data lie.
+
+mod chart;
+mod svg;
+mod text;
+
+use std::fs::File;
+use std::io::{self, BufWriter, IsTerminal, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use ffsck::Check;
+
+use crate::reader::{Reader, Source};
+use crate::{Error, output};
+use chart::Chart;
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Arguments {
+    /// Write the picture to this file as SVG; - is standard output
+    #[arg(long, value_name = "FILE")]
+    svg: Option<PathBuf>,
+    /// Print each zone's counts as a JSON array
+    #[arg(long, conflicts_with = "svg")]
+    json: bool,
+    #[command(flatten)]
+    source: Source,
+}
+
+/// On a damaged volume it draws what it can see, and then fails.
+pub(crate) fn run(arguments: &Arguments) -> Result<(), Error> {
+    arguments.source.read(Check::Never, |reader| {
+        let (chart, fault) = Chart::of(reader);
+        let out = &mut BufWriter::new(io::stdout().lock());
+        match &arguments.svg {
+            Some(path) if path == Path::new("-") => svg::write(out, &chart)?,
+            Some(path) => save(reader, path, &chart).map_err(|cause| Error::about(path, cause))?,
+            None if arguments.json => output::json(out, &chart.zones)?,
+            None => {
+                let wants_colour =
+                    std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
+                text::write(out, &chart, wants_colour && io::stdout().is_terminal())?
+            }
+        }
+        out.flush()?;
+        fault.map_or(Ok(()), |fault| Err(reader.unsound(fault)))
+    })
+}
+
+/// A slip must not put the picture over a device, or over the image that it is of.
+fn save(reader: &Reader, path: &Path, chart: &Chart) -> io::Result<()> {
+    let source = reader.device.file().metadata()?;
+    if let Ok(old) = path.metadata()
+        && (!old.is_file() || (old.dev(), old.ino()) == (source.dev(), source.ino()))
+    {
+        return Err(io::Error::other(
+            "is the volume itself, or not a regular file; name another for --svg",
+        ));
+    }
+    let mut out = BufWriter::new(File::create(path)?);
+    svg::write(&mut out, chart)?;
+    out.flush()
+}

@@ -1,0 +1,159 @@
+//! `rext3 tune`: changes the settings in the superblock, and in its backups.
+
+use std::ffi::OsString;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use clap::builder::{OsStringValueParser, TypedValueParser};
+use rext3_device::{Access, Caching, Device, Percent, crc32c};
+use rext3_format::{ErrorPolicy, Superblock};
+use serde::Serialize;
+
+use crate::Error;
+use crate::idle::{Idle, OwnedSuperblock};
+
+const DAY: u32 = 86_400;
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Arguments {
+    #[command(flatten)]
+    settings: Settings,
+    /// The block device or image file, which must not be mounted
+    device: PathBuf,
+}
+
+#[derive(Debug, clap::Args)]
+#[group(required = true, multiple = true)]
+struct Settings {
+    /// Up to 16 bytes; empty for none
+    #[arg(short = 'L', long, value_parser = OsStringValueParser::new().try_map(label))]
+    label: Option<[u8; 16]>,
+    /// The share of the blocks that is kept for root, up to 50
+    #[arg(short = 'm', long, value_name = "PERCENT", value_parser = reserved)]
+    reserved: Option<Percent>,
+    /// What the driver does when it meets damage
+    #[arg(short, long, value_name = "RESPONSE")]
+    errors: Option<OnError>,
+    /// A check is due after this many mounts; 0 for never
+    #[arg(short = 'c', long, value_name = "COUNT", value_parser = clap::value_parser!(u16).range(..0x8000))]
+    max_mounts: Option<u16>,
+    /// A check is due after this many days, or with w, m or s weeks, months or seconds; 0 for never
+    #[arg(short, long, value_name = "TIME", value_parser = interval)]
+    interval: Option<u32>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum OnError {
+    /// Report it and go on
+    Continue,
+    /// Stop writing
+    RemountRo,
+    /// Stop the machine
+    Panic,
+}
+
+impl OnError {
+    pub(crate) fn policy(self) -> ErrorPolicy {
+        match self {
+            Self::Continue => ErrorPolicy::CONTINUE,
+            Self::RemountRo => ErrorPolicy::REMOUNT_READ_ONLY,
+            Self::Panic => ErrorPolicy::PANIC,
+        }
+    }
+}
+
+fn label(text: OsString) -> Result<[u8; 16], String> {
+    let mut label = [0; 16];
+    let room = label.get_mut(..text.len());
+    room.ok_or(format!(
+        "it is {} bytes long, and the most is 16",
+        text.len()
+    ))?
+    .copy_from_slice(text.as_bytes());
+    Ok(label)
+}
+
+fn reserved(text: &str) -> Result<Percent, &'static str> {
+    let share = text
+        .parse()
+        .ok()
+        .filter(|share| *share <= Percent::whole(50));
+    share.ok_or("expected a percentage from 0 to 50, such as 5 or 0.5")
+}
+
+fn interval(text: &str) -> Result<u32, &'static str> {
+    let units = [('s', 1), ('d', DAY), ('w', 7 * DAY), ('m', 30 * DAY)];
+    let (count, unit) = units
+        .into_iter()
+        .find_map(|(letter, unit)| {
+            Some((
+                text.strip_suffix([letter, letter.to_ascii_uppercase()])?,
+                unit,
+            ))
+        })
+        .unwrap_or((text, DAY));
+    let seconds = count
+        .parse::<u32>()
+        .ok()
+        .and_then(|count| count.checked_mul(unit));
+    seconds.ok_or("expected a time such as 30d, 2w or 6m, of at most 136 years")
+}
+
+impl Settings {
+    fn applied_to(&self, mut superblock: OwnedSuperblock) -> OwnedSuperblock {
+        if let Some(label) = self.label {
+            superblock.set_label(label);
+        }
+        if let Some(share) = self.reserved {
+            superblock.set_reserved_blocks(share.of(superblock.block_count()));
+        }
+        if let Some(response) = self.errors {
+            superblock.set_error_policy(response.policy());
+        }
+        if let Some(count) = self.max_mounts {
+            superblock.set_max_mount_count(if count == 0 { u16::MAX } else { count });
+        }
+        if let Some(seconds) = self.interval {
+            superblock.set_check_interval(seconds);
+        }
+        superblock
+    }
+
+    /// The backups go first, so that a torn primary can be restored from a whole one. One that is
+    /// damaged is left: sealing it would hide that.
+    fn write(&self, volume: &Idle) -> io::Result<()> {
+        for block in volume.geometry.backup_superblocks() {
+            let (mut backup, offset) = (
+                Superblock([0; Superblock::SIZE]),
+                volume.geometry.byte_offset(block),
+            );
+            let is_sound = volume.device.read_at(offset, &mut backup.0).is_ok()
+                && backup.magic() == Superblock::MAGIC
+                && backup.uuid() == volume.superblock.uuid()
+                && backup.is_sealed(crc32c);
+            if is_sound {
+                volume.write_backup(block, self.applied_to(backup))?;
+            }
+        }
+        volume.device.flush()?;
+        volume.write_primary(self.applied_to(volume.superblock))
+    }
+}
+
+pub(crate) fn run(
+    Arguments {
+        settings,
+        device: path,
+    }: &Arguments,
+) -> Result<(), Error> {
+    let device = Device::open(path, Access::ReadWrite, Caching::Direct)?;
+    let volume = Idle::open(&device).map_err(|refusal| Error::about(path, refusal))?;
+    settings.write(&volume).map_err(|cause| {
+        Error::about(
+            path,
+            format_args!("cannot be written: {cause}; run ffsck on it, and try again"),
+        )
+    })
+}

@@ -1,0 +1,133 @@
+//! `tune` and `grow`, as commands. Growth itself is tested beside its code.
+
+use ffsck::Verdict;
+use ffsck_lab::journal::Log;
+use ffsck_lab::programs::{e2fsck_objection, run};
+use ffsck_lab::reader::inventory;
+use ffsck_lab::sample::Format;
+use ffsck_lab::{check, repair};
+use rext3_device::{Access, Caching, Device};
+use serde_json::json;
+
+use crate::Desk;
+
+const EVERYTHING: &str = "tune -L home -m 12.5 -e panic -c 30 -i 2w image";
+
+#[test]
+fn settings_are_changed_and_outlive_the_primary_superblock() {
+    let desk = Desk::with(&Format::Rext3.patient().disk);
+    assert_eq!(desk.rext3(EVERYTHING).text(), "");
+    let disk = desk.disk();
+    assert_eq!(check(&disk).unwrap().verdict, Verdict::Clean);
+    disk.poke(0, &[0; 4096]);
+    repair(&disk).unwrap();
+    for desk in [&desk, &Desk::with(&disk)] {
+        let info = desk.look("info --json image").json();
+        assert_eq!(
+            info["settings"],
+            json!({ "errors": "panic", "max_mount_count": 30, "check_interval": 14 * 86_400 })
+        );
+        assert_eq!(
+            (&info["label"], &info["geometry"]["reserved_blocks"]),
+            (&json!("home"), &json!(512))
+        );
+    }
+    desk.run(["tune", "-L", "", "-c", "0", "-i", "0", "image"])
+        .text();
+    let info = desk.look("info --json image").json();
+    assert_eq!(
+        info["settings"],
+        json!({ "errors": "panic", "max_mount_count": null, "check_interval": null })
+    );
+    assert_eq!(info["label"], "");
+}
+
+#[test]
+fn e2fsprogs_reads_the_settings_of_a_plain_volume() {
+    let desk = Desk::with(&Format::Ext3.patient().disk);
+    desk.rext3(EVERYTHING).text();
+    assert_eq!(e2fsck_objection(&desk.path("image")), None);
+    let listing = run("dumpe2fs", &["-h"], &desk.path("image")).output;
+    let listing = listing.split_whitespace().collect::<Vec<_>>().join(" ");
+    for expected in [
+        "name: home",
+        "Reserved block count: 768",
+        "behavior: Panic",
+        "Maximum mount count: 30",
+        "interval: 1209600",
+    ] {
+        assert!(listing.contains(expected), "{listing}");
+    }
+}
+
+#[test]
+fn a_wrong_command_line_changes_nothing() {
+    let desk = Desk::with(&Format::Rext3.patient().disk);
+    for (line, code, reason) in [
+        ("tune image", 2, "required"),
+        ("tune -L seventeen-letters image", 2, "the most is 16"),
+        ("tune -L good -m 51 image", 2, "0 to 50"),
+        ("tune -c 32768 image", 2, "32768"),
+        ("tune -i 9999999w image", 2, "136 years"),
+        ("grow image 8M", 1, "cannot shrink"),
+        ("grow image 1T", 1, "can grow only to 640 MiB"),
+        ("grow image big", 2, "a size such as"),
+    ] {
+        desk.look(line).assert_fails(code, reason);
+    }
+    Desk::with(&Format::Ext3.patient().disk)
+        .look("grow image 20M")
+        .assert_fails(1, "resize2fs");
+}
+
+#[test]
+fn a_volume_that_is_held_or_in_mid_change_is_refused() {
+    let (crashed, damaged) = (Format::Rext3.patient(), Format::Rext3.patient());
+    Log::start(&crashed, 0, 0, 9);
+    damaged.disk.poke(1024 + 0x78, b"damage");
+    let held = Desk::with(&Format::Rext3.patient().disk);
+    let _holder = Device::open(held.path("image"), Access::ReadOnly, Caching::Buffered).unwrap();
+    for (desk, reason) in [
+        (&Desk::with(&crashed.disk), "journal has not been replayed"),
+        (&Desk::with(&damaged.disk), "fails its checksum"),
+        (&held, "is busy"),
+    ] {
+        desk.look("tune -L new image").assert_fails(1, reason);
+        desk.look("grow image 20M").assert_fails(1, reason);
+    }
+}
+
+#[test]
+fn an_image_grows_to_a_size_or_to_its_end() {
+    let patient = Format::Rext3.patient();
+    let desk = Desk::with(&patient.disk);
+    assert_eq!(desk.look("grow image").text(), "image: stays at 16 MiB\n");
+    assert!(
+        desk.look("grow -n image 22M")
+            .text()
+            .contains("would grow from 16 MiB to 22 MiB")
+    );
+    assert_eq!(
+        desk.rext3("grow image 22M").text(),
+        "image: grew from 16 MiB to 22 MiB (5632 blocks, 704 inodes)\n"
+    );
+
+    let file = std::fs::File::options()
+        .write(true)
+        .open(desk.path("image"))
+        .unwrap();
+    file.set_len((24 << 20) + 8192).unwrap();
+    let text = desk.rext3("grow image").text();
+    assert!(
+        text.contains("to 24 MiB") && text.contains("8 KiB is left unused"),
+        "{text}"
+    );
+    let geometry = &desk.look("info --json image").json()["geometry"];
+    assert_eq!(
+        (&geometry["grown_from"], &geometry["zones"]),
+        (&json!(4096), &json!(3))
+    );
+    assert!((305..=307).contains(&geometry["reserved_blocks"].as_u64().unwrap()));
+    assert_eq!(check(&desk.disk()).unwrap().verdict, Verdict::Clean);
+    assert!(inventory(&desk.disk()) == *patient.files);
+}
