@@ -167,6 +167,7 @@ pub(super) fn clear(inode: &Locked, bytes: Range<u64>) -> Result {
             let Some(folio) = folio.lock(inode) else {
                 return Ok(false);
             };
+            folio.wait_until_stable();
             folio.zero(bytes.clone());
             let first = locate(txn, inode, bytes.start..bytes.start.saturating_add(1))?;
             if first.address.is_some() {
@@ -179,24 +180,26 @@ pub(super) fn clear(inode: &Locked, bytes: Range<u64>) -> Result {
     Ok(())
 }
 
-/// Fills the folio's holes a run at a time: a handle must start before a folio is locked.
-pub(super) fn prepare_mapped_write(inode: &Inode, folio: &Folio) -> Result<Option<LockedFolio>> {
+/// Fills the holes of the page at `start`, a run at a time: a handle must start before a folio is locked.
+pub(super) fn prepare_mapped_write(
+    inode: &Inode,
+    folio: &Folio,
+    start: u64,
+) -> Result<Option<LockedFolio>> {
     let mount = inode.driver();
     mount.check_takes_writes()?;
-    if inode.is_immutable() {
-        return Err(EPERM);
-    }
+    inode.check_mutable()?;
     let lock = || {
         folio
             .lock(inode)
-            .filter(|locked| locked.bytes().start < inode.size())
+            .filter(|locked| locked.bytes().contains(&start) && start < inode.size())
     };
     loop {
         let Some(locked) = lock() else {
             return Ok(None);
         };
         if mount
-            .read(|metadata| Ok(first_hole(metadata, inode, &locked)?))?
+            .read(|metadata| Ok(first_hole(metadata, inode, start)?))?
             .is_none()
         {
             return Ok(Some(locked));
@@ -204,7 +207,7 @@ pub(super) fn prepare_mapped_write(inode: &Inode, folio: &Folio) -> Result<Optio
         drop(locked);
         mount.change_with_space(cost::ALLOCATE, |txn| {
             if let Some(locked) = lock() {
-                if let Some(hole) = first_hole(txn, inode, &locked)? {
+                if let Some(hole) = first_hole(txn, inode, start)? {
                     // First, so that a direct read that sees the new blocks finds it to flush.
                     locked.mark_dirty();
                     allocate(txn, inode, hole)?;
@@ -215,13 +218,9 @@ pub(super) fn prepare_mapped_write(inode: &Inode, folio: &Folio) -> Result<Optio
     }
 }
 
-/// The first bytes of `folio` that lie within the file and have no storage.
-fn first_hole(
-    store: &impl Store,
-    inode: &Inode,
-    folio: &LockedFolio,
-) -> volume::Result<Option<Range<u64>>> {
-    let mut rest = folio.bytes().start..folio.bytes().end.min(inode.size());
+/// The first bytes of the locked page at `start` that lie within the file and have no storage.
+fn first_hole(store: &impl Store, inode: &Inode, start: u64) -> volume::Result<Option<Range<u64>>> {
+    let mut rest = start..start.saturating_add(PAGE_SIZE).min(inode.size());
     while !rest.is_empty() {
         let mapping = locate(store, inode, rest.clone())?;
         if mapping.address.is_none() {

@@ -80,7 +80,8 @@ impl Metadata {
     fn buffer(&self, block: BlockNr, kind: Kind) -> volume::Result<Buffer<'_>> {
         // Every long walk over metadata passes through here.
         task::yield_now();
-        let buffer = self.device.read(block).map_err(failed)?;
+        let neighbours = || volume::read_ahead(self, block, kind);
+        let buffer = self.device.read_with(block, neighbours).map_err(failed)?;
         if kind != Kind::Records {
             buffer.verify_once(|bytes| self.volume.verify(block, kind, bytes))?;
         }

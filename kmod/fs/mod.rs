@@ -65,8 +65,8 @@ impl Driver for Mount {
         node::Node::new()
     }
 
-    fn open(device: Device) -> Result<(Self, Limits)> {
-        open::open(device)
+    fn open(device: Device, options: &Self::Options) -> Result<(Self, Limits)> {
+        open::open(device, options)
     }
 
     fn start(superblock: &SuperBlock, read_only: bool) -> Result<InodeRef> {
@@ -212,7 +212,11 @@ impl Driver for Mount {
         resize::punch(inode, bytes)
     }
 
-    fn prepare_mapped_write(inode: &Inode, folio: &Folio) -> Result<Option<LockedFolio>> {
-        contents::prepare_mapped_write(inode, folio)
+    fn prepare_mapped_write(
+        inode: &Inode,
+        folio: &Folio,
+        start: u64,
+    ) -> Result<Option<LockedFolio>> {
+        contents::prepare_mapped_write(inode, folio, start)
     }
 }

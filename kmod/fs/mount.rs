@@ -3,6 +3,7 @@
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use kernel::prelude::*;
+use kernel::{c_str, static_lock_class};
 use rext3_format::{
     dir, Compat, ErrorPolicy, Flavour, Geometry, Incompat, Superblock, SuperblockTime,
 };
@@ -12,7 +13,7 @@ use rext3_volume::{self as volume, Corruption, Store};
 use super::metadata::{Metadata, Txn};
 use super::options::Settings;
 use super::orphans::Orphans;
-use crate::sys::{errno, task, Device, Handle, Journal, Statistics, Tid};
+use crate::sys::{errno, task, Device, Handle, Journal, RwSem, Statistics, Tid};
 
 /// How often an operation that finds the volume full waits for freed blocks and tries again.
 const FULL_RETRIES: u32 = 3;
@@ -97,6 +98,9 @@ pub(crate) struct Mount {
     capacity: u32,
     /// Whether handles may start. While it is set, the superblock on disk says "needs recovery".
     writable: AtomicBool,
+    /// Read-locked from a look at `writable` until the handle has started. A transaction that
+    /// began after the journal was emptied would leave a log in a volume that is marked clean.
+    gate: Pin<KBox<RwSem<()>>>,
     shut_down: AtomicBool,
 }
 
@@ -115,13 +119,17 @@ impl Mount {
             _ => ErrorPolicy::REMOUNT_READ_ONLY,
         };
         Ok(Self {
+            settings: Settings::new(errors, journal.is_loaded()),
             journal,
             metadata,
             orphans: Orphans::new()?,
-            settings: Settings::new(errors),
             allows_xattrs: superblock.compat().contains(Compat::EXT_ATTR),
             capacity,
             writable: AtomicBool::new(false),
+            gate: KBox::pin_init(
+                RwSem::new((), c_str!("rext3 gate"), static_lock_class!()),
+                GFP_KERNEL,
+            )?,
             shut_down: AtomicBool::new(false),
         })
     }
@@ -161,10 +169,10 @@ impl Mount {
         cost: Cost,
         work: impl FnOnce(&Txn<'_>) -> Outcome<T>,
     ) -> Result<T> {
-        self.check_takes_writes()?;
-        let handle = Handle::start(&self.journal, cost.changed, cost.forgotten)?;
-        // A forced remount may have emptied the journal while this task waited to join it.
-        self.check_takes_writes()?;
+        let handle = self.gate.read(|()| {
+            self.check_takes_writes()?;
+            Handle::start(&self.journal, cost.changed, cost.forgotten)
+        })?;
         let txn = Txn::new(&self.metadata, handle);
         work(&txn).map_err(|failure| self.settle(failure, txn.has_changed()))
     }
@@ -236,7 +244,11 @@ impl Mount {
     /// Makes transaction `tid`, and every data write that has completed, durable.
     pub(super) fn make_durable(&self, tid: Tid) -> Result {
         self.check_alive()?;
-        if !self.journal.commit(tid)? && self.is_writable() && self.settings.has_barriers() {
+        if self.journal.is_loaded()
+            && !self.journal.commit(tid)?
+            && self.is_writable()
+            && self.settings.has_barriers()
+        {
             self.metadata.device.flush()?;
         }
         Ok(())
@@ -275,7 +287,7 @@ impl Mount {
 
     /// Empties the journal and marks the volume as clean. After an abort it stays marked as in use.
     pub(super) fn stop_writing(&self) -> Result {
-        if !self.writable.swap(false, SeqCst) || self.journal.is_aborted() {
+        if !self.gate.write(|()| self.writable.swap(false, SeqCst)) || self.journal.is_aborted() {
             return Ok(());
         }
         let (volume, now) = (self.metadata.volume(), task::now());

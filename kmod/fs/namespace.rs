@@ -25,6 +25,10 @@ pub(super) fn lookup(dir: &Inode, name: &[u8]) -> Result<Option<InodeRef>> {
     if name.len() > dir::MAX_NAME {
         return Err(errno::name_too_long());
     }
+    // A handle can reach a deleted directory that is still open, and its `..` may name anything.
+    if dir.links() == 0 {
+        return Ok(None);
+    }
     let Some(number) = dir.inspect(|metadata, file| file.find(metadata, name))? else {
         return Ok(None);
     };

@@ -5,10 +5,10 @@ use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use kernel::prelude::*;
 use kernel::{c_str, static_lock_class};
 use rext3_format::{FileType, InodeNr, InodeTime, Owner};
-use rext3_volume::{self as volume, cost, inodes, Corruption, File, Store};
+use rext3_volume::{self as volume, cost, inodes, Corruption, File};
 
 use super::metadata::{Metadata, Txn};
-use super::{Inode, InodeRef, Locked, SuperBlock};
+use super::{Inode, InodeRef, Locked, NewInode, SuperBlock};
 use crate::sys::{Attributes, Cached, RwSem, Tid};
 
 /// What the driver keeps beside a VFS inode.
@@ -38,13 +38,16 @@ impl Node {
 
 /// The inode `number`, from the cache or the disk.
 pub(super) fn load(superblock: &SuperBlock, number: InodeNr) -> Result<InodeRef> {
-    let mount = superblock.driver();
-    let mut inode = match superblock.inode(number)? {
-        Cached::Ready(inode) => return Ok(inode),
-        Cached::Blank(inode) => inode,
-    };
+    match superblock.inode(number)? {
+        Cached::Ready(inode) => Ok(inode),
+        Cached::Blank(inode) => fill(inode),
+    }
+}
+
+fn fill(mut inode: NewInode) -> Result<InodeRef> {
+    let (mount, number) = (inode.driver(), inode.number());
     let (file, (attributes, flags, device)) = mount.read(|metadata| {
-        let stored = inodes::read(metadata, number, |stored| {
+        Ok(File::open_with(metadata, number, |stored| {
             let attributes = Attributes {
                 mode: stored.mode(),
                 uid: stored.uid(),
@@ -56,40 +59,41 @@ pub(super) fn load(superblock: &SuperBlock, number: InodeNr) -> Result<InodeRef>
                 changed: stored.time(InodeTime::Changed),
             };
             (attributes, stored.flags(), stored.device())
-        })?;
-        Ok((File::open(metadata, number)?, stored))
+        })?)
     })?;
+    // It may have left the cache with changes that are still not committed.
+    let changed_in = mount.journal.newest();
     inode.set_attributes(&attributes);
     inode.set_flags(flags);
     inode.identify(file.owner(), device);
-    // It may have left the cache with changes that are still not committed.
-    inode.attach(file, mount.journal.newest());
+    inode.attach(file, changed_in);
     Ok(inode.finish())
 }
 
 /// The file `owner`, if it still exists. Its slot may hold anything, and that is no damage.
 pub(super) fn find_by_handle(superblock: &SuperBlock, owner: Owner) -> Result<Option<InodeRef>> {
-    let links = superblock.driver().read(|metadata| {
-        if !metadata.geometry().is_nameable(owner.inode) {
-            return Ok(None);
+    let mount = superblock.driver();
+    if !mount.geometry().is_nameable(owner.inode) {
+        return Ok(None);
+    }
+    let is_stored = |metadata: &Metadata| {
+        let found = inodes::read(metadata, owner.inode, |stored| {
+            stored.generation() == owner.generation && stored.links() > 0
+        });
+        match found {
+            Err(volume::Error::Corrupt(_)) => Ok(false),
+            found => Ok(found?),
         }
-        match inodes::read(metadata, owner.inode, |stored| {
-            (stored.generation() == owner.generation).then(|| stored.links())
-        }) {
-            Err(volume::Error::Corrupt(_)) => Ok(None),
-            links => Ok(links?),
-        }
-    })?;
-    let inode = match links {
-        None => None,
-        // One that is unlinked lives as long as it is open.
-        Some(0) => superblock.cached_inode(owner.inode),
-        Some(_) => Some(load(superblock, owner.inode)?),
     };
-    let is_live =
-        |inode: &InodeRef| inode.links() > 0 || inode.driver().orphans.contains(owner.inode);
-    Ok(inode
-        .filter(|inode| inode.with_file(|file| Ok(file.owner())) == Ok(owner) && is_live(inode)))
+    // The blank inode keeps the file from being deleted between the look and the load.
+    let inode = match superblock.inode(owner.inode)? {
+        Cached::Ready(inode) => inode,
+        Cached::Blank(inode) if mount.read(is_stored)? => fill(inode)?,
+        Cached::Blank(_) => return Ok(None),
+    };
+    // One that is unlinked lives as long as it is open.
+    let is_live = inode.links() > 0 || mount.orphans.contains(owner.inode);
+    Ok((is_live && inode.with_file(|file| Ok(file.owner())) == Ok(owner)).then_some(inode))
 }
 
 impl Inode {

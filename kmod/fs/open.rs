@@ -11,11 +11,15 @@ use rext3_volume::{self as volume, groups, inodes, Corruption, Extent, File, Sto
 
 use super::metadata::Metadata;
 use super::mount::report;
+use super::options::Options;
 use super::{node, orphans, InodeRef, Mount, SuperBlock};
 use crate::sys::{self, errno, Device, Journal, JournalRun, Limits};
 
 /// The largest journal that mke2fs makes. It bounds the table of the journal's runs.
 const MAX_JOURNAL_BLOCKS: u64 = 10_240_000;
+
+/// ext3's limit, which is what the C library's `pathconf` answers. A volume may hold higher counts.
+const MAX_LINKS: u16 = 32_000;
 
 /// Logs why `device` cannot be mounted, and returns `error`.
 fn refuse(device: &Device, error: Error, reason: fmt::Arguments<'_>) -> Error {
@@ -24,7 +28,7 @@ fn refuse(device: &Device, error: Error, reason: fmt::Arguments<'_>) -> Error {
 }
 
 /// Reads the volume on `device`, and replays its journal. It starts out read-only.
-pub(super) fn open(mut device: Device) -> Result<(Mount, Limits)> {
+pub(super) fn open(mut device: Device, options: &Options) -> Result<(Mount, Limits)> {
     let bytes = read_superblock(&device)?;
     let superblock = Superblock(bytes.as_slice());
     let volume = check_superblock(&device, &superblock)?;
@@ -49,10 +53,14 @@ pub(super) fn open(mut device: Device) -> Result<(Mount, Limits)> {
         ));
     }
     let journal_blocks: u32 = runs.iter().map(|run| run.blocks.len()).sum();
-    let journal = Journal::open(device, runs, *metadata.volume().checksums(), || {
-        may_replay(device, &superblock)
-    })
-    .map_err(|error| {
+    let checksums = *metadata.volume().checksums();
+    let journal = Journal::open(device, runs, checksums).and_then(|mut journal| {
+        if !options.skips_recovery() {
+            journal.load(|| may_replay(device, &superblock))?;
+        }
+        Ok(journal)
+    });
+    let journal = journal.map_err(|error| {
         refuse(
             device,
             error,
@@ -77,7 +85,7 @@ pub(super) fn open(mut device: Device) -> Result<(Mount, Limits)> {
         magic: Superblock::MAGIC,
         uuid: superblock.uuid(),
         max_file_size: geometry.max_file_size(),
-        max_links: Inode::MAX_LINKS,
+        max_links: MAX_LINKS,
         seconds: (
             Timestamp::MIN_SECONDS,
             if has_fine_times {
@@ -118,7 +126,7 @@ pub(super) fn start(superblock: &SuperBlock, read_only: bool) -> Result<InodeRef
     })?;
     if state.contains(State::ERRORS)
         || !state.contains(State::VALID)
-        || mount.journal.has_recorded_error()
+        || (mount.journal.is_loaded() && mount.journal.has_recorded_error())
     {
         pr_warn!(
             "{}: the volume has errors or is unchecked; unmount it and run ffsck\n",
@@ -128,6 +136,7 @@ pub(super) fn start(superblock: &SuperBlock, read_only: bool) -> Result<InodeRef
     if !read_only {
         make_writable(superblock)?;
     } else if features.incompat.contains(Incompat::RECOVER)
+        && mount.journal.is_loaded()
         && !device.is_read_only()
         && features.barring_writes().is_empty()
     {
@@ -145,6 +154,10 @@ pub(super) fn make_writable(superblock: &SuperBlock) -> Result {
     let device = &mount.metadata.device;
     if mount.is_writable() && !mount.journal.is_aborted() {
         return Ok(());
+    }
+    if !mount.journal.is_loaded() {
+        let reason = format_args!("only a read-only mount is possible with norecovery");
+        return Err(refuse(device, EINVAL, reason));
     }
     let features = mount.read(|metadata| {
         Ok(volume::superblock::read(metadata, |found| {
@@ -234,7 +247,7 @@ fn may_replay(device: &Device, superblock: &Superblock<&[u8]>) -> Result {
         Err(refuse(
             device,
             EROFS,
-            format_args!("the journal needs a replay, but the volume cannot be written"),
+            format_args!("the journal needs a replay, but the volume cannot be written; ro,norecovery skips it"),
         ))
     } else {
         pr_info!("{}: replaying the journal\n", device.name());

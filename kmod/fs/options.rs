@@ -18,6 +18,7 @@ pub(crate) struct Options {
     ordered: Option<bool>,
     barriers: Option<bool>,
     acls: Option<bool>,
+    skips_recovery: bool,
 }
 
 impl Options {
@@ -34,6 +35,7 @@ impl Options {
             (b"acl", None) => self.acls = Some(true),
             (b"noacl", None) => self.acls = Some(false),
             (b"user_xattr", None) => {}
+            (b"norecovery" | b"noload", None) => self.skips_recovery = true,
             (b"commit", Some(digits)) => {
                 let seconds = core::str::from_utf8(digits)?.parse().ok();
                 let seconds = seconds
@@ -47,7 +49,7 @@ impl Options {
             }
             (
                 b"errors" | b"data" | b"barrier" | b"nobarrier" | b"acl" | b"noacl" | b"user_xattr"
-                | b"commit",
+                | b"commit" | b"norecovery" | b"noload",
                 _,
             ) => {
                 return Err(EINVAL);
@@ -55,6 +57,11 @@ impl Options {
             _ => return Err(ENOPARAM),
         }
         Ok(())
+    }
+
+    /// Whether the journal is to be left as it is. A remount cannot change that.
+    pub(super) fn skips_recovery(&self) -> bool {
+        self.skips_recovery
     }
 }
 
@@ -65,16 +72,18 @@ pub(super) struct Settings {
     ordered: AtomicBool,
     barriers: AtomicBool,
     acls: AtomicBool,
+    is_recovered: bool,
 }
 
 impl Settings {
-    pub(super) fn new(errors: ErrorPolicy) -> Self {
+    pub(super) fn new(errors: ErrorPolicy, is_recovered: bool) -> Self {
         Self {
             errors: AtomicU16::new(errors.0),
             commit_seconds: AtomicU32::new(DEFAULT_COMMIT_SECONDS),
             ordered: AtomicBool::new(true),
             barriers: AtomicBool::new(true),
             acls: AtomicBool::new(true),
+            is_recovered,
         }
     }
 
@@ -137,6 +146,7 @@ impl fmt::Display for Settings {
         } else {
             ",nobarrier"
         })?;
+        f.write_str(if self.is_recovered { "" } else { ",norecovery" })?;
         f.write_str(if self.has_acls() { "" } else { ",noacl" })
     }
 }

@@ -1,6 +1,6 @@
 //! The block device under a mount, and its cached metadata blocks.
 
-use core::mem::ManuallyDrop;
+use core::mem::{ManuallyDrop, MaybeUninit};
 use core::ptr::{addr_of_mut, NonNull};
 
 use kernel::error::to_result;
@@ -116,24 +116,51 @@ impl Device {
 
     /// The buffer of `block`, read from the disk unless it is cached.
     pub(crate) fn read(&self, block: BlockNr) -> Result<Buffer<'_>> {
+        self.read_with(block, BlockRange::default)
+    }
+
+    /// As [`Self::read`]. If the disk is needed, the same request fetches `neighbours` too.
+    pub(crate) fn read_with(
+        &self,
+        block: BlockNr,
+        neighbours: impl FnOnce() -> BlockRange,
+    ) -> Result<Buffer<'_>> {
         let buffer = self.buffer(block)?;
         let head = buffer.raw();
+        // SAFETY: `buffer` holds a reference.
+        if unsafe { c::rext3_buffer_uptodate(head) } {
+            return Ok(buffer);
+        }
+        self.start_reading(neighbours());
+        // If a bad neighbour failed that request, the block is now read alone.
         // SAFETY: `buffer` holds a reference. `__bh_read` takes a locked buffer and unlocks it.
         unsafe {
-            if c::rext3_buffer_uptodate(head) {
-                return Ok(buffer);
-            }
             c::rext3_lock_buffer(head);
-            // A failed write clears the flag, but the cache still has the newest contents.
-            if c::rext3_buffer_uptodate(head) || c::rext3_buffer_write_io_error(head) {
-                c::rext3_set_buffer_uptodate(head);
-                c::unlock_buffer(head);
-            } else {
-                c::rext3_clear_buffer_verified(head);
+            if needs_reading(head) {
                 to_result(c::__bh_read(head, c::REXT3_REQ_METADATA, true))?;
             }
         }
         Ok(buffer)
+    }
+
+    /// Starts reading those of `blocks` that are neither cached nor busy.
+    fn start_reading(&self, blocks: BlockRange) {
+        let mut plug = MaybeUninit::uninit();
+        // SAFETY: The plug stays where it is until it is finished, by the same task. Each buffer is
+        // held, and `__bh_read` takes it locked, holds it during the read and unlocks it.
+        unsafe {
+            c::blk_start_plug(plug.as_mut_ptr());
+            for buffer in blocks.iter().filter_map(|block| self.buffer(block).ok()) {
+                let head = buffer.raw();
+                if !c::rext3_buffer_uptodate(head)
+                    && c::rext3_trylock_buffer(head)
+                    && needs_reading(head)
+                {
+                    c::__bh_read(head, c::REXT3_REQ_METADATA, false);
+                }
+            }
+            c::blk_finish_plug(plug.as_mut_ptr());
+        }
     }
 
     /// Forgets cached blocks, which another mount may have verified or left uncommitted.
@@ -218,6 +245,26 @@ impl Drop for Buffer<'_> {
     fn drop(&mut self) {
         // SAFETY: `self` holds a reference, and is not used again.
         unsafe { c::rext3_brelse(self.raw()) };
+    }
+}
+
+/// Whether the buffer must be read from the disk. If not, it is unlocked.
+///
+/// # Safety
+///
+/// `head` must be a live buffer that the caller has locked.
+unsafe fn needs_reading(head: *mut c::buffer_head) -> bool {
+    // SAFETY: By the caller's promise.
+    unsafe {
+        // A failed write clears the flag, but the cache still has the newest contents.
+        let is_cached = c::rext3_buffer_uptodate(head) || c::rext3_buffer_write_io_error(head);
+        if is_cached {
+            c::rext3_set_buffer_uptodate(head);
+            c::unlock_buffer(head);
+        } else {
+            c::rext3_clear_buffer_verified(head);
+        }
+        !is_cached
     }
 }
 

@@ -97,7 +97,7 @@ unsafe extern "C" fn fill_super<D: Driver>(
 unsafe fn mount<D: Driver>(raw: *mut c::super_block, options: &D::Options) -> Result {
     // SAFETY: The driver's state is dropped below or in `put_super`, while the device is open.
     let device = unsafe { Device::new(NonNull::new(raw).ok_or(EINVAL)?) };
-    let (driver, limits) = D::open(device)?;
+    let (driver, limits) = D::open(device, options)?;
     let driver = KBox::new(driver, GFP_KERNEL)?;
     let Limits {
         magic,
@@ -114,6 +114,9 @@ unsafe fn mount<D: Driver>(raw: *mut c::super_block, options: &D::Options) -> Re
         (*raw).s_export_op = export_ops::Tables::<D>::EXPORT;
         (*raw).s_xattr = xattr_ops::Tables::<D>::HANDLERS.as_ptr();
         (*raw).s_flags |= c::REXT3_SB_NOSEC;
+        // iomap charges writeback to the right control group. A new file is labelled before it has
+        // the number and generation that EVM's keyed hash would cover.
+        (*raw).s_iflags |= (c::SB_I_CGROUPWB | c::SB_I_EVM_HMAC_UNSUPPORTED) as usize;
         (*raw).s_magic = magic.into();
         (*raw).s_maxbytes = loff(max_file_size);
         (*raw).s_max_links = max_links.into();

@@ -109,7 +109,7 @@ pub(crate) trait Driver: Sized + Send + Sync + 'static {
     fn new_node() -> impl PinInit<Self::Node>;
 
     /// Reads the volume on `device`.
-    fn open(device: Device) -> Result<(Self, Limits)>;
+    fn open(device: Device, options: &Self::Options) -> Result<(Self, Limits)>;
     /// Finishes mounting, now that inodes can be had, and returns the root.
     fn start(superblock: &SuperBlock<Self>, read_only: bool) -> Result<InodeRef<Self>>;
     /// Remounts. It is also called to make the volume read-only before it is unmounted.
@@ -189,7 +189,11 @@ pub(crate) trait Driver: Sized + Send + Sync + 'static {
     fn write(inode: &Locked<Self>, source: &mut Source<'_, Self>) -> Result;
     /// Makes `bytes` of a regular file a hole.
     fn punch(inode: &Locked<Self>, bytes: Range<u64>) -> Result;
-    /// Gives storage to a folio that is about to be written through a mapping, and returns it
-    /// locked; or `None`, if it is no longer part of the file.
-    fn prepare_mapped_write(inode: &Inode<Self>, folio: &Folio) -> Result<Option<LockedFolio>>;
+    /// Gives storage to the page at byte `start`, which is about to be written through a mapping,
+    /// and returns its `folio` locked; or `None`, if it is no longer part of the file.
+    fn prepare_mapped_write(
+        inode: &Inode<Self>,
+        folio: &Folio,
+        start: u64,
+    ) -> Result<Option<LockedFolio>>;
 }

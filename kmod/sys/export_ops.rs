@@ -15,7 +15,7 @@ use kernel::ffi::c_int;
 use kernel::prelude::*;
 use rext3_format::{InodeNr, Owner};
 
-use super::{c, errno, Driver, Inode, InodeRef, SuperBlock};
+use super::{c, errno, status, Driver, Inode, InodeRef, SuperBlock};
 
 pub(super) struct Tables<D>(PhantomData<D>);
 
@@ -25,6 +25,7 @@ impl<D: Driver> Tables<D> {
         fh_to_dentry: Some(to_dentry::<D>),
         fh_to_parent: Some(to_parent::<D>),
         get_parent: Some(parent::<D>),
+        commit_metadata: Some(commit::<D>),
         // SAFETY: All zeros is a table with no operations.
         ..unsafe { zeroed() }
     };
@@ -80,4 +81,11 @@ unsafe extern "C" fn parent<D: Driver>(child: *mut c::dentry) -> *mut c::dentry 
             b"..",
         )))
     }
+}
+
+/// Without this an NFS server would sync an inode only if the VFS had marked it dirty, and changes
+/// that go straight to the journal do not.
+unsafe extern "C" fn commit<D: Driver>(raw: *mut c::inode) -> c_int {
+    // SAFETY: The caller holds the inode.
+    status(D::sync_inode(unsafe { Inode::from_raw(raw) }, false))
 }

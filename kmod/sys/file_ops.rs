@@ -269,7 +269,11 @@ unsafe extern "C" fn page_mkwrite<D: Driver>(fault: *mut c::vm_fault) -> c::vm_f
         c::rext3_sb_start_pagefault(inode.superblock().raw());
         c::file_update_time(file);
         c::down_read(invalidate_lock);
-        let outcome = match D::prepare_mapped_write(inode, &folio) {
+        let outcome = match D::prepare_mapped_write(
+            inode,
+            &folio,
+            position(c::rext3_fault_position(fault)),
+        ) {
             Ok(Some(locked)) => {
                 locked.mark_dirty();
                 locked.hand_over_lock();

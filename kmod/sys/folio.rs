@@ -9,8 +9,8 @@ use kernel::prelude::*;
 
 use super::{c, loff, position, Driver, Inode, Locked, PAGE_SIZE};
 
-/// A folio has at most this power of two pages. A write through a mapping gives storage to a whole
-/// folio, and an append dirties a whole one, so larger is not better.
+/// A folio has at most this power of two pages. A write through a mapping dirties a whole folio,
+/// and so does an append, so larger is not better.
 pub(super) const MAX_FOLIO_ORDER: u32 = 6;
 /// Bytes in the largest folio.
 pub(crate) const MAX_FOLIO_SIZE: u64 = PAGE_SIZE << MAX_FOLIO_ORDER;
@@ -108,12 +108,16 @@ impl LockedFolio {
         unsafe { c::folio_mark_dirty(self.raw()) };
     }
 
+    /// Waits until it may be changed: some devices take a checksum of what they are writing.
+    pub(crate) fn wait_until_stable(&self) {
+        // SAFETY: The folio is locked.
+        unsafe { c::folio_wait_stable(self.raw()) };
+    }
+
     /// Waits until it may be changed, and leaves it locked for the kernel, which holds it too.
     pub(super) fn hand_over_lock(self) {
-        let raw = ManuallyDrop::new(self).raw();
-        // SAFETY: The folio is locked.
-        unsafe { c::folio_wait_stable(raw) };
-        drop(Folio(raw));
+        self.wait_until_stable();
+        drop(Folio(ManuallyDrop::new(self).raw()));
     }
 }
 

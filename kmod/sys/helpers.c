@@ -79,6 +79,7 @@ int rext3_sb_issue_discard(struct super_block *sb, sector_t block, sector_t coun
 struct buffer_head *rext3_sb_getblk(struct super_block *sb, sector_t block) { return sb_getblk(sb, block); }
 void rext3_brelse(struct buffer_head *bh) { brelse(bh); }
 void rext3_lock_buffer(struct buffer_head *bh) { lock_buffer(bh); }
+bool rext3_trylock_buffer(struct buffer_head *bh) { return trylock_buffer(bh); }
 bool rext3_buffer_uptodate(struct buffer_head *bh) { return buffer_uptodate(bh); }
 void rext3_set_buffer_uptodate(struct buffer_head *bh) { set_buffer_uptodate(bh); }
 bool rext3_buffer_write_io_error(struct buffer_head *bh) { return buffer_write_io_error(bh); }
@@ -159,5 +160,6 @@ void rext3_iov_iter_reexpand(struct iov_iter *iter, size_t count) { iov_iter_ree
 size_t rext3_copy_folio_from_iter_atomic(struct folio *folio, size_t offset, size_t len, struct iov_iter *iter) { return copy_folio_from_iter_atomic(folio, offset, len, iter); }
 ssize_t rext3_generic_write_sync(struct kiocb *iocb, ssize_t count) { return generic_write_sync(iocb, count); }
 struct file *rext3_fault_file(struct vm_fault *fault) { return fault->vma->vm_file; }
+loff_t rext3_fault_position(struct vm_fault *fault) { return (loff_t)fault->pgoff << PAGE_SHIFT; }
 void rext3_file_accessed(struct file *file) { file_accessed(file); }
 vm_fault_t rext3_vmf_fs_error(int error) { return vmf_fs_error(error); }

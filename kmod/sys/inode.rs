@@ -161,10 +161,13 @@ impl<D: Driver> Inode<D> {
         unsafe { c::rext3_inode_set_mtime(self.raw(), c::inode_set_ctime_current(self.raw())) };
     }
 
-    /// Whether the file may not be changed.
-    pub(crate) fn is_immutable(&self) -> bool {
+    /// Fails for an immutable file. The VFS does not ask again for one that was open already.
+    pub(crate) fn check_mutable(&self) -> Result {
         // SAFETY: The inode is live.
-        unsafe { c::rext3_is_immutable(self.raw()) }
+        if unsafe { c::rext3_is_immutable(self.raw()) } {
+            return Err(EPERM);
+        }
+        Ok(())
     }
 
     /// Whether changes to the inode must be durable before they return.

@@ -330,8 +330,10 @@ unsafe extern "C" fn setattr<D: Driver>(
 ) -> c_int {
     // SAFETY: The inode is locked, and the request is ours during the call.
     let set = || unsafe {
+        let inode = Locked::from_raw((*dentry).d_inode);
+        inode.check_mutable()?;
         to_result(c::setattr_prepare(idmap, dentry, request))?;
-        let (inode, request) = (Locked::from_raw((*dentry).d_inode), &*request);
+        let request = &*request;
         D::change_attributes(
             inode,
             &AttributeChange {

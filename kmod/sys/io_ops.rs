@@ -108,6 +108,7 @@ unsafe fn write<D: Driver>(
     from: *mut c::iov_iter,
 ) -> Result<Written> {
     inode.driver().check_writable()?;
+    inode.check_mutable()?;
     // SAFETY: By the caller's promise. The checks bound the write and set its position.
     unsafe {
         let allowed = c::generic_write_checks(request, from);

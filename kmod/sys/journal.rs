@@ -40,6 +40,7 @@ struct Shared {
 pub(crate) struct Journal {
     raw: NonNull<c::journal_t>,
     shared: Pin<KBox<Shared>>,
+    is_loaded: bool,
 }
 
 // SAFETY: JBD2 does its own locking, and `shared` is only read.
@@ -48,13 +49,12 @@ unsafe impl Send for Journal {}
 unsafe impl Sync for Journal {}
 
 impl Journal {
-    /// Opens the journal that lies in `runs`, which are in order and without gaps, and replays it.
-    /// `may_replay` is asked first, if there is anything to replay.
+    /// Opens the journal that lies in `runs`, which are in order and without gaps. Until it is
+    /// loaded it counts as aborted, and nothing is ever written to it.
     pub(crate) fn open(
         device: &Device,
         runs: KVVec<JournalRun>,
         checksums: Checksums,
-        may_replay: impl FnOnce() -> Result,
     ) -> Result<Self> {
         let start = runs.first().ok_or(EINVAL)?.blocks.start;
         let len = runs
@@ -83,9 +83,10 @@ impl Journal {
         let journal = Self {
             raw: NonNull::new(raw).ok_or(ENOMEM)?,
             shared,
+            is_loaded: false,
         };
         // SAFETY: No thread of the journal runs before it is loaded, so its fields are ours.
-        let is_empty = unsafe {
+        unsafe {
             (*raw).j_private = core::ptr::from_ref::<Shared>(&journal.shared)
                 .cast_mut()
                 .cast();
@@ -93,8 +94,16 @@ impl Journal {
             (*raw).j_submit_inode_data_buffers = Some(write_ordered_data);
             (*raw).j_finish_inode_data_buffers = Some(c::jbd2_journal_finish_inode_data_buffers);
             (*raw).j_flags |= c::JBD2_BARRIER as usize;
-            (*raw).j_tail == 0
-        };
+        }
+        Ok(journal)
+    }
+
+    /// Replays the journal and starts it. `may_replay` is asked first, if there is anything to replay.
+    pub(crate) fn load(&mut self, may_replay: impl FnOnce() -> Result) -> Result {
+        let raw = self.raw();
+        if self.is_loaded {
+            return Err(EINVAL);
+        }
         // JBD2 turns revoke records on at the first one, and a journal too old for them is a BUG then.
         // SAFETY: The journal is live.
         if unsafe {
@@ -108,12 +117,29 @@ impl Journal {
         {
             return Err(EINVAL);
         }
-        if !is_empty {
+        // SAFETY: No thread of the journal runs yet.
+        if unsafe { (*raw).j_tail } != 0 {
             may_replay()?;
         }
         // SAFETY: The journal is live, and is loaded once.
         to_result(unsafe { c::jbd2_journal_load(raw) })?;
-        Ok(journal)
+        self.is_loaded = true;
+        // ext4 leaves this flag behind. With it a commit record could overtake the ordered data.
+        // SAFETY: The journal is live, and has no transaction yet.
+        unsafe {
+            c::jbd2_journal_clear_features(
+                raw,
+                0,
+                0,
+                c::JBD2_FEATURE_INCOMPAT_ASYNC_COMMIT as usize,
+            )
+        };
+        Ok(())
+    }
+
+    /// Whether [`Self::load`] has succeeded.
+    pub(crate) fn is_loaded(&self) -> bool {
+        self.is_loaded
     }
 
     pub(super) fn raw(&self) -> *mut c::journal_t {

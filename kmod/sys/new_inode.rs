@@ -32,14 +32,6 @@ pub(crate) struct NewInode<D: Driver> {
 }
 
 impl<D: Driver> SuperBlock<D> {
-    /// The inode `number`, if it is in the cache.
-    pub(crate) fn cached_inode(&self, number: InodeNr) -> Option<InodeRef<D>> {
-        // SAFETY: The superblock is live, and the call gives us a reference.
-        unsafe {
-            NonNull::new(c::ilookup(self.raw(), number.0 as _)).map(|raw| InodeRef::from_raw(raw))
-        }
-    }
-
     /// Looks `number` up in the inode cache.
     pub(crate) fn inode(&self, number: InodeNr) -> Result<Cached<D>> {
         // SAFETY: The superblock is live.

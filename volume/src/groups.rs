@@ -20,6 +20,7 @@ pub struct GroupState {
     free_blocks: AtomicU16,
     free_region_blocks: AtomicU16,
     free_inodes: AtomicU16,
+    high_water: AtomicU16,
 }
 
 impl GroupState {
@@ -30,6 +31,14 @@ impl GroupState {
             inode_bitmap: BlockNr(self.inode_bitmap.load(Relaxed)),
             inode_table: BlockNr(self.inode_table.load(Relaxed)),
         }
+    }
+
+    /// The blocks of the inode table that have ever been written.
+    pub(crate) fn written_table(&self) -> BlockRange {
+        BlockRange::at(
+            self.tables().inode_table,
+            self.high_water.load(Relaxed).into(),
+        )
     }
 
     pub(crate) fn free_blocks(&self) -> u16 {
@@ -215,6 +224,7 @@ fn publish(store: &impl Store, group: GroupNr, descriptor: &OwnedDescriptor) -> 
     state
         .inode_bitmap
         .store(descriptor.inode_bitmap().0, Relaxed);
+    state.high_water.store(descriptor.high_water(), Relaxed);
     state.inode_table.store(descriptor.inode_table().0, Relaxed);
     Ok(())
 }

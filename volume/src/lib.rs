@@ -31,6 +31,7 @@ pub mod groups;
 pub mod inodes;
 pub mod orphans;
 mod policy;
+mod read_ahead;
 mod store;
 pub mod superblock;
 
@@ -38,4 +39,5 @@ pub use error::{Corruption, Error, Result};
 pub use file::{Extent, File, Leaves, Order, Progress};
 pub use groups::GroupState;
 pub use policy::{Purpose, Wish};
+pub use read_ahead::read_ahead;
 pub use store::{Kind, Store, Transaction, Volume};

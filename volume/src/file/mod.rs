@@ -41,10 +41,19 @@ pub struct File {
 impl File {
     /// Opens an inode that is in use.
     pub fn open(store: &impl Store, number: InodeNr) -> Result<Self> {
-        let file = inodes::read(store, number, |inode| {
-            Self::decode(store.geometry(), number, inode)
+        Self::open_with(store, number, |_| ()).map(|(file, ())| file)
+    }
+
+    /// Does [`Self::open`], and shows the inode to `look` in the same read.
+    pub fn open_with<R>(
+        store: &impl Store,
+        number: InodeNr,
+        look: impl FnOnce(&Inode<&[u8]>) -> R,
+    ) -> Result<(Self, R)> {
+        let opened = inodes::read(store, number, |inode| {
+            Self::decode(store.geometry(), number, inode).map(|file| (file, look(inode)))
         })?;
-        Ok(file.map_err(|field| Corruption::InodeField(number, field))?)
+        Ok(opened.map_err(|field| Corruption::InodeField(number, field))?)
     }
 
     /// Makes an empty file with no links, near the directory `parent`.
