@@ -3,8 +3,12 @@
 //! Each covers the volume's seed and the object's own number as well as its bytes, so a leftover
 //! from an earlier volume or a write that went to the wrong place fails it.
 
+use core::ops::Range;
+
 use crate::field::{join, Field};
-use crate::{BlockNr, Descriptor, Flavour, GroupNr, Inode, InodeNr, Superblock};
+use crate::{
+    bitmap, crc_shift, to_usize, BlockNr, Descriptor, Flavour, GroupNr, Inode, InodeNr, Superblock,
+};
 
 /// Extends a standard CRC-32C over more bytes. The CRC of nothing is 0.
 pub type Crc32c = fn(u32, &[u8]) -> u32;
@@ -73,6 +77,35 @@ impl Checksums {
     /// On a plain volume it is 0, which is also what a plain descriptor reads as.
     pub fn bitmap(&self, address: BlockNr, block: &[u8]) -> u32 {
         self.compute(address.0, block, block.len()).unwrap_or(0)
+    }
+
+    /// Does [`bitmap::fill`] on the bitmap at `address`, and turns its `checksum` into the new one.
+    ///
+    /// Only the words that change are read. That is quicker than [`Self::bitmap`], and it does not
+    /// vouch for other bits that have gone wrong in memory.
+    pub fn fill_bitmap(
+        &self,
+        address: BlockNr,
+        block: &mut [u8],
+        checksum: u32,
+        bits: Range<u32>,
+        in_use: bool,
+    ) -> u32 {
+        let byte = |word: u32| to_usize(word).saturating_mul(8);
+        let words = byte(bits.start / 64)..byte(bits.end.div_ceil(64));
+        let crc = |block: &[u8]| {
+            self.seed
+                .and(block.get(words.clone()))
+                .map(|part| (self.crc32c)(0, part))
+        };
+        let before = crc(block);
+        bitmap::fill(block, bits, in_use);
+        let after = block.len().saturating_sub(words.end);
+        before
+            .zip(crc(block))
+            .filter(|_| after % 8 == 0)
+            .and_then(|(old, new)| crc_shift::shift(old ^ new, after / 8))
+            .map_or_else(|| self.bitmap(address, block), |change| checksum ^ change)
     }
 
     fn is_sealed(&self, number: u32, bytes: &[u8], field: usize) -> bool {

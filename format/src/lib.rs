@@ -26,6 +26,7 @@ pub mod attribute;
 pub mod bitmap;
 pub mod block_map;
 mod checksum;
+mod crc_shift;
 mod descriptor;
 pub mod dir;
 mod features;

@@ -273,15 +273,17 @@ fn mark(
 ) -> Result {
     let geometry = txn.geometry();
     let (address, bits) = (descriptor.block_bitmap(), bits_of(geometry, group, run));
-    let kind = Kind::BlockBitmap(descriptor.block_bitmap_checksum());
-    let checksum = txn.modify(address, kind, |bytes| {
+    let old = descriptor.block_bitmap_checksum();
+    let checksum = txn.modify(address, Kind::BlockBitmap(old), |bytes| {
         if let (false, Some(bit)) = (in_use, bitmap::first_free(bytes, bits.clone())) {
             return Err(Corruption::FreeBlock(
                 geometry.group_blocks(group).start.plus(bit),
             ));
         }
-        bitmap::fill(bytes, bits, in_use);
-        Ok(txn.volume().checksums().bitmap(address, bytes))
+        Ok(txn
+            .volume()
+            .checksums()
+            .fill_bitmap(address, bytes, old, bits, in_use))
     })??;
     descriptor.set_block_bitmap_checksum(checksum);
 

@@ -191,13 +191,16 @@ fn mark(
     }
 
     let address = descriptor.inode_bitmap();
-    let kind = Kind::InodeBitmap(descriptor.inode_bitmap_checksum());
-    let checksum = txn.modify(address, kind, |bytes| {
+    let old = descriptor.inode_bitmap_checksum();
+    let checksum = txn.modify(address, Kind::InodeBitmap(old), |bytes| {
         if bitmap::is_set(bytes, index) == in_use {
             return Err(Corruption::InodeAllocation(number));
         }
-        bitmap::fill(bytes, index..index.saturating_add(1), in_use);
-        Ok(txn.volume().checksums().bitmap(address, bytes))
+        let bit = index..index.saturating_add(1);
+        Ok(txn
+            .volume()
+            .checksums()
+            .fill_bitmap(address, bytes, old, bit, in_use))
     })??;
     descriptor.set_inode_bitmap_checksum(checksum);
 

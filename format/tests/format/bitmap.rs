@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use proptest::prelude::*;
-use rext3_format::bitmap;
+use rext3_format::{bitmap, BlockNr, Checksums, Incompat, Superblock};
 
 /// Long runs of one value are what the word-at-a-time code skips.
 fn bytes() -> impl Strategy<Value = Vec<u8>> {
@@ -47,6 +47,27 @@ proptest! {
         bits.clone().filter(|bit| (*bit as usize) < bytes.len() * 8).for_each(|bit| model[bit as usize] = in_use);
         bitmap::fill(&mut bytes, bits, in_use);
         prop_assert_eq!(naive(&bytes), model);
+    }
+
+    #[test]
+    fn a_checksum_follows_a_fill_as_if_taken_anew(
+        pattern in bytes(),
+        len in prop_oneof![Just(4096), 0..5000usize],
+        start in 0..33_000u32,
+        count in prop_oneof![0..100u32, 0..33_000u32],
+        in_use: bool,
+    ) {
+        let mut superblock = Superblock([0; Superblock::SIZE]);
+        superblock.set_incompat(Incompat::REXT3);
+        let checksums = Checksums::of(&superblock, crc32c::crc32c_append);
+        let mut block: Vec<u8> = pattern.into_iter().chain([1]).cycle().take(len).collect();
+        let (address, mut expected) = (BlockNr(77), block.clone());
+        bitmap::fill(&mut expected, start..start + count, in_use);
+
+        let old = checksums.bitmap(address, &block);
+        prop_assert_ne!(old, 0);
+        let new = checksums.fill_bitmap(address, &mut block, old, start..start + count, in_use);
+        prop_assert_eq!((new, &block), (checksums.bitmap(address, &expected), &expected));
     }
 
     #[test]

@@ -26,6 +26,8 @@ pub(super) struct Step {
     pub(super) slot: usize,
     pub(super) is_full: bool,
     child: FileBlock,
+    /// Whether the child is a node, and not a leaf.
+    leads_to_node: bool,
     /// The hash of the link after it in the same block.
     next_hash: Option<u32>,
 }
@@ -90,7 +92,7 @@ impl File {
         if self.indexed {
             let root = self.step(store, FileBlock(0), Holder::Root, Choice::Covering(major))?;
             leaves.root = Some(root);
-            if self.read_block(store, FileBlock(0), |body| Root(body).node_levels())? > 0 {
+            if root.leads_to_node {
                 leaves.node =
                     Some(self.step(store, root.child, Holder::Node, Choice::Covering(major))?);
             }
@@ -186,6 +188,7 @@ impl File {
                 slot,
                 is_full: table.count() == table.limit(),
                 child: FileBlock(table.link(slot).block.into()),
+                leads_to_node: holder == Holder::Root && Root(body).node_levels() > 0,
                 next_hash: (next < count).then(|| table.link(next).hash),
             })
         })?;
