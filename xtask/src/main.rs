@@ -35,6 +35,8 @@ enum Task {
     Demo,
     /// Run all tests, on the host and in the guest
     Test(suite::Options),
+    /// Run the exercisers, crash states and damaged volumes at full length
+    Soak(suite::soak::Options),
     /// Run a command, or a shell, in the guest with the driver loaded
     Vm(vm::command::Options),
     /// Build the driver and print the path of rext3.ko
@@ -68,6 +70,7 @@ fn run(task: Task) -> Result<ExitCode> {
     match task {
         Task::Demo => demo::run(&checkout)?,
         Task::Test(options) => suite::run(&checkout, &options)?,
+        Task::Soak(options) => suite::soak::run(&checkout, &options)?,
         Task::Bench(options) => bench::run(&checkout, options)?,
         Task::Package => package::run(&checkout)?,
         Task::System(options) => system::run(&checkout, &options)?,

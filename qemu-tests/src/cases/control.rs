@@ -18,6 +18,7 @@ cases![
     options_are_shown_and_survive_a_remount,
     an_unknown_option_or_value_is_refused_by_name,
     inode_flags_are_kept_enforced_and_inherited,
+    an_immutable_file_cannot_be_changed_through_an_older_descriptor,
     the_birth_time_never_changes,
     a_frozen_volume_is_clean_and_writers_wait,
     trimming_discards_the_free_blocks_and_no_others,
@@ -27,14 +28,9 @@ cases![
 ];
 
 fn options_shown(volume: &Volume) -> String {
-    run(&[
-        "findmnt",
-        "-no",
-        "FS-OPTIONS",
-        volume.root.to_str().unwrap(),
-    ])
-    .trim()
-    .into()
+    run(&["findmnt", "-no", "FS-OPTIONS", volume.root_name()])
+        .trim()
+        .into()
 }
 
 fn options_are_shown_and_survive_a_remount(volume: &mut Volume) {
@@ -99,6 +95,18 @@ fn inode_flags_are_kept_enforced_and_inherited(volume: &mut Volume) {
     fs::remove_file(&frozen).unwrap();
 }
 
+fn an_immutable_file_cannot_be_changed_through_an_older_descriptor(volume: &mut Volume) {
+    let path = volume.path("file");
+    write_pattern(&path, 1, 5000);
+    let mut file = open(&path);
+    ioctl_setflags(&file, IFlags::IMMUTABLE).unwrap();
+    assert_fails(file.write(b"x"), Errno::PERM);
+    assert_fails(file.set_len(1), Errno::PERM);
+    assert_pattern(&path, 1, 5000);
+    ioctl_setflags(&file, IFlags::empty()).unwrap();
+    file.set_len(1).unwrap();
+}
+
 fn the_birth_time_never_changes(volume: &mut Volume) {
     let path = volume.path("file");
     fs::write(&path, "").unwrap();
@@ -111,10 +119,7 @@ fn the_birth_time_never_changes(volume: &mut Volume) {
 }
 
 fn a_frozen_volume_is_clean_and_writers_wait(volume: &mut Volume) {
-    let (root, late) = (
-        volume.root.to_str().unwrap().to_owned(),
-        volume.path("late"),
-    );
+    let (root, late) = (volume.root_name().to_owned(), volume.path("late"));
     write_pattern(volume.path("file"), 1, MIB);
     run(&["fsfreeze", "--freeze", &root]);
     let writer = std::thread::spawn(move || write_pattern(late, 2, MIB));
@@ -136,7 +141,7 @@ fn trimming_discards_the_free_blocks_and_no_others(volume: &mut Volume) {
         .step_by(2)
         .for_each(|key| fs::remove_file(volume.path(key.to_string())).unwrap());
     let free = volume.free().0 * volume.format.block_size();
-    let report = run(&["fstrim", "-v", volume.root.to_str().unwrap()]);
+    let report = run(&["fstrim", "-v", volume.root_name()]);
     assert!(
         report.contains(&format!("({free} bytes)")),
         "{free} are free: {report}"
@@ -148,7 +153,7 @@ fn trimming_discards_the_free_blocks_and_no_others(volume: &mut Volume) {
 }
 
 fn the_label_can_be_set_while_mounted(volume: &mut Volume) {
-    let request = |command| attempt(&["xfs_io", "-c", command, volume.root.to_str().unwrap()]);
+    let request = |command| attempt(&["xfs_io", "-c", command, volume.root_name()]);
     assert_eq!(request("label -s sixteen-letters!").status, 0);
     assert_ne!(request("label -s seventeen-letters").status, 0);
     assert_eq!(request("label").stdout, "label = \"sixteen-letters!\"\n");

@@ -11,12 +11,14 @@ use rustix::fs::{RawDir, SeekFrom};
 use rustix::io::Errno;
 
 use crate::support::files::{assert_fails, list, stat};
+use crate::support::programs::run;
 use crate::support::volume::Volume;
 
 cases![
     a_directory_grows_past_its_direct_blocks_and_reuses_freed_room,
     readdir_resumes_from_any_position_it_gave,
     readdir_returns_each_lasting_entry_once_while_others_come_and_go,
+    a_32_bit_program_gets_positions_that_it_can_hold,
 ];
 
 fn long_name(index: usize) -> String {
@@ -150,4 +152,23 @@ fn readdir_returns_each_lasting_entry_once_while_others_come_and_go(volume: &mut
             "entry {index} was skipped"
         );
     }
+}
+
+fn a_32_bit_program_gets_positions_that_it_can_hold(volume: &mut Volume) {
+    const COUNT: usize = 100;
+    let dir = populate(volume, COUNT);
+    fs::write("/tmp/list32.c", include_str!("list32.c")).unwrap();
+    let script =
+        "[ -x /tmp/list32 ] || gcc -m32 -nostdlib -static -fno-pic -o /tmp/list32 /tmp/list32.c
+        cd $0; /tmp/list32";
+    let listing = run(&["sh", "-ec", script, dir.to_str().unwrap()]);
+    let mut names: Vec<_> = listing.lines().collect();
+    names.sort_unstable();
+    let dots = [".", ".."].map(String::from);
+    assert_eq!(
+        names,
+        dots.into_iter()
+            .chain((0..COUNT).map(long_name))
+            .collect::<Vec<_>>()
+    );
 }

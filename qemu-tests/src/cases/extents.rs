@@ -6,6 +6,7 @@ use std::path::Path;
 
 use rustix::fs::{FallocateFlags, OFlags, SeekFrom, fallocate, seek};
 use rustix::io::Errno;
+use rustix::pipe::{SpliceFlags, splice};
 use vm_memory::{Bytes, ReadVolatile, VolatileMemory};
 
 use crate::support::files::{
@@ -23,6 +24,8 @@ cases![
     a_direct_read_into_the_files_own_holes_shows_no_old_contents,
     files_that_grow_side_by_side_get_long_runs,
     a_store_to_a_hole_of_a_full_volume_is_a_bus_error,
+    a_store_gives_storage_to_its_own_page_only,
+    splice_moves_data_in_and_out,
     a_file_can_be_swapped_to,
 ];
 
@@ -169,6 +172,56 @@ fn a_store_to_a_hole_of_a_full_volume_is_a_bus_error(volume: &mut Volume) {
         .unwrap();
     volume.cycle();
     assert_eq!(fs::read(&path).unwrap()[..2], *b"x\0");
+}
+
+fn a_store_gives_storage_to_its_own_page_only(volume: &mut Volume) {
+    let path = volume.path("file");
+    let file = open(&path);
+    file.set_len(2 * MIB).unwrap();
+    // Reading it in order fills the cache with folios of many pages.
+    fs::read(&path).unwrap();
+    let (mapping, mut expected) = (map(&file, 2 * MIB), vec![0; 2 * MIB as usize]);
+    let places = [1500 * KIB, 1508 * KIB];
+    for place in places {
+        mapping
+            .as_volatile_slice()
+            .write_slice(b"x", place as usize)
+            .unwrap();
+        expected[place as usize] = b'x';
+    }
+    drop((mapping, file));
+
+    volume.cycle();
+    let file = open(&path);
+    let mut end = 0;
+    for place in places {
+        assert_eq!(seek(&file, SeekFrom::Data(end)), Ok(place));
+        end = place + 4 * KIB;
+        assert_eq!(seek(&file, SeekFrom::Hole(place)), Ok(end));
+    }
+    assert_same(&fs::read(&path).unwrap(), &expected, "the file");
+}
+
+fn splice_moves_data_in_and_out(volume: &mut Volume) {
+    const LEN: u64 = 300_001;
+    let [from, to] = ["from", "to"].map(|name| volume.path(name));
+    write_pattern(&from, 1, LEN);
+    volume.cycle();
+    let (reader, writer) = std::io::pipe().unwrap();
+    let (source, target) = (open(&from), open(&to));
+    loop {
+        let len = splice(&source, None, &writer, None, 20_000, SpliceFlags::empty()).unwrap();
+        if len == 0 {
+            break;
+        }
+        assert_eq!(
+            splice(&reader, None, &target, None, len, SpliceFlags::empty()),
+            Ok(len)
+        );
+    }
+    drop((source, target));
+    volume.cycle();
+    assert_pattern(&to, 1, LEN);
 }
 
 fn a_file_can_be_swapped_to(volume: &mut Volume) {

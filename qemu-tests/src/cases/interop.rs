@@ -7,17 +7,19 @@ use rustix::io::Errno;
 use rustix::mount::MountFlags;
 
 use super::model::{ModelledFile, exercise_namespace, model_folder};
-use crate::support::KIB;
-use crate::support::files::{acl, assert_fails, open, set_xattr, xattrs};
+use crate::support::files::{acl, assert_fails, open, set_xattr, write_pattern, xattrs};
 use crate::support::programs::run;
 use crate::support::tree::Tree;
 use crate::support::volume::Volume;
+use crate::support::{KIB, MIB};
 
 cases![
     each_driver_reads_and_recovers_what_the_other_wrote,
     changing_attributes_that_ext4_shares_leaves_the_other_file_alone,
     a_file_that_points_into_the_journal_is_damage,
     a_journal_too_old_for_revoke_records_is_refused,
+    asynchronous_commits_that_ext4_left_on_are_turned_off,
+    only_a_files_first_indirect_block_lies_among_its_data,
 ];
 
 fn each_driver_reads_and_recovers_what_the_other_wrote(volume: &mut Volume) {
@@ -89,7 +91,7 @@ fn a_file_that_points_into_the_journal_is_damage(volume: &mut Volume) {
     run(&["debugfs", "-w", "-R", &request, &volume.device]);
     volume.mount();
     assert_fails(open(volume.path("file")).write_at(b"x", 0), Errno::UCLEAN);
-    volume.reformat(16 * KIB * KIB, &[]);
+    volume.reformat(16 * MIB, &[]);
 }
 
 fn a_journal_too_old_for_revoke_records_is_refused(volume: &mut Volume) {
@@ -103,4 +105,52 @@ fn a_journal_too_old_for_revoke_records_is_refused(volume: &mut Volume) {
     set_version(&volume.device, 3);
     assert_fails(volume.try_mount("rext3", MountFlags::empty()), Errno::INVAL);
     set_version(&volume.device, 4);
+}
+
+fn asynchronous_commits_that_ext4_left_on_are_turned_off(volume: &mut Volume) {
+    let are_on =
+        |volume: &Volume| run(&["dumpe2fs", "-h", &volume.device]).contains("journal_async_commit");
+    for (driver, options) in [
+        ("ext4", "data=writeback,journal_async_commit"),
+        ("rext3", ""),
+    ] {
+        volume.unmount();
+        volume.mount_as(driver, options).unwrap();
+        fs::write(volume.path(driver), "text").unwrap();
+        volume.sync();
+        assert_eq!(are_on(volume), driver == "ext4");
+    }
+}
+
+/// FreeBSD's policy: the others lie together at the start of a group, where a checker finds them.
+fn only_a_files_first_indirect_block_lies_among_its_data(volume: &mut Volume) {
+    let block_size = volume.format.block_size();
+    let per_block = volume.format.pointers_per_block();
+    write_pattern(volume.path("file"), 1, (12 + 3 * per_block) * block_size);
+    volume.check();
+
+    // The map in the file's order, as `(0-11):500-511, (IND):512, ...`.
+    let report = run(&["debugfs", "-R", "stat file", &volume.device]);
+    let map = report
+        .lines()
+        .skip_while(|line| *line != "BLOCKS:")
+        .nth(1)
+        .unwrap();
+    let (mut indirect, mut data) = (Vec::new(), Vec::new());
+    for (what, blocks) in map.split(", ").map(|item| item.split_once(':').unwrap()) {
+        let first: u64 = blocks.split('-').next().unwrap().parse().unwrap();
+        if what.contains("IND") {
+            &mut indirect
+        } else {
+            &mut data
+        }
+        .push(first);
+    }
+    let start = data[0];
+    assert_eq!((indirect[0], data[1]), (start + 12, start + 13), "{map}");
+    let double = indirect[1];
+    assert_eq!(indirect[1..], [double, double + 1, double + 2], "{map}");
+    let per_group = 8 * block_size;
+    assert!(double % per_group < per_group / 16, "{map}");
+    assert!(!(start..=data[data.len() - 1]).contains(&double), "{map}");
 }

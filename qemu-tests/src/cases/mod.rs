@@ -13,18 +13,23 @@ macro_rules! cases {
 mod attributes;
 mod concurrency;
 mod control;
+mod crowded;
 mod data;
 mod directories;
+mod exercisers;
 mod extents;
 mod faults;
 mod foreign;
 mod interop;
+mod labels;
 mod leaks;
 mod mkfs;
 mod model;
 mod mounting;
 mod namespace;
 mod naming;
+mod pressure;
+mod regions;
 mod rename;
 mod space;
 mod xattrs;
@@ -51,6 +56,8 @@ const EXT3_ONLY: &[Format] = &[Format::Ext3With1K, Format::Ext3With4K];
 const REXT3_ONLY: &[Format] = &[Format::Rext3];
 
 const MODULES: &[(&str, &[Case], &[Format])] = &[
+    ("exercisers", exercisers::CASES, BOTH_FLAVOURS),
+    ("pressure", pressure::CASES, REXT3_ONLY),
     ("model", model::CASES, EVERY_FORMAT),
     ("concurrency", concurrency::CASES, BOTH_FLAVOURS),
     ("leaks", leaks::CASES, REXT3_ONLY),
@@ -66,6 +73,9 @@ const MODULES: &[(&str, &[Case], &[Format])] = &[
     ("naming", naming::CASES, BOTH_FLAVOURS),
     ("control", control::CASES, BOTH_FLAVOURS),
     ("faults", faults::CASES, BOTH_FLAVOURS),
+    ("regions", regions::CASES, REXT3_ONLY),
+    ("crowded", crowded::CASES, REXT3_ONLY),
+    ("labels", labels::CASES, REXT3_ONLY),
     ("interop", interop::CASES, EXT3_ONLY),
     ("mkfs", mkfs::CASES, REXT3_ONLY),
     ("foreign", foreign::CASES, REXT3_ONLY),

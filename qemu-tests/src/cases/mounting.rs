@@ -7,13 +7,14 @@ use rustix::io::Errno;
 use rustix::mount::{MountFlags, mount_remount};
 
 use crate::support::MIB;
-use crate::support::files::{assert_fails, assert_pattern, open, set_times, write_pattern};
+use crate::support::files::{assert_fails, assert_pattern, fsync, open, set_times, write_pattern};
 use crate::support::programs::{attempt, run};
 use crate::support::volume::Volume;
 
 cases![
     a_read_only_mount_changes_no_byte,
     remounting_read_only_leaves_a_clean_volume_and_can_be_undone,
+    norecovery_reads_a_crashed_volume_and_changes_no_byte,
     a_device_without_a_volume_is_refused,
     ext4_features_are_refused,
     a_mounted_volume_pins_the_module,
@@ -72,6 +73,32 @@ fn remounting_read_only_leaves_a_clean_volume_and_can_be_undone(volume: &mut Vol
     volume.cycle();
     assert_pattern(volume.path("file"), 1, 100_000);
     assert_pattern(volume.path("second"), 2, 100_000);
+}
+
+fn norecovery_reads_a_crashed_volume_and_changes_no_byte(volume: &mut Volume) {
+    volume.reformat(SIZE, &[]);
+    write_pattern(volume.path("file"), 1, 100_000);
+    volume.cycle();
+    write_pattern(volume.path("logged"), 2, 100_000);
+    fsync(volume.path("logged"));
+    volume.shut_down();
+    volume.unmount();
+    let before = volume.fingerprint(SIZE);
+
+    assert_fails(volume.mount_with("norecovery"), Errno::INVAL);
+    volume.mount_with("ro,noload").unwrap();
+    assert_pattern(volume.path("file"), 1, 100_000);
+    fsync(volume.path("file"));
+    assert_fails(
+        mount_remount(&volume.root, MountFlags::empty(), ""),
+        Errno::INVAL,
+    );
+    volume.unmount();
+    assert!(volume.needs_recovery());
+    assert_eq!(volume.fingerprint(SIZE), before);
+
+    volume.mount();
+    assert_pattern(volume.path("logged"), 2, 100_000);
 }
 
 fn a_device_without_a_volume_is_refused(volume: &mut Volume) {

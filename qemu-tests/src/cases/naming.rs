@@ -20,6 +20,7 @@ cases![
     an_exchange_swaps_a_file_and_a_directory,
     a_whiteout_takes_the_old_name,
     a_handle_finds_its_file_until_that_is_deleted,
+    a_handle_of_a_deleted_directory_is_stale_and_no_damage,
     overlayfs_works_on_top,
 ];
 
@@ -119,12 +120,28 @@ fn a_handle_finds_its_file_until_that_is_deleted(volume: &mut Volume) {
     fs::write(volume.path("still-writable"), "").unwrap();
 }
 
+fn a_handle_of_a_deleted_directory_is_stale_and_no_damage(volume: &mut Volume) {
+    fs::create_dir_all(volume.path("a/b")).unwrap();
+    let root = File::open(&volume.root).unwrap();
+    let (handle, _) = name_to_handle_at(&root, Path::new("a/b"), 0).unwrap();
+    let held = File::open(volume.path("a/b")).unwrap();
+    fs::remove_dir_all(volume.path("a")).unwrap();
+    drop_caches();
+    // It may be found while it is open, or not; but looking for its parent must find no damage.
+    if let Err(error) = open_by_handle_at(&root, &handle, 0) {
+        assert_fails(Err::<(), _>(error), Errno::STALE);
+    }
+    drop(held);
+    assert_fails(open_by_handle_at(&root, &handle, 0), Errno::STALE);
+    fs::write(volume.path("still-writable"), "").unwrap();
+}
+
 fn overlayfs_works_on_top(volume: &mut Volume) {
     let script = "cd $0; mkdir -p lower/dir upper work merged; echo a >lower/a; echo b >lower/b; echo c >lower/dir/c
         mount -t overlay -o lowerdir=lower,upperdir=upper,workdir=work,index=on,redirect_dir=on overlay merged
         echo more >>merged/a; mv merged/b merged/d; rm -r merged/dir; mkdir merged/dir
         grep -r . merged | sort; grep -o index=on /proc/mounts; umount merged";
-    let output = run(&["sh", "-ec", script, volume.root.to_str().unwrap()]);
+    let output = run(&["sh", "-ec", script, volume.root_name()]);
     assert_eq!(output, "merged/a:a\nmerged/a:more\nmerged/d:b\nindex=on\n");
     assert_eq!(list(volume.path("lower")), ["a", "b", "dir"]);
     assert!(stat(volume.path("upper/b")).file_type().is_char_device());

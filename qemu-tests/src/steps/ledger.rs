@@ -1,12 +1,15 @@
-//! The write load's record of what must survive a power cut. It is kept on the host.
+//! The write load's record of what must survive a crash.
 //!
 //! Each file has a set of states that it may be found in. Before the load changes a file it adds
 //! the new state to the set (`may`); once fsync has returned, that state is the only one (`must`).
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io::Write;
+use std::io::{Seek, SeekFrom, Write};
+use std::os::unix::fs::OpenOptionsExt;
 use std::sync::Mutex;
+
+use rustix::fs::OFlags;
 
 const PATH: &str = "/share/ledger";
 
@@ -24,11 +27,35 @@ pub(super) enum State {
     },
 }
 
-pub(super) struct Ledger(Mutex<File>);
+pub(super) struct Ledger {
+    file: Mutex<File>,
+    /// Whether each line must take a sector of its own.
+    is_direct: bool,
+}
 
 impl Ledger {
-    pub(super) fn create() -> Self {
-        Self(Mutex::new(File::create(PATH).unwrap()))
+    /// The host has each line as soon as it is written: /share is not cached.
+    pub(super) fn on_host() -> Self {
+        Self {
+            file: Mutex::new(File::create(PATH).unwrap()),
+            is_direct: false,
+        }
+    }
+
+    /// Each line goes to `device`, from `offset` on. It bypasses the disk's cache and flushes
+    /// nothing, so dm-log-writes notes it at once and it makes no other write durable.
+    pub(super) fn on_device(device: &str, offset: u64) -> Self {
+        let flags = (OFlags::DIRECT | OFlags::DSYNC).bits() as i32;
+        let mut file = File::options()
+            .write(true)
+            .custom_flags(flags)
+            .open(device)
+            .unwrap();
+        file.seek(SeekFrom::Start(offset)).unwrap();
+        Self {
+            file: Mutex::new(file),
+            is_direct: true,
+        }
     }
 
     pub(super) fn may(&self, file: u64, state: &State) {
@@ -44,9 +71,18 @@ impl Ledger {
         self.append(&format!("forget {file}\n"));
     }
 
-    /// The host has the line when this returns: /share is not cached.
     fn append(&self, line: &str) {
-        self.0.lock().unwrap().write_all(line.as_bytes()).unwrap();
+        #[repr(align(512))]
+        struct Sector([u8; 512]);
+
+        let mut sector = Sector([0; 512]);
+        sector.0[..line.len()].copy_from_slice(line.as_bytes());
+        let bytes = if self.is_direct {
+            &sector.0
+        } else {
+            line.as_bytes()
+        };
+        self.file.lock().unwrap().write_all(bytes).unwrap();
     }
 }
 

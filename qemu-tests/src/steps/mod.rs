@@ -23,6 +23,22 @@ pub(crate) enum Step {
         #[arg(long, default_value = "rext3")]
         format: Format,
     },
+    /// Run the same load for a while through dm-log-writes, with the log on $DISK1
+    RecordLoad {
+        #[arg(long)]
+        seed: u64,
+        /// How many changes each writer syncs
+        #[arg(long)]
+        steps: u64,
+        /// The volume's size in bytes. The ledger follows it on the disk
+        #[arg(long)]
+        size: u64,
+        /// Mount options
+        #[arg(long)]
+        options: String,
+    },
+    /// Whenever /share/request appears, mount $DISK0 and hold its files against the ledger
+    VerifyStates,
     /// Mount $DISK0, and hold unlinked files open on it until the power is cut
     HoldOrphans,
     /// Mount a disk after `hold-orphans`, see that their space is back, and check it
@@ -42,6 +58,13 @@ impl Step {
         match self {
             Self::WriteLoad { seed } => load::run(rext3(0), seed),
             Self::VerifyLoad { disk, format } => recovery::verify(Volume::on_disk(disk, format)),
+            Self::RecordLoad {
+                seed,
+                steps,
+                size,
+                options,
+            } => load::record(&rext3(0), size, &options, seed, steps),
+            Self::VerifyStates => recovery::verify_states(rext3(0)),
             Self::HoldOrphans => orphans::hold(rext3(0)),
             Self::VerifyOrphans { disk } => orphans::verify(rext3(disk)),
             Self::SourceTree => source_tree::run(rext3(0)),

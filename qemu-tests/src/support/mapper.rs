@@ -1,4 +1,4 @@
-//! A device-mapper target between the driver and a test disk, to make it fail.
+//! A device-mapper target between the driver and a test disk, to make it fail or to record.
 
 use super::programs::run;
 use super::volume::Volume;

@@ -6,6 +6,7 @@ pub(crate) mod info;
 pub(crate) mod mapper;
 pub(crate) mod pattern;
 pub(crate) mod programs;
+pub(crate) mod stress;
 pub(crate) mod tree;
 pub(crate) mod volume;
 

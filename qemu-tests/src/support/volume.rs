@@ -4,7 +4,7 @@ use std::ffi::CString;
 use std::fmt;
 use std::fs::{self, File};
 use std::hash::{DefaultHasher, Hasher};
-use std::io::Read;
+use std::io::{Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::StatFs;
@@ -108,11 +108,16 @@ impl Volume {
     }
 
     pub(crate) fn mount_with(&mut self, options: &str) -> rustix::io::Result<()> {
+        self.mount_as("rext3", options)
+    }
+
+    /// Mounts it with the driver `kind`.
+    pub(crate) fn mount_as(&mut self, kind: &str, options: &str) -> rustix::io::Result<()> {
         let options = CString::new(options).unwrap();
         rustix::mount::mount(
             &self.device,
             &self.root,
-            "rext3",
+            kind,
             MountFlags::empty(),
             &*options,
         )?;
@@ -122,13 +127,7 @@ impl Volume {
 
     /// Stops the mounted volume as a power cut would.
     pub(crate) fn shut_down(&self) {
-        run(&[
-            "xfs_io",
-            "-x",
-            "-c",
-            "shutdown",
-            self.root.to_str().unwrap(),
-        ]);
+        run(&["xfs_io", "-x", "-c", "shutdown", self.root_name()]);
     }
 
     /// Whether the superblock on the disk says that the journal is in use.
@@ -170,6 +169,25 @@ impl Volume {
             );
         }
         run(&["ffsck", "-fn", &self.device]);
+    }
+
+    /// The size of its device, in bytes.
+    pub(crate) fn device_size(&self) -> u64 {
+        File::open(&self.device)
+            .unwrap()
+            .seek(SeekFrom::End(0))
+            .unwrap()
+    }
+
+    /// How many requests to read its device has had.
+    pub(crate) fn reads(&self) -> u64 {
+        let name = Path::new(&self.device).file_name().unwrap();
+        let counts = fs::read_to_string(Path::new("/sys/block").join(name).join("stat")).unwrap();
+        counts.split_whitespace().next().unwrap().parse().unwrap()
+    }
+
+    pub(crate) fn root_name(&self) -> &str {
+        self.root.to_str().unwrap()
     }
 
     pub(crate) fn path(&self, name: impl AsRef<Path>) -> PathBuf {

@@ -39,6 +39,10 @@ const REQUIRED: &[&str] = &[
     // The packages, and the system that they are tried in.
     "debootstrap",
     "dpkg-dev",
+    // The exercisers.
+    "fio",
+    "libacl1-dev",
+    "stress-ng",
 ];
 
 /// Installs what is missing. Without root or apt, the error says what to install.

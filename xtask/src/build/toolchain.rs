@@ -7,12 +7,12 @@ use std::process::Command;
 
 use anyhow::Result;
 
+use super::crates::BINDGEN;
 use super::packages;
 use crate::cache::Cache;
 use crate::checkout::Checkout;
 use crate::process::{Run, command, processors};
 
-const BINDGEN_VERSION: &str = "0.71.1";
 const SOURCE_PACKAGE: &str = "linux-source-6.12";
 
 /// A new version of one of these changes what a kernel build produces.
@@ -27,28 +27,9 @@ impl Toolchain {
     /// Installs, builds and unpacks whatever is missing.
     pub(crate) fn ensure(cache: &Cache, checkout: &Checkout) -> Result<Self> {
         packages::ensure_installed(cache)?;
-        let bindgen = cache.entry(&format!("bindgen-{BINDGEN_VERSION}"), |folder| {
-            eprintln!(
-                "xtask: building bindgen {BINDGEN_VERSION} in {}",
-                folder.display()
-            );
-            checkout
-                .cargo()
-                .env_remove("CARGO_TARGET_DIR")
-                .args([
-                    "install",
-                    "--locked",
-                    "bindgen-cli",
-                    "--version",
-                    BINDGEN_VERSION,
-                    "--root",
-                ])
-                .arg(folder)
-                .run_logged(&folder.join("build.log"))
-        })?;
         Ok(Self {
+            bindgen: BINDGEN.ensure(cache, checkout)?,
             source: kernel_source(cache)?,
-            bindgen: bindgen.join("bin/bindgen"),
         })
     }
 
@@ -58,7 +39,7 @@ impl Toolchain {
         for package in KERNEL_INPUTS {
             text += &format!("{package} {}\n", packages::version(package)?);
         }
-        Ok(text + &format!("bindgen {BINDGEN_VERSION}\n"))
+        Ok(text + &format!("bindgen {}\n", BINDGEN.version))
     }
 
     /// Kbuild, with its products in `build`.

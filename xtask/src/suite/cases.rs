@@ -1,18 +1,21 @@
 //! Running the cases of `qemu-tests`, one boot for each of its modules.
 
+use std::fs;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 
 use super::report::Report;
 use super::{GUEST_PROGRAM, Options};
+use crate::build::crates::EXERCISERS;
+use crate::cache::Cache;
 use crate::checkout::Checkout;
 use crate::image::{self, GIB, MIB};
 use crate::process::{Run, command, read_lossy};
 use crate::vm::{Job, Machine};
 
-/// The module whose cases need kmemleak.
-const LEAK_MODULE: &str = "leaks";
+/// Little enough that the page cache cannot hold what the `pressure` cases write.
+const LITTLE_MEMORY_MIB: u32 = 160;
 
 /// The names of the wanted cases, in a batch for each module.
 pub(super) fn batches(
@@ -60,8 +63,8 @@ pub(super) fn run(machine: &Machine, options: &Options, mut names: &[String], re
             passed.pop();
         }
 
-        for (name, time) in names.iter().zip(&passed) {
-            report.record(name, *time, Ok(String::new()));
+        for (name, (time, notes)) in names.iter().zip(&passed) {
+            report.record(name, *time, Ok(notes.clone()));
         }
         names = &names[passed.len()..];
         if let (Err(error), Some((name, rest))) = (outcome, names.split_first()) {
@@ -90,8 +93,18 @@ fn boot(
         .disk(image::blank(&scratch, "volume", GIB)?)
         .disk(image::blank(&scratch, "spare", 16 * MIB)?)
         .share(&share);
-    if names.iter().any(|name| module(name) == LEAK_MODULE) {
-        job.kernel_arguments.push("kmemleak=on");
+    job.timeout = Some(options.time_limit());
+    match names.first().map(|name| module(name)) {
+        Some("leaks") => job.kernel_arguments.push("kmemleak=on"),
+        Some("labels") => job.kernel_arguments.push("lsm=smack"),
+        Some("pressure") => job.memory_mib = LITTLE_MEMORY_MIB,
+        Some("exercisers") => {
+            for program in EXERCISERS {
+                let built = program.ensure(&Cache::open()?, machine.checkout())?;
+                fs::copy(built, share.join(program.name))?;
+            }
+        }
+        _ => {}
     }
     let finished = machine.run(&job);
     *transcript = read_lossy(&share.join("transcript"));
@@ -102,8 +115,8 @@ fn boot(
 
 #[derive(Debug, Default, PartialEq)]
 struct Progress {
-    /// How long each case took, for those that passed. They run in order.
-    passed: Vec<Duration>,
+    /// How long each case that passed took, and what it printed. They run in order.
+    passed: Vec<(Duration, String)>,
     /// What was printed after the last pass.
     failure: String,
 }
@@ -116,8 +129,8 @@ fn parse(transcript: &str) -> Progress {
             .and_then(|time| time.parse().ok())
         {
             Some(time) => {
-                progress.passed.push(Duration::from_millis(time));
-                progress.failure.clear();
+                let notes = std::mem::take(&mut progress.failure);
+                progress.passed.push((Duration::from_millis(time), notes));
             }
             None => progress.failure.extend([line, "\n"]),
         }
@@ -136,7 +149,7 @@ mod tests {
         assert_eq!(
             progress,
             Progress {
-                passed: vec![Duration::from_millis(1500)],
+                passed: vec![(Duration::from_millis(1500), "chatter\n".into())],
                 failure
             }
         );

@@ -4,15 +4,19 @@
 //! conducted from here, because it cuts the power, reads QEMU's trace or needs the host's files.
 
 mod cases;
+mod crash;
+mod errors;
 mod harness;
 pub(crate) mod power;
 mod repair;
 pub(crate) mod report;
+pub(crate) mod soak;
 mod source_tree;
 mod sweep;
+mod used_disk;
 
 use std::sync::Mutex;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
@@ -30,7 +34,7 @@ pub(crate) const GUEST_PROGRAM: &str = "qemu-tests";
 /// Each guest takes 2 GiB of memory.
 const MAX_GUESTS: usize = 4;
 
-#[derive(clap::Args)]
+#[derive(clap::Args, Clone)]
 pub(crate) struct Options {
     /// Run only the tests whose names contain this
     filter: Option<String>,
@@ -43,12 +47,19 @@ pub(crate) struct Options {
     /// Choose other random operations, and other moments for the power cuts
     #[arg(long, default_value_t = 1)]
     seed: u64,
-    /// Do this many times as many random operations and damaged volumes
+    /// Do this many times as much of whatever a test repeats
     #[arg(long, default_value_t = 1)]
     scale: u64,
     /// Unpack the whole Linux tree in the source-tree test, instead of a slice
     #[arg(long)]
     whole_tree: bool,
+}
+
+impl Options {
+    /// How long a guest may take over work that grows with the scale.
+    fn time_limit(&self) -> Duration {
+        Duration::from_secs(900 + 120 * self.scale)
+    }
 }
 
 /// A scenario returns a line on what it saw, which may be empty.
@@ -57,9 +68,11 @@ type Scenario = (&'static str, fn(&Machine, &Options) -> Result<String>);
 /// The long ones are first, so that no guest is left working alone at the end.
 const SCENARIOS: &[&[Scenario]] = &[
     power::SCENARIOS,
+    crash::SCENARIOS,
     source_tree::SCENARIOS,
     repair::SCENARIOS,
     sweep::SCENARIOS,
+    errors::SCENARIOS,
 ];
 
 /// What one worker takes on at a time.
@@ -88,7 +101,8 @@ pub(crate) fn run(checkout: &Checkout, options: &Options) -> Result<()> {
         !tasks.is_empty() || !options.guest,
         "no guest test has such a name; try --list"
     );
-    let guest_passed = tasks.is_empty() || run_in_guests(checkout, options, tasks)?;
+    let tasks: Vec<_> = tasks.into_iter().map(|task| (task, options)).collect();
+    let guest_passed = tasks.is_empty() || run_in_guests(checkout, tasks)?;
     eprintln!("xtask: that took {} s", started.elapsed().as_secs());
     ensure!(host_passed, "tests failed on the host");
     ensure!(
@@ -135,7 +149,7 @@ fn plan(checkout: &Checkout, options: &Options) -> Result<Vec<Task>> {
     Ok(tasks)
 }
 
-fn run_in_guests(checkout: &Checkout, options: &Options, tasks: Vec<Task>) -> Result<bool> {
+fn run_in_guests(checkout: &Checkout, tasks: Vec<(Task, &Options)>) -> Result<bool> {
     let machine = prepare_machine(checkout)?;
     let report = Report::default();
     let queue = Mutex::new(tasks.into_iter());
@@ -143,7 +157,7 @@ fn run_in_guests(checkout: &Checkout, options: &Options, tasks: Vec<Task>) -> Re
     std::thread::scope(|scope| {
         for _ in 0..processors().min(MAX_GUESTS) {
             scope.spawn(|| {
-                while let Some(task) = next_task() {
+                while let Some((task, options)) = next_task() {
                     match task {
                         Task::Scenario((name, body)) => {
                             let started = Instant::now();

@@ -10,6 +10,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use rext3_format::{Incompat, InodeNr};
 
+use super::used_disk::Format;
 use super::{GUEST_PROGRAM, Options, Scenario};
 use crate::checkout::Scratch;
 use crate::image::{self, MIB};
@@ -41,16 +42,6 @@ pub(super) const SCENARIOS: &[Scenario] = &[
 
 const VOLUME_SIZE: u64 = 192 * MIB;
 
-/// What is on the disk before mkfs. No file may ever show it.
-const FILLER: u8 = 0xa5;
-
-#[derive(Clone, Copy)]
-enum Format {
-    /// With these options for mkfs.
-    Rext3(&'static [&'static str]),
-    Ext3,
-}
-
 /// A volume, the copy that ffsck recovers, and the folder through which the guest reports.
 struct Rig<'a> {
     machine: &'a Machine,
@@ -63,28 +54,7 @@ struct Rig<'a> {
 impl<'a> Rig<'a> {
     fn new(machine: &'a Machine, format: Format) -> Result<Self> {
         let scratch = machine.checkout().scratch()?;
-        let volume = image::filled(&scratch, "volume", VOLUME_SIZE, FILLER)?;
-        let (program, options) = match format {
-            Format::Rext3(options) => (machine.checkout().program("mkfs-rext3"), options),
-            Format::Ext3 => (
-                "mke2fs".into(),
-                ["-t", "ext3", "-b", "1024", "-E", "nodiscard"].as_slice(),
-            ),
-        };
-        command(program)
-            .args(["-q", "-F"])
-            .args(options)
-            .arg(&volume)
-            .read()?;
-        let left = fs::read(&volume)?
-            .iter()
-            .filter(|&&byte| byte == FILLER)
-            .count() as u64;
-        ensure!(
-            left > VOLUME_SIZE / 2,
-            "mkfs erased the old contents, so stale data cannot show"
-        );
-
+        let volume = format.make(machine.checkout(), &scratch, VOLUME_SIZE)?;
         let copy = image::blank(&scratch, "copy", VOLUME_SIZE)?;
         Ok(Self {
             machine,
@@ -146,10 +116,7 @@ impl<'a> Rig<'a> {
 fn cuts(machine: &Machine, format: Format, count: u32, seed: u64) -> Result<String> {
     let rig = Rig::new(machine, format)?;
     let mut random = fastrand::Rng::with_seed(seed);
-    let format = match format {
-        Format::Rext3(_) => "rext3",
-        Format::Ext3 => "ext3-1k",
-    };
+    let format = format.name();
     let verify = [0, 1].map(|disk| format!("verify-load --disk {disk} --format {format}"));
     let mut syncs = 0;
     for cut in 1..=count {

@@ -1,113 +1,13 @@
-//! The write load that a power cut interrupts.
-//!
-//! Every byte that it writes is from the pattern of the file's key, at the same offset. A file is
-//! named by its key until it is renamed, which happens only after it has been synced.
+//! The part of the load that syncs each change, and so may make promises.
 
-use std::fs::{self, File};
+use std::fs;
 use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
-use std::thread;
+use std::path::Path;
 
-use vm_memory::{Bytes, VolatileMemory};
-
-use super::ledger::{Ledger, State};
-use crate::support::files::{fsync, list, map, open, write_pattern};
-use crate::support::volume::Volume;
-use crate::support::{KIB, MIB, pattern};
-
-/// The folder on the volume that holds a subfolder for each run of the load.
-pub(super) const FOLDER: &str = "load";
-
-const CAREFUL_WRITERS: usize = 2;
-/// How many files each writer keeps, so that the volume never fills and blocks are reused.
-const FILES_KEPT: usize = 24;
-
-pub(super) fn run(mut volume: Volume, seed: u64) {
-    // A thread that fails must stop the guest, or the host would cut the power and see no fault.
-    std::panic::set_hook(Box::new(|panic| {
-        eprintln!("{panic}");
-        std::process::exit(101);
-    }));
-    fastrand::seed(seed);
-    let ledger = Ledger::create();
-    volume.mount();
-    let top = volume.path(FOLDER);
-    fs::create_dir_all(&top).unwrap();
-    let earlier_runs = list(&top);
-    let folders = ["a", "b", "c"].map(|name| format!("{FOLDER}/{seed}/{name}"));
-    for folder in &folders {
-        fs::create_dir_all(volume.path(folder)).unwrap();
-    }
-    volume.sync();
-
-    thread::scope(|scope| {
-        for _ in 0..CAREFUL_WRITERS {
-            let mut writer = Writer {
-                root: &volume.root,
-                folders: &folders,
-                ledger: &ledger,
-                files: Vec::new(),
-            };
-            let seed = fastrand::u64(..);
-            scope.spawn(move || {
-                fastrand::seed(seed);
-                loop {
-                    writer.step();
-                }
-            });
-        }
-        for run in earlier_runs {
-            fs::remove_dir_all(top.join(run)).unwrap();
-        }
-        churn(&volume.path(&folders[0]))
-    });
-}
-
-/// Mostly small, sometimes with an indirect block, now and then large.
-fn random_len() -> u64 {
-    let limit = match fastrand::u8(..16) {
-        0..9 => 16 * KIB,
-        9..15 => 150 * KIB,
-        _ => MIB,
-    };
-    fastrand::u64(8..limit)
-}
-
-/// Keeps unsynced work of every kind in flight. Nothing is promised of it but that no file shows
-/// bytes that are not its own.
-fn churn(folder: &Path) -> ! {
-    let mut live: Vec<(PathBuf, File)> = Vec::new();
-    loop {
-        let key = fastrand::u64(..);
-        let dir = folder.join(format!("unsynced-{key}"));
-        fs::create_dir(&dir).unwrap();
-        let path = dir.join(key.to_string());
-        let file = open(&path);
-        for _ in 0..3 {
-            // Holes, at every level of indirection but the third.
-            let offset = fastrand::u64(..[64 * KIB, 5 * MIB][fastrand::usize(..2)]);
-            let bytes = pattern::bytes(key, offset, random_len());
-            let end = offset + bytes.len() as u64;
-            if fastrand::u8(..3) == 0 {
-                file.set_len(end).unwrap();
-                map(&file, end)
-                    .as_volatile_slice()
-                    .write_slice(&bytes, offset as usize)
-                    .unwrap();
-            } else {
-                file.write_all_at(&bytes, offset).unwrap();
-            }
-        }
-        if fastrand::u8(..4) == 0 {
-            // It stays open, so it is an orphan.
-            fs::remove_file(&path).unwrap();
-        }
-        live.push((dir, file));
-        if live.len() > FILES_KEPT / 3 {
-            fs::remove_dir_all(live.swap_remove(fastrand::usize(..live.len())).0).unwrap();
-        }
-    }
-}
+use super::{FILES_KEPT, random_len, write_mapped};
+use crate::steps::ledger::{Ledger, State};
+use crate::support::files::{fsync, open, write_pattern};
+use crate::support::pattern;
 
 /// A file that has been synced, with its name.
 struct Synced {
@@ -127,15 +27,24 @@ impl Synced {
 }
 
 /// Syncs each change that it makes, and records it in the ledger.
-struct Writer<'a> {
+pub(super) struct Writer<'a> {
     root: &'a Path,
     folders: &'a [String],
     ledger: &'a Ledger,
     files: Vec<Synced>,
 }
 
-impl Writer<'_> {
-    fn step(&mut self) {
+impl<'a> Writer<'a> {
+    pub(super) fn new(root: &'a Path, folders: &'a [String], ledger: &'a Ledger) -> Self {
+        Self {
+            root,
+            folders,
+            ledger,
+            files: Vec::new(),
+        }
+    }
+
+    pub(super) fn step(&mut self) {
         let crowded = self.files.len() >= FILES_KEPT;
         if self.files.len() < 3 || !crowded && fastrand::u8(..5) < 2 {
             return self.create();
@@ -181,11 +90,7 @@ impl Writer<'_> {
         let bytes = pattern::bytes(file.key, file.len, random_len());
         let end = file.len + bytes.len() as u64;
         if fastrand::u8(..3) == 0 {
-            handle.set_len(end).unwrap();
-            map(&handle, end)
-                .as_volatile_slice()
-                .write_slice(&bytes, file.len as usize)
-                .unwrap();
+            write_mapped(&handle, &bytes, file.len);
         } else {
             handle.write_all_at(&bytes, file.len).unwrap();
         }

@@ -1,0 +1,109 @@
+//! The test suites of others. xtask puts fsx and pjdfstest in /share for these cases.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+
+use crate::support::guest::scaled;
+use crate::support::programs::run;
+use crate::support::volume::Volume;
+use crate::support::{MIB, stress};
+
+cases![
+    pjdfstest_passes_with_nothing_skipped,
+    fsx_finds_no_difference,
+    fio_reads_back_what_it_wrote,
+    stress_ng_finds_no_fault,
+];
+
+/// Every feature that Linux has. `posix_fallocate` is the C library's, which writes zeros.
+const PJDFSTEST: &str = "
+[features]
+posix_fallocate = {}
+rename_ctime = {}
+utime_now = {}
+utimensat = {}
+[settings]
+naptime = 0.02
+allow_remount = true
+";
+
+/// The file reaches the double indirect block on a volume of 1 KiB blocks.
+const FSX: &str = "
+flen = 524288
+[opsize]
+max = 32768
+[weights]
+close_open = 1
+read = 10
+write = 10
+mapread = 10
+mapwrite = 10
+invalidate = 1
+truncate = 3
+fsync = 0.5
+fdatasync = 0.5
+punch_hole = 5
+sendfile = 1
+posix_fadvise = 2
+copy_file_range = 1
+";
+
+/// Copies a program out of the slow shared folder, and writes its `settings`. Returns both paths.
+fn install(name: &str, settings: &str) -> [String; 2] {
+    let paths = [format!("/tmp/{name}"), format!("/tmp/{name}.toml")];
+    fs::copy(format!("/share/{name}"), &paths[0]).unwrap();
+    fs::write(&paths[1], settings).unwrap();
+    paths
+}
+
+fn pjdfstest_passes_with_nothing_skipped(volume: &mut Volume) {
+    let [program, settings] = install("pjdfstest", PJDFSTEST);
+    fs::set_permissions(&volume.root, Permissions::from_mode(0o777)).unwrap();
+    let report = run(&[
+        &program,
+        "-c",
+        &settings,
+        "-s",
+        "/tmp",
+        "-p",
+        volume.root_name(),
+    ]);
+    let summary = report.lines().last().unwrap();
+    assert!(summary.contains(" 0 failed, 0 skipped, "), "{report}");
+    println!("{summary}");
+}
+
+fn fsx_finds_no_difference(volume: &mut Volume) {
+    const AT_ONCE: u64 = 2;
+    let [program, settings] = install("fsx", FSX);
+    let count = scaled(2000).to_string();
+    std::thread::scope(|scope| {
+        for index in 0..AT_ONCE {
+            let (seed, file) = (
+                fastrand::u32(..).to_string(),
+                format!("{}/{index}", volume.root_name()),
+            );
+            let (program, settings, count) = (&program, &settings, &count);
+            scope.spawn(move || {
+                let report = run(&[
+                    program, "-f", settings, "-N", count, "-S", &seed, "-P", "/tmp", &file,
+                ]);
+                assert!(report.contains("A-OK"), "{report}");
+            });
+        }
+    });
+    println!("{} operations", AT_ONCE * scaled(2000));
+}
+
+fn fio_reads_back_what_it_wrote(volume: &mut Volume) {
+    stress::fio(volume, 4 * MIB);
+}
+
+fn stress_ng_finds_no_fault(volume: &mut Volume) {
+    volume.reformat(super::VOLUME_SIZE, &["-N", "8192"]);
+    let stressors = stress::stressors();
+    for group in stressors.chunks(6) {
+        stress::stress_ng(volume, group);
+    }
+    println!("{} stressors", stressors.len());
+}

@@ -1,0 +1,70 @@
+//! Volumes made on a disk that is full of old contents, which no file may ever show.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, ensure};
+
+use crate::checkout::{Checkout, Scratch};
+use crate::image;
+use crate::process::{Run, command};
+
+const FILLER: u8 = 0xa5;
+
+#[derive(Clone, Copy)]
+pub(super) enum Format {
+    /// With these options for mkfs.
+    Rext3(&'static [&'static str]),
+    /// With blocks of 1 KiB.
+    Ext3,
+}
+
+impl Format {
+    /// What the guest's side calls it.
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            Self::Rext3(_) => "rext3",
+            Self::Ext3 => "ext3-1k",
+        }
+    }
+
+    /// Makes a volume of `size` bytes in `scratch`.
+    pub(super) fn make(self, checkout: &Checkout, scratch: &Scratch, size: u64) -> Result<PathBuf> {
+        let volume = image::filled(scratch, "volume", size, FILLER)?;
+        let (program, options) = match self {
+            Self::Rext3(options) => (checkout.program("mkfs-rext3"), options),
+            Self::Ext3 => (
+                "mke2fs".into(),
+                ["-t", "ext3", "-b", "1024", "-E", "nodiscard"].as_slice(),
+            ),
+        };
+        command(program)
+            .args(["-q", "-F"])
+            .args(options)
+            .arg(&volume)
+            .read()?;
+        let left = fs::read(&volume)?
+            .iter()
+            .filter(|&&byte| byte == FILLER)
+            .count() as u64;
+        ensure!(
+            left > size / 2,
+            "mkfs erased the old contents, so stale data cannot show"
+        );
+        Ok(volume)
+    }
+
+    /// Fails unless ffsck, and on plain ext3 e2fsck too, finds nothing wrong with `volume`.
+    pub(super) fn check(self, checkout: &Checkout, volume: &Path) -> Result<()> {
+        command(checkout.program("ffsck"))
+            .arg("-fn")
+            .arg(volume)
+            .read()?;
+        if let Self::Ext3 = self {
+            let report = command("e2fsck").arg("-fn").arg(volume).read()?;
+            // It returns 0 in spite of some faults that it offers to fix.
+            ensure!(!report.contains("? no"), "{report}");
+        }
+        Ok(())
+    }
+}
