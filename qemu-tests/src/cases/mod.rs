@@ -32,6 +32,7 @@ mod pressure;
 mod regions;
 mod rename;
 mod space;
+mod upkeep;
 mod xattrs;
 
 use std::time::Instant;
@@ -78,6 +79,7 @@ const MODULES: &[(&str, &[Case], &[Format])] = &[
     ("labels", labels::CASES, REXT3_ONLY),
     ("interop", interop::CASES, EXT3_ONLY),
     ("mkfs", mkfs::CASES, REXT3_ONLY),
+    ("upkeep", upkeep::CASES, REXT3_ONLY),
     ("foreign", foreign::CASES, REXT3_ONLY),
 ];
 
