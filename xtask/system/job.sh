@@ -4,6 +4,7 @@ for tag in job share; do
     mount -t 9p -o trans=virtio,version=9p2000.L $tag /run/$tag
 done
 : >/run/job/started
+echo "The job has started." >/dev/console
 bash /run/job/command >/run/job/stdout 2>/run/job/stderr
 echo $? >/run/job/status
 systemctl poweroff

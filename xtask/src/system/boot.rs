@@ -4,8 +4,6 @@ use anyhow::{Context, Result, ensure};
 
 use super::installed::{self, System};
 use super::{Test, Workshop, damage};
-use crate::process::{last_lines, read_lossy};
-use crate::vm::Guest;
 
 pub(super) const TESTS: &[Test] = &[
     ("boot::clean", clean),
@@ -49,17 +47,9 @@ impl Initramfs {
     }
 }
 
-/// Boots, runs `script` and shuts down.
-pub(super) fn run_through(system: &System, script: &str) -> Result<String> {
-    let machine = &system.workshop.machine;
-    let output = machine.run(&system.job(script))?.success()?;
-    system.ensure_left_clean()?;
-    Ok(output)
-}
-
 fn clean(workshop: &Workshop) -> Result<String> {
     let system = INITRAMFS_TOOLS.system(workshop)?;
-    run_through(&system, include_str!("../../system/clean.sh"))
+    system.run(include_str!("../../system/clean.sh"))
 }
 
 fn power_cut(workshop: &Workshop) -> Result<String> {
@@ -79,7 +69,7 @@ fn power_cut(workshop: &Workshop) -> Result<String> {
             sync /root/round /srv/unsynced
             ((round < 2)) || touch /run/share/busy
         done"#;
-    let mut guest = workshop.machine.boot(&system.job(before))?;
+    let mut guest = system.boot(before)?.booted()?;
     guest.run_until(|| system.share.join("busy").exists())?;
     guest.cut_power()?;
     for volume in [&system.root, &system.data] {
@@ -93,7 +83,7 @@ fn power_cut(workshop: &Workshop) -> Result<String> {
         diff -r --no-dereference /usr/share/man /srv/man
         expect 0 'ok installed' dpkg --status manpages
         verify_packages"#;
-    run_through(&system, after)
+    system.run(after)
 }
 
 fn preen(workshop: &Workshop, initramfs: &Initramfs) -> Result<String> {
@@ -106,20 +96,17 @@ fn preen(workshop: &Workshop, initramfs: &Initramfs) -> Result<String> {
         cmp /etc/fstab /srv/fstab",
         initramfs.log
     );
-    let mut console = Console::of(workshop.machine.boot(&system.job(&script))?);
+    let mut console = system.boot(&script)?;
     for progress in [": checking,   0%", ": checking, 100%"] {
         console.wait_for(progress)?;
     }
-    console.guest.finish()?.success()?;
-    system.ensure_left_clean()?;
-    Ok(String::new())
+    system.finish(console)
 }
 
 fn shell(workshop: &Workshop, initramfs: &Initramfs) -> Result<String> {
     let system = initramfs.system(workshop)?;
     damage::grave(&system.root)?;
-    let job = system.job("verify_packages systemd rext3-tools");
-    let mut console = Console::of(workshop.machine.boot(&job)?);
+    let mut console = system.boot("verify_packages systemd rext3-tools")?;
 
     let mut shown = String::new();
     if let Some(greeting) = initramfs.greeting {
@@ -137,41 +124,9 @@ fn shell(workshop: &Workshop, initramfs: &Initramfs) -> Result<String> {
         ("to see what a repair would do", ": DAMAGED"),
         ("to repair it", ": REPAIRED"),
     ] {
-        console.guest.type_line(advice(purpose)?.trim())?;
-        let answer = console.wait_for(initramfs.prompt)?;
-        ensure!(
-            answer.contains(verdict),
-            "it did not say {verdict}\n{answer}"
-        );
+        console.ask(advice(purpose)?.trim(), verdict, initramfs.prompt)?;
     }
     let leave = advice("to go on with the boot")?;
     console.guest.type_line(leave.trim())?;
-    console.guest.finish()?.success()?;
-    system.ensure_left_clean()?;
-    Ok(String::new())
-}
-
-/// A guest, and how much of its console has been read.
-struct Console {
-    guest: Guest,
-    read: usize,
-}
-
-impl Console {
-    fn of(guest: Guest) -> Self {
-        Self { guest, read: 0 }
-    }
-
-    /// Waits until `text` is shown, and returns all that is new up to its end.
-    fn wait_for(&mut self, text: &str) -> Result<String> {
-        let (log, mut news) = (self.guest.console_log(), String::new());
-        let found = self.guest.run_until(|| {
-            news = read_lossy(&log).get(self.read..).unwrap_or_default().into();
-            news.contains(text)
-        });
-        found.with_context(|| format!("{text:?} never came after:\n{}", last_lines(&news, 40)))?;
-        news.truncate(news.find(text).unwrap_or_default() + text.len());
-        self.read += news.len();
-        Ok(news)
-    }
+    system.finish(console)
 }

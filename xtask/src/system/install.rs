@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 
 use super::chroot::{self, PRELUDE, Tree};
 use super::installed::{self, System};
-use super::{Test, Workshop, boot, debian};
+use super::{Test, Workshop, damage, debian};
 use crate::package;
 use crate::process::{Run, command};
 use crate::vm::TOOLS;
@@ -68,7 +68,7 @@ fn static_ffsck(workshop: &Workshop) -> Result<String> {
         .arg(&volume)
         .arg("64M")
         .read()?;
-    super::damage::grave(&volume)?;
+    damage::grave(&volume)?;
     for (flags, status) in [("-fn", 4), ("-fy", 1), ("-fn", 0)] {
         let output = command("chroot")
             .arg(root.path())
@@ -113,6 +113,6 @@ fn dkms(workshop: &Workshop) -> Result<String> {
         expect 0 "$(uname -r).*: installed" dkms status rext3
         dpkg --purge rext3-dkms
         expect 1 'not found' modinfo rext3"#;
-    boot::run_through(&System::of(workshop, tree)?, script)?;
+    System::of(workshop, tree)?.run(script)?;
     Ok(String::new())
 }

@@ -8,6 +8,7 @@ use anyhow::{Context, Result, ensure};
 use rext3_format::Incompat;
 
 use super::chroot::{PRELUDE, Tree};
+use super::console::Console;
 use super::{Workshop, debian};
 use crate::build::module;
 use crate::image::{self, MIB};
@@ -71,7 +72,7 @@ fn release(workshop: &Workshop) -> Result<String> {
 }
 
 pub(super) struct System<'a> {
-    pub(super) workshop: &'a Workshop,
+    workshop: &'a Workshop,
     pub(super) root: PathBuf,
     /// The second volume of fstab, for /srv.
     pub(super) data: PathBuf,
@@ -107,8 +108,13 @@ impl<'a> System<'a> {
         })
     }
 
-    /// A boot that runs `script` once systemd has started everything, and then powers off.
-    pub(super) fn job(&self, script: &str) -> Job {
+    /// Boots, runs `script` and shuts down.
+    pub(super) fn run(&self, script: &str) -> Result<String> {
+        self.finish(self.boot(script)?)
+    }
+
+    /// Starts a boot that runs `script` once systemd has started everything, and powers off.
+    pub(super) fn boot(&self, script: &str) -> Result<Console> {
         let booted = include_str!("../../system/booted.sh");
         let mut job = Job::script([PRELUDE, booted, script].concat());
         job.system = Some(self.initramfs.clone());
@@ -118,14 +124,15 @@ impl<'a> System<'a> {
             "ro quiet",
             "systemd.default_device_timeout_sec=600 systemd.default_timeout_start_sec=600",
         ];
-        job.disk(&self.root)
-            .disk(&self.data)
-            .disk(&self.spare)
-            .share(&self.share)
+        job.disks = vec![self.root.clone(), self.data.clone(), self.spare.clone()];
+        job.share = Some(self.share.clone());
+        self.workshop.machine.boot(&job).map(Console::of)
     }
 
-    /// After a shutdown, neither volume may have a fault or a journal to replay.
-    pub(super) fn ensure_left_clean(&self) -> Result<()> {
+    /// Sees a boot to its end, and returns what the script printed. Neither volume may be left
+    /// with a fault or a journal to replay.
+    pub(super) fn finish(&self, console: Console) -> Result<String> {
+        let output = console.booted()?.finish()?.success()?;
         for volume in [&self.root, &self.data] {
             ensure!(!needs_replay(volume)?, "a volume was not unmounted");
             command(self.workshop.checkout().program("ffsck"))
@@ -134,7 +141,7 @@ impl<'a> System<'a> {
                 .read()
                 .context("a volume is not clean after the shutdown")?;
         }
-        Ok(())
+        Ok(output)
     }
 }
 

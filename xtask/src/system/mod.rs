@@ -4,6 +4,7 @@
 
 mod boot;
 mod chroot;
+mod console;
 mod damage;
 mod debian;
 mod install;
