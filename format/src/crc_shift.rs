@@ -10,7 +10,7 @@ const ONE: u32 = 1 << 31;
 /// `x` to the number of bits in as many 64-bit words as the index, for a block of 4 KiB.
 const POWERS: [u32; 512] = {
     let mut powers = [ONE; 512];
-    let (mut rest, mut power) = (powers.as_mut_slice(), ONE);
+    let (mut rest, mut power): (&mut [u32], _) = (&mut powers, ONE);
     while let [first, others @ ..] = rest {
         *first = power;
         let mut bits = 64u8;
