@@ -3,6 +3,7 @@
 //! Only metadata is written, so an image stays sparse and its files read as zeros. The blocks are
 //! placed by the driver's own allocator, on rext3 or on a plain volume that mke2fs has made.
 
+use std::ops::Range;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
@@ -23,6 +24,20 @@ pub struct Population {
     pub file_bytes: u64,
     /// A file's further names lie in directories far from its first.
     pub names_per_file: u16,
+}
+
+impl Population {
+    /// The numbers of the files whose first name is in the directory `index`.
+    pub fn files_of(self, index: usize) -> Range<usize> {
+        let (files, count) = (self.files as usize, self.directories as usize);
+        files * index / count..files * (index + 1) / count
+    }
+
+    /// The directories in the directory `index`, or in the root.
+    pub fn subdirectories_of(self, index: Option<usize>) -> Range<usize> {
+        let first = index.map_or(0, |index| (index + 1) * FAN_OUT);
+        first..(first + FAN_OUT).min(self.directories as usize)
+    }
 }
 
 /// Makes a new, sparse image of `bytes` with `population` on a rext3 volume. The volume has mkfs's
@@ -60,8 +75,7 @@ pub fn populate(image: &Path, population: Population) -> Result<()> {
         store: CachedStore::open(&device)?,
         random: fastrand::Rng::with_seed(1),
     };
-    let (files, count) = (population.files as usize, population.directories as usize);
-    let share_of = |index: usize| files * index / count..files * (index + 1) / count;
+    let count = population.directories as usize;
 
     let (mut directories, mut made) = (Vec::new(), Vec::new());
     for index in 0..count {
@@ -70,7 +84,7 @@ pub fn populate(image: &Path, population: Population) -> Result<()> {
             .map_or(InodeNr::ROOT, |above| directories[above]);
         let mut directory = maker.directory(parent, &format!("directory-{index}"))?;
         directories.push(directory.number());
-        for number in share_of(index) {
+        for number in population.files_of(index) {
             let file = maker.file(directory.number(), population)?;
             maker.name(&mut directory, &format!("file-{number}"), file)?;
             made.push(file);
@@ -81,7 +95,7 @@ pub fn populate(image: &Path, population: Population) -> Result<()> {
         for index in 0..count {
             let far = directories[(index + count * name / names) % count];
             let mut directory = File::open(&maker.store, far)?;
-            for number in share_of(index) {
+            for number in population.files_of(index) {
                 maker.name(
                     &mut directory,
                     &format!("link{name}-{number}"),

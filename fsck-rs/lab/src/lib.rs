@@ -13,6 +13,7 @@ pub mod disk;
 pub mod fuzz;
 pub mod journal;
 pub mod patient;
+pub mod peers;
 pub mod programs;
 pub mod reader;
 pub mod recovery;

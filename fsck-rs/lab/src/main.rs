@@ -9,6 +9,7 @@ use anyhow::{Result, ensure};
 use clap::Parser;
 use ffsck_lab::bulk::{self, Population};
 use ffsck_lab::campaign::{self, Case};
+use ffsck_lab::peers::{self, Peer};
 use ffsck_lab::reader::Reader;
 use ffsck_lab::sample::Format;
 use ffsck_lab::{corpus, recovery};
@@ -54,6 +55,9 @@ enum Task {
         /// Names for each file
         #[arg(long, default_value_t = 1)]
         links: u16,
+        /// Make a volume of this format instead
+        #[arg(long)]
+        peer: Option<Peer>,
     },
     /// Damage an image so that COUNT blocks are each claimed by two files
     #[command(hide = true)]
@@ -127,6 +131,7 @@ fn main() -> Result<()> {
             directories,
             file_size,
             links,
+            peer,
         } => {
             let population = Population {
                 files,
@@ -134,7 +139,10 @@ fn main() -> Result<()> {
                 file_bytes: file_size,
                 names_per_file: links,
             };
-            bulk::build(&image, size, population)
+            match peer {
+                Some(peer) => peers::build(peer, &image, size, population),
+                None => bulk::build(&image, size, population),
+            }
         }
         Task::Share { image, count } => bulk::share_blocks(&image, count),
         Task::Repaired {

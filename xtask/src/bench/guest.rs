@@ -70,7 +70,7 @@ pub(super) fn run(
     measured.collect()
 }
 
-fn machine(bench: &Bench) -> Result<&Machine> {
+pub(super) fn machine(bench: &Bench) -> Result<&Machine> {
     if let Some(machine) = bench.machine.get() {
         return Ok(machine);
     }

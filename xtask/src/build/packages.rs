@@ -36,6 +36,8 @@ const REQUIRED: &[&str] = &[
     "util-linux",
     "util-linux-extra",
     "xfsprogs",
+    // The benchmark.
+    "time",
     // The packages, and the system that they are tried in.
     "debootstrap",
     "dpkg-dev",

@@ -16,6 +16,8 @@ pub(crate) struct Job {
     pub(super) interactive: bool,
     /// Raw images, which become `$DISK0`, `$DISK1` and so on.
     pub(crate) disks: Vec<PathBuf>,
+    /// More of QEMU's `-drive` settings for every disk, each followed by a comma.
+    pub(crate) drive_options: String,
     /// The folder that becomes `/share`.
     pub(crate) share: Option<PathBuf>,
     /// The file that gets QEMU's trace of disk requests.
@@ -42,6 +44,7 @@ impl Job {
             script: script.into(),
             interactive: false,
             disks: Vec::new(),
+            drive_options: String::new(),
             share: None,
             trace: None,
             timeout: Some(Duration::from_secs(900)),

@@ -61,7 +61,7 @@ pub(super) fn boot_command(machine: &Machine, job: &Job, folder: &Path) -> Resul
         export(&mut qemu, "share", share, "")?;
     }
     for (index, image) in job.disks.iter().enumerate() {
-        attach(&mut qemu, index, image)?;
+        attach(&mut qemu, index, image, &job.drive_options)?;
     }
     if let Some(trace) = &job.trace {
         std::fs::write(trace, "").with_context(|| format!("cannot write {}", trace.display()))?;
@@ -128,12 +128,12 @@ fn export(qemu: &mut Command, tag: &str, folder: &Path, flags: &str) -> Result<(
     Ok(())
 }
 
-fn attach(qemu: &mut Command, index: usize, image: &Path) -> Result<()> {
+fn attach(qemu: &mut Command, index: usize, image: &Path, more: &str) -> Result<()> {
     // The guest sees a write cache and sends flushes. The host need not act on them: what QEMU
     // has written outlives QEMU.
     let settings = format!(
         "if=none,id=disk{index},format=raw,cache=unsafe,discard=unmap,detect-zeroes=unmap,\
-         werror=report,rerror=report,file="
+         werror=report,rerror=report,{more}file="
     );
     qemu.arg("-drive").arg(option(&settings, image)?);
     // With one queue, the trace has the requests in the order in which the guest made them.
