@@ -122,9 +122,12 @@ fn extend(
     if !is_fresh && !folio.is_up_to_date() {
         return Ok(false);
     }
-    // Stop where a hole does, so that bytes which get no storage can be made zeros again.
-    let end = end.min(folio.bytes().end);
-    let end = end.min(locate(txn, inode, start..end)?.bytes.end);
+    // Stop where a hole does, so that bytes which get no storage can be made zeros again. Whole
+    // blocks past the end of the file are zeros in any case.
+    let mut end = end.min(folio.bytes().end);
+    if start < inode.size() || start.trailing_zeros() < txn.geometry().block_shift() {
+        end = end.min(locate(txn, inode, start..end)?.bytes.end);
+    }
     source.copy_into(&folio, end, |copied_end| -> volume::Result<u64> {
         let stored_end = if copied_end > start {
             allocate(txn, inode, start..copied_end)

@@ -85,11 +85,10 @@ impl<'a> Draft<'a> {
         inode.identify(file.owner(), device);
         inode.attach(file, txn.handle.tid());
         let created = inode.attributes().changed;
-        inodes::update(txn, inode.number(), |stored| {
+        Ok(inode.save_with(txn, |stored| {
             stored.set_flags(flags);
             stored.set_time(InodeTime::Created, created);
-        })?;
-        Ok(inode.save(txn)?)
+        })?)
     }
 
     fn fill(&self, txn: &Txn<'_>, file: &mut File) -> volume::Result {

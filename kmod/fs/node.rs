@@ -159,6 +159,15 @@ impl Inode {
 
     /// Writes the attributes that the VFS keeps to the inode on disk.
     pub(super) fn save(&self, txn: &Txn<'_>) -> volume::Result {
+        self.save_with(txn, |_| ())
+    }
+
+    /// Does [`Self::save`], and lets `change` alter other fields at the same time.
+    pub(super) fn save_with(
+        &self,
+        txn: &Txn<'_>,
+        change: impl FnOnce(&mut rext3_format::Inode<&mut [u8]>),
+    ) -> volume::Result {
         self.node().changed_in.store(txn.handle.tid().0, Relaxed);
         inodes::update(txn, self.number(), |stored| {
             // Read under the buffer's lock, so that of two tasks the later writes the newer values.
@@ -173,6 +182,7 @@ impl Inode {
             if attributes.mode.file_type() == Some(FileType::Regular) {
                 stored.set_size(attributes.size);
             }
+            change(stored);
         })
     }
 

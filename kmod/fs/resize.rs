@@ -113,11 +113,17 @@ pub(super) fn delete(inode: &Locked) -> Result {
     if !mount.orphans.contains(inode.number()) {
         return Ok(());
     }
-    free_from(inode, FileBlock(0))?;
-    mount.change(cost::ORPHAN.and(cost::RELEASE), |txn| {
-        mount.orphans.remove(txn, inode.number())?;
-        Ok(inode.change_file(txn, |file| file.release(txn, task::now() as u32))?)
-    })
+    let step = |txn: &Txn<'_>| {
+        let progress = inode.change_file(txn, |file| file.shrink(txn, FileBlock(0)))?;
+        if progress == Progress::Done {
+            mount.orphans.remove(txn, inode.number())?;
+            inode.change_file(txn, |file| file.release(txn, task::now() as u32))?;
+        }
+        Ok(progress)
+    };
+    while mount.change(cost::SHRINK.and(cost::ORPHAN).and(cost::RELEASE), step)? == Progress::More {
+    }
+    Ok(())
 }
 
 fn free_from(inode: &Locked, keep: FileBlock) -> Result {

@@ -50,6 +50,10 @@ static const unsigned int REXT3_IOC_GETFSLABEL __maybe_unused = FS_IOC_GETFSLABE
 static const unsigned int REXT3_IOC_SETFSLABEL __maybe_unused = FS_IOC_SETFSLABEL;
 static const unsigned int REXT3_IOC_GETVERSION __maybe_unused = FS_IOC_GETVERSION;
 
+#ifdef CONFIG_X86_64
+bool rext3_has_crc32_instruction(void) { return boot_cpu_has(X86_FEATURE_XMM4_2); }
+#endif
+
 /* Tasks and locks */
 int rext3_cond_resched(void) { return cond_resched(); }
 bool rext3_fatal_signal_pending(void) { return fatal_signal_pending(current); }

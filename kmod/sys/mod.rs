@@ -6,6 +6,7 @@
 mod buffer;
 mod context_ops;
 mod control_ops;
+mod crc;
 mod driver;
 mod export_ops;
 mod file_ops;
@@ -26,6 +27,7 @@ pub(crate) mod task;
 mod xattr_ops;
 
 pub(crate) use buffer::{Buffer, Device};
+pub(crate) use crc::crc32c;
 pub(crate) use driver::{Details, Driver, Limits, Mapping, NewFile, Rename, Statistics, Vacancy};
 pub(crate) use file_ops::Listing;
 pub(crate) use folio::{Folio, LockedFolio, MAX_FOLIO_SIZE};
@@ -94,13 +96,6 @@ pub(crate) mod errno {
 
 /// Bytes in a page.
 pub(crate) const PAGE_SIZE: u64 = 1 << c::PAGE_SHIFT;
-
-/// Extends a standard CRC-32C, with the processor's instruction where there is one.
-pub(crate) fn crc32c(crc: u32, bytes: &[u8]) -> u32 {
-    let len = u32::try_from(bytes.len()).unwrap_or(u32::MAX);
-    // SAFETY: `bytes` is readable for `len` bytes. The kernel's function leaves out the inversions.
-    !unsafe { c::crc32c(!crc, bytes.as_ptr().cast(), len) }
-}
 
 /// A file position as the kernel's signed type.
 fn loff(position: u64) -> c::loff_t {

@@ -116,9 +116,11 @@ pub(crate) fn may_be_owned(store: &impl Store, run: BlockRange) -> bool {
                 .any(|taken| taken.overlaps(run))
         })
     };
+    let lies_in = |range: BlockRange| range.start <= run.start && run.end <= range.end;
+    let is_open = groups::state(store, geometry.group_of(run.start))
+        .is_ok_and(|state| lies_in(state.open_blocks()));
     !run.is_empty()
-        && run.intersect(geometry.blocks()) == run
-        && groups_of(geometry, run).all(is_clear)
+        && (is_open || (lies_in(geometry.blocks()) && groups_of(geometry, run).all(is_clear)))
         && !store.is_protected(run)
 }
 

@@ -21,6 +21,8 @@ pub struct GroupState {
     free_region_blocks: AtomicU16,
     free_inodes: AtomicU16,
     high_water: AtomicU16,
+    /// The ends of [`Self::open_blocks`].
+    open: [AtomicU32; 2],
 }
 
 impl GroupState {
@@ -31,6 +33,12 @@ impl GroupState {
             inode_bitmap: BlockNr(self.inode_bitmap.load(Relaxed)),
             inode_table: BlockNr(self.inode_table.load(Relaxed)),
         }
+    }
+
+    /// Most of the group's blocks that a file may have: those that follow its tables.
+    pub(crate) fn open_blocks(&self) -> BlockRange {
+        let [start, end] = self.open.each_ref().map(|end| BlockNr(end.load(Relaxed)));
+        BlockRange { start, end }
     }
 
     /// The blocks of the inode table that have ever been written.
@@ -137,7 +145,11 @@ pub(crate) fn read(store: &impl Store, group: GroupNr) -> Result<OwnedDescriptor
         .volume()
         .checksums()
         .descriptor_is_sealed(group, &descriptor);
-    if !sealed || !is_possible(geometry, group, &descriptor) {
+    // Tables that have been published were found to be in place then.
+    let tables = descriptor.tables();
+    let is_known = tables.inode_table != BlockNr::NONE && tables == state(store, group)?.tables();
+    let is_placed = is_known || are_in_place(geometry, group, tables);
+    if !sealed || !is_placed || !has_possible_counts(geometry, group, &descriptor) {
         return Err(Corruption::Descriptor(group).into());
     }
     if geometry.flavour() == Flavour::Plain {
@@ -173,12 +185,12 @@ fn copy(to: &mut [u8], from: &[u8], len: usize) {
     }
 }
 
-fn is_possible(geometry: &Geometry, group: GroupNr, descriptor: &OwnedDescriptor) -> bool {
+fn are_in_place(geometry: &Geometry, group: GroupNr, tables: GroupTables) -> bool {
     let blocks = geometry.group_blocks(group);
-    let placed = match geometry.flavour() {
-        Flavour::Rext3 => descriptor.tables() == geometry.standard_tables(group),
+    match geometry.flavour() {
+        Flavour::Rext3 => tables == geometry.standard_tables(group),
         Flavour::Plain => {
-            let ranges = table_ranges(geometry, descriptor.tables());
+            let ranges = table_ranges(geometry, tables);
             let [first, second, third] = ranges;
             let has_room = |range: BlockRange| {
                 !range.is_empty()
@@ -190,9 +202,11 @@ fn is_possible(geometry: &Geometry, group: GroupNr, descriptor: &OwnedDescriptor
             ranges.into_iter().all(has_room)
                 && !(first.overlaps(second) || first.overlaps(third) || second.overlaps(third))
         }
-    };
-    placed
-        && u32::from(descriptor.free_blocks()) <= blocks.len()
+    }
+}
+
+fn has_possible_counts(geometry: &Geometry, group: GroupNr, descriptor: &OwnedDescriptor) -> bool {
+    u32::from(descriptor.free_blocks()) <= geometry.group_blocks(group).len()
         && descriptor.free_region_blocks() <= descriptor.free_blocks()
         && u32::from(descriptor.free_inodes()) <= geometry.inodes_per_group()
         && u32::from(descriptor.high_water()) <= geometry.inode_table_blocks()
@@ -218,13 +232,35 @@ fn publish(store: &impl Store, group: GroupNr, descriptor: &OwnedDescriptor) -> 
     state
         .free_region_blocks
         .store(descriptor.free_region_blocks(), Relaxed);
-    state
-        .block_bitmap
-        .store(descriptor.block_bitmap().0, Relaxed);
-    state
-        .inode_bitmap
-        .store(descriptor.inode_bitmap().0, Relaxed);
     state.high_water.store(descriptor.high_water(), Relaxed);
-    state.inode_table.store(descriptor.inode_table().0, Relaxed);
+
+    let tables = descriptor.tables();
+    if tables != state.tables() {
+        let open = open_blocks(store.geometry(), group, tables);
+        let [start, end] = &state.open;
+        start.store(open.start.0, Relaxed);
+        end.store(open.end.0, Relaxed);
+        state.block_bitmap.store(tables.block_bitmap.0, Relaxed);
+        state.inode_bitmap.store(tables.inode_bitmap.0, Relaxed);
+        state.inode_table.store(tables.inode_table.0, Relaxed);
+    }
     Ok(())
+}
+
+/// A range of the blocks of `group` that holds none of its fixed blocks or `tables`.
+fn open_blocks(geometry: &Geometry, group: GroupNr, tables: GroupTables) -> BlockRange {
+    let taken = geometry
+        .fixed_blocks(group)
+        .chain(table_ranges(geometry, tables));
+    taken.fold(geometry.group_blocks(group), |open, taken| match taken {
+        _ if !taken.overlaps(open) => open,
+        _ if taken.end >= open.end => BlockRange {
+            end: taken.start.max(open.start),
+            ..open
+        },
+        _ => BlockRange {
+            start: taken.end,
+            ..open
+        },
+    })
 }

@@ -56,7 +56,7 @@ impl File {
         self.set_pointers(txn, found.node, found.slot, below.iter())?;
         let added = contents.len().saturating_add(top.into());
         self.sectors = self.sectors.saturating_add(sectors_of(geometry, added));
-        self.next_block = Some(contents.end);
+        self.run_end = Some((block.plus(contents.len().into()), contents.end));
         txn.volume().tails.note(self.number(), contents.end);
         self.save(txn)?;
         Ok(contents)
@@ -120,9 +120,12 @@ impl File {
         let Some(before) = block.0.checked_sub(1) else {
             return Ok(None);
         };
-        Ok(match self.lookup(store, FileBlock(before), 1)? {
-            Extent::Mapped(run) => Some(run.end),
-            Extent::Hole(_) => self.next_block,
+        Ok(match self.run_end {
+            Some((next, address)) if next == block => Some(address),
+            run_end => match self.lookup(store, FileBlock(before), 1)? {
+                Extent::Mapped(run) => Some(run.end),
+                Extent::Hole(_) => run_end.map(|(_, address)| address),
+            },
         })
     }
 }

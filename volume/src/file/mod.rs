@@ -32,8 +32,9 @@ pub struct File {
     size: u64,
     /// Whether the inode is a directory with a hash index.
     indexed: bool,
-    /// The block after the last that was given to the file since it was opened.
-    next_block: Option<BlockNr>,
+    /// Where the last run that was given to the file since it was opened ends, in the file and on
+    /// the disk.
+    run_end: Option<(FileBlock, BlockNr)>,
     /// In a directory, the first block worth searching for room.
     first_with_room: FileBlock,
 }
@@ -169,7 +170,7 @@ impl File {
             sectors: inode.sectors(geometry.flavour()),
             size: inode.size(),
             indexed: file_type == FileType::Directory && inode.flags().contains(InodeFlags::INDEX),
-            next_block: None,
+            run_end: None,
             first_with_room: FileBlock(0),
         }
     }

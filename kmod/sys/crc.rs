@@ -1,0 +1,43 @@
+//! CRC-32C.
+
+use super::c;
+
+/// Extends a standard CRC-32C, with the processor's instruction where there is one.
+pub(crate) fn crc32c(crc: u32, bytes: &[u8]) -> u32 {
+    #[cfg(CONFIG_X86_64)]
+    if let Some(crc) = of_short(!crc, bytes) {
+        return !crc;
+    }
+    let len = u32::try_from(bytes.len()).unwrap_or(u32::MAX);
+    // SAFETY: `bytes` is readable for `len` bytes. The kernel's function leaves out the inversions.
+    !unsafe { c::crc32c(!crc, bytes.as_ptr().cast(), len) }
+}
+
+/// The kernel's function goes through the crypto API, which for an inode or a descriptor costs
+/// more than the CRC itself.
+#[cfg(CONFIG_X86_64)]
+fn of_short(crc: u32, bytes: &[u8]) -> Option<u32> {
+    use core::arch::asm;
+
+    /// From here on the kernel's function runs three streams at once, and is quicker.
+    const LONG: usize = 512;
+    // SAFETY: It only reads the processor's features.
+    if bytes.len() >= LONG || !unsafe { c::rext3_has_crc32_instruction() } {
+        return None;
+    }
+    let (words, rest) = bytes.as_chunks();
+    let crc = words.iter().fold(u64::from(crc), |mut crc, word| {
+        // SAFETY: The processor has the instruction, which uses general registers only.
+        unsafe {
+            asm!("crc32 {}, {}", inout(reg) crc, in(reg) u64::from_le_bytes(*word), options(pure, nomem, nostack));
+        }
+        crc
+    });
+    Some(rest.iter().fold(crc as u32, |mut crc, byte| {
+        // SAFETY: As above.
+        unsafe {
+            asm!("crc32 {:e}, {}", inout(reg) crc, in(reg_byte) *byte, options(pure, nomem, nostack));
+        }
+        crc
+    }))
+}
