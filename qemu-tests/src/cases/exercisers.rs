@@ -24,12 +24,13 @@ utime_now = {}
 utimensat = {}
 [settings]
 naptime = 0.02
-allow_remount = true
 ";
 
-/// The file reaches the double indirect block on a volume of 1 KiB blocks.
+/// The file reaches the double indirect block on a volume of 1 KiB blocks, and mapped writes stay
+/// dirty while other operations go on.
 const FSX: &str = "
 flen = 524288
+nomsyncafterwrite = true
 [opsize]
 max = 32768
 [weights]
@@ -57,20 +58,31 @@ fn install(name: &str, settings: &str) -> [String; 2] {
 }
 
 fn pjdfstest_passes_with_nothing_skipped(volume: &mut Volume) {
-    let [program, settings] = install("pjdfstest", PJDFSTEST);
     fs::set_permissions(&volume.root, Permissions::from_mode(0o777)).unwrap();
-    let report = run(&[
-        &program,
-        "-c",
-        &settings,
-        "-s",
-        "/tmp",
-        "-p",
-        volume.root_name(),
-    ]);
-    let summary = report.lines().last().unwrap();
-    assert!(summary.contains(" 0 failed, 0 skipped, "), "{report}");
-    println!("{summary}");
+    let passed_and_skipped = |setting: &str, filter: &str| {
+        let [program, settings] = install("pjdfstest", &format!("{PJDFSTEST}{setting}"));
+        let report = run(&[
+            &program,
+            "-c",
+            &settings,
+            "-s",
+            "/tmp",
+            "-p",
+            volume.root_name(),
+            filter,
+        ]);
+        let summary: Vec<_> = report.lines().last().unwrap().split([' ', ',']).collect();
+        ["passed", "skipped"].map(|word| {
+            let pair = summary.windows(2).find(|pair| pair[1] == word);
+            pair.expect(&report)[0].parse::<u32>().unwrap()
+        })
+    };
+    // These go first, alone: others leave files in use, and then no volume can be made read-only.
+    let [remounting, skipped] = passed_and_skipped("allow_remount = true", "erofs");
+    assert_eq!(skipped, 0);
+    let [others, skipped] = passed_and_skipped("allow_remount = false", "");
+    assert_eq!(skipped, remounting);
+    println!("{} tests passed", remounting + others);
 }
 
 fn fsx_finds_no_difference(volume: &mut Volume) {
@@ -105,5 +117,6 @@ fn stress_ng_finds_no_fault(volume: &mut Volume) {
     for group in stressors.chunks(6) {
         stress::stress_ng(volume, group);
     }
-    println!("{} stressors", stressors.len());
+    stress::file_ioctls(volume);
+    println!("{} stressors", stressors.len() + 1);
 }

@@ -23,6 +23,8 @@ fn squeeze(volume: &mut Volume, room: u64) {
         available * KIB < 100 * MIB,
         "the guest has {available} KiB to spare"
     );
+    // One of fio's libraries reserves more than that, and never uses it.
+    fs::write("/proc/sys/vm/overcommit_memory", "1").unwrap();
 
     volume.reformat(room + 96 * MIB, &["-m", "0"]);
     let free = volume.free().0 * volume.format.block_size();

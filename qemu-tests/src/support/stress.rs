@@ -81,7 +81,7 @@ fn options_of(stressor: &str, volume: &Volume) -> String {
     }
 }
 
-/// The names of all the stressors that work on files.
+/// The names of the stressors that work on files, but for that of [`file_ioctls`].
 pub(crate) fn stressors() -> Vec<String> {
     let listing = attempt(&["stress-ng", "--class", "filesystem?"]).transcript;
     let (_, names) = listing
@@ -89,23 +89,32 @@ pub(crate) fn stressors() -> Vec<String> {
         .expect("a list of stressors");
     let names = names
         .split_whitespace()
-        .filter(|name| !ELSEWHERE.contains(name));
+        .filter(|name| !ELSEWHERE.contains(name) && *name != "file-ioctl");
     names.chain(OTHERS).map(String::from).collect()
 }
 
 /// Runs `stressors` side by side, for two seconds at scale 1.
 pub(crate) fn stress_ng(volume: &Volume, stressors: &[impl AsRef<str>]) {
+    let mut options = format!("--timeout {}", scaled(2));
+    for stressor in stressors.iter().map(AsRef::as_ref) {
+        options += &format!(" --{stressor} 2 {}", options_of(stressor, volume));
+    }
+    run_stress_ng(volume, &options);
+}
+
+/// This stressor is run by count: if time runs out as it fills its file, it blames the file system.
+pub(crate) fn file_ioctls(volume: &Volume) {
+    run_stress_ng(
+        volume,
+        &format!("--file-ioctl 2 --file-ioctl-ops {}", scaled(20)),
+    );
+}
+
+fn run_stress_ng(volume: &Volume, options: &str) {
     /// The status when a stressor gave up for lack of space or memory.
     const NO_RESOURCE: i32 = 3;
-    let mut line = format!(
-        "stress-ng --verify --oomable --temp-path {} --timeout {} --seed {}",
-        volume.root_name(),
-        scaled(2),
-        fastrand::u32(..)
-    );
-    for stressor in stressors.iter().map(AsRef::as_ref) {
-        line += &format!(" --{stressor} 2 {}", options_of(stressor, volume));
-    }
+    let (root, seed) = (volume.root_name(), fastrand::u32(..));
+    let line = format!("stress-ng --verify --oomable --temp-path {root} --seed {seed} {options}");
     let outcome = attempt(&line.split_whitespace().collect::<Vec<_>>());
     assert!(
         [0, NO_RESOURCE].contains(&outcome.status) && !outcome.transcript.contains(" fail: "),
