@@ -117,6 +117,6 @@ fn stress_ng_finds_no_fault(volume: &mut Volume) {
     for group in stressors.chunks(6) {
         stress::stress_ng(volume, group);
     }
-    stress::file_ioctls(volume);
-    println!("{} stressors", stressors.len() + 1);
+    stress::stress_ng_by_count(volume);
+    println!("{} stressors", stressors.len() + stress::BY_COUNT.len());
 }

@@ -41,5 +41,5 @@ fn fio_reads_back_what_it_wrote(volume: &mut Volume) {
 fn stress_ng_finds_no_fault(volume: &mut Volume) {
     squeeze(volume, 6 * MIB);
     stress::stress_ng(volume, &["hdd", "fpunch", "dentry", "xattr"]);
-    stress::stress_ng(volume, &["seek", "dirdeep", "rename", "fallocate"]);
+    stress::stress_ng(volume, &["seek", "dirdeep", "rename", "iomix"]);
 }

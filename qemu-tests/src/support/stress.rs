@@ -67,6 +67,10 @@ const ELSEWHERE: [&str; 6] = [
 /// Stressors of other classes that work on files.
 const OTHERS: [&str; 6] = ["aiol", "msync", "readahead", "seek", "sendfile", "mmap"];
 
+/// Where there is no `fallocate`, as on ext3, these write zeros instead. If time runs out during
+/// that they blame the file system, so they are given a count and no time limit.
+pub(crate) const BY_COUNT: [&str; 3] = ["fallocate", "file-ioctl", "fsize"];
+
 /// What each stressor is told, to keep it within the volume and on it.
 fn options_of(stressor: &str, volume: &Volume) -> String {
     match stressor {
@@ -81,7 +85,7 @@ fn options_of(stressor: &str, volume: &Volume) -> String {
     }
 }
 
-/// The names of the stressors that work on files, but for that of [`file_ioctls`].
+/// The names of the stressors that work on files, but for those of [`BY_COUNT`].
 pub(crate) fn stressors() -> Vec<String> {
     let listing = attempt(&["stress-ng", "--class", "filesystem?"]).transcript;
     let (_, names) = listing
@@ -89,7 +93,7 @@ pub(crate) fn stressors() -> Vec<String> {
         .expect("a list of stressors");
     let names = names
         .split_whitespace()
-        .filter(|name| !ELSEWHERE.contains(name) && *name != "file-ioctl");
+        .filter(|name| !ELSEWHERE.contains(name) && !BY_COUNT.contains(name));
     names.chain(OTHERS).map(String::from).collect()
 }
 
@@ -102,12 +106,16 @@ pub(crate) fn stress_ng(volume: &Volume, stressors: &[impl AsRef<str>]) {
     run_stress_ng(volume, &options);
 }
 
-/// This stressor is run by count: if time runs out as it fills its file, it blames the file system.
-pub(crate) fn file_ioctls(volume: &Volume) {
-    run_stress_ng(
-        volume,
-        &format!("--file-ioctl 2 --file-ioctl-ops {}", scaled(20)),
-    );
+/// Runs those of [`BY_COUNT`] side by side.
+pub(crate) fn stress_ng_by_count(volume: &Volume) {
+    let count = scaled(4);
+    let options = BY_COUNT.map(|name| {
+        format!(
+            "--{name} 2 --{name}-ops {count} {}",
+            options_of(name, volume)
+        )
+    });
+    run_stress_ng(volume, &options.join(" "));
 }
 
 fn run_stress_ng(volume: &Volume, options: &str) {
