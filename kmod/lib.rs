@@ -2,7 +2,7 @@
 //!
 //! `sys` wraps the kernel's VFS, page cache, buffer cache and JBD2, and holds all the unsafe code.
 //! `fs` is the file system, in safe code over `sys` and the `format` and `volume` crates.
-//! `docs/driver.md` gives the lock order and the reasons that a crash is safe.
+//! `docs/architecture.md` gives the lock order and the reasons that a crash is safe.
 
 #![deny(
     clippy::arithmetic_side_effects,
