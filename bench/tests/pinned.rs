@@ -33,7 +33,7 @@ fn an_aged_rext3_volume_of_four_zones() {
     let expected = Reading {
         requests: 12,
         seeks: 8,
-        bytes: 4_186_112,
+        bytes: 4_370_432,
     };
     assert_eq!(read_aged_rext3(2, 4), expected);
 }
@@ -58,8 +58,8 @@ fn an_aged_ext3_volume() {
     });
     let expected = Reading {
         requests: 788,
-        seeks: 233,
-        bytes: 20_357_120,
+        seeks: 267,
+        bytes: 20_344_832,
     };
     assert_eq!(reading, expected);
 }

@@ -122,6 +122,7 @@ pub(super) struct Txn<'a> {
     metadata: &'a Metadata,
     pub(super) handle: Handle<'a>,
     has_changed: Cell<bool>,
+    pub(super) can_wait_for_held: Cell<bool>,
 }
 
 impl<'a> Txn<'a> {
@@ -130,6 +131,7 @@ impl<'a> Txn<'a> {
             metadata,
             handle,
             has_changed: Cell::new(false),
+            can_wait_for_held: Cell::new(false),
         }
     }
 
@@ -213,6 +215,10 @@ impl Transaction for Txn<'_> {
         self.handle
             .revoke(&self.metadata.device, block)
             .map_err(failed)
+    }
+
+    fn can_wait_for_held(&self) -> bool {
+        self.can_wait_for_held.get()
     }
 
     fn may_use_reserve(&self) -> bool {

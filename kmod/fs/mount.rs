@@ -184,8 +184,12 @@ impl Mount {
         cost: Cost,
         mut work: impl FnMut(&Txn<'_>) -> Outcome<T>,
     ) -> Result<T> {
-        for _ in 0..FULL_RETRIES {
-            match self.change(cost, &mut work) {
+        for retries in 0..FULL_RETRIES {
+            let attempt = |txn: &Txn<'_>| {
+                txn.can_wait_for_held.set(retries == 0);
+                work(txn)
+            };
+            match self.change(cost, attempt) {
                 Err(error) if error == ENOSPC && self.metadata.volume().free_blocks() > 0 => {
                     self.journal.commit(self.journal.newest())?;
                 }

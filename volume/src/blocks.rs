@@ -20,6 +20,9 @@ pub fn allocate(txn: &impl Transaction, wish: Wish) -> Result<BlockRange> {
     }
     if len > 0 {
         for search in policy::searches(volume.geometry(), wish) {
+            if search.is_intrusion() && txn.can_wait_for_held() && policy::data_is_held(txn) {
+                break;
+            }
             if let Some(run) = take(txn, search, len)? {
                 return Ok(run);
             }
@@ -66,7 +69,7 @@ pub fn with_free_run(
                     taken,
                     |_| false,
                     bits_of(geometry, group, range),
-                    Fit::Lowest { room: least },
+                    Fit::Lowest { room: least, least },
                     u32::MAX,
                 )
             })?;
@@ -157,10 +160,7 @@ fn take(txn: &impl Transaction, search: Search, len: u32) -> Result<Option<Block
     } else {
         groups.next()
     } {
-        if search
-            .area
-            .may_have_room(geometry.flavour(), groups::state(txn, group)?)
-        {
+        if search.may_succeed(geometry.flavour(), groups::state(txn, group)?) {
             let run = txn.with_group_locked(group, || take_in_group(txn, group, search, len))?;
             if run.is_some() {
                 return Ok(run);
@@ -218,7 +218,7 @@ fn find(
     let lowest = next_free(bits.start)?;
     let start = match fit {
         Fit::Continue { .. } if lowest == bits.start => lowest,
-        Fit::Continue { room } | Fit::Lowest { room } => {
+        Fit::Continue { room, least } | Fit::Lowest { room, least } => {
             let room = room.max(1);
             let is_polite = matches!(fit, Fit::Continue { .. });
             let (mut longest, mut next) = (lowest..lowest, Some(lowest));
@@ -232,7 +232,9 @@ fn find(
                     longest = run;
                 }
             }
-            longest.start
+            Some(longest)
+                .filter(|run| run.len() >= to_usize(least))?
+                .start
         }
         Fit::FromEnd => {
             let highest = bitmap::last_set_in(|index| !taken(index), bits.clone())?;
@@ -329,7 +331,12 @@ mod tests {
     #[test]
     fn a_run_skips_gaps_too_small_for_it() {
         assert_eq!(
-            find_in(&[0..5, 7..70], 0..1024, Fit::Lowest { room: 8 }, 4),
+            find_in(
+                &[0..5, 7..70],
+                0..1024,
+                Fit::Lowest { room: 8, least: 1 },
+                4
+            ),
             Some(70..74)
         );
     }
@@ -337,20 +344,31 @@ mod tests {
     #[test]
     fn a_small_gap_is_taken_when_there_is_no_other() {
         assert_eq!(
-            find_in(&[0..5, 7..1024], 0..1024, Fit::Lowest { room: 8 }, 4),
+            find_in(
+                &[0..5, 7..1024],
+                0..1024,
+                Fit::Lowest { room: 8, least: 1 },
+                4
+            ),
             Some(5..7)
         );
+    }
+
+    #[test]
+    fn a_gap_under_the_least_is_left() {
+        let find = |least| find_in(&[0..5, 7..1024], 0..1024, Fit::Lowest { room: 8, least }, 4);
+        assert_eq!((find(2), find(3)), (Some(5..7), None));
     }
 
     #[test]
     fn a_blocked_file_leaves_room_for_its_growing_neighbour_and_a_new_file_does_not() {
         let used = [0..5, 5..TAIL];
         assert_eq!(
-            find_in(&used, 190..1024, Fit::Continue { room: 8 }, 4),
+            find_in(&used, 190..1024, Fit::Continue { room: 8, least: 1 }, 4),
             Some(208..212)
         );
         assert_eq!(
-            find_in(&used, 0..1024, Fit::Lowest { room: 8 }, 4),
+            find_in(&used, 0..1024, Fit::Lowest { room: 8, least: 1 }, 4),
             Some(200..204)
         );
     }
@@ -358,7 +376,12 @@ mod tests {
     #[test]
     fn a_free_goal_is_taken_however_small_its_gap() {
         assert_eq!(
-            find_in(&[0..5, 7..70], 5..1024, Fit::Continue { room: 8 }, 4),
+            find_in(
+                &[0..5, 7..70],
+                5..1024,
+                Fit::Continue { room: 8, least: 1 },
+                4
+            ),
             Some(5..7)
         );
     }
@@ -378,11 +401,11 @@ mod tests {
     #[test]
     fn nothing_is_found_outside_the_range() {
         assert_eq!(
-            find_in(&[0..5, 9..64], 9..64, Fit::Lowest { room: 1 }, 1),
+            find_in(&[0..5, 9..64], 9..64, Fit::Lowest { room: 1, least: 1 }, 1),
             None
         );
         assert_eq!(
-            find_in(&[0..5, 9..60], 9..62, Fit::Lowest { room: 1 }, 9),
+            find_in(&[0..5, 9..60], 9..62, Fit::Lowest { room: 1, least: 1 }, 9),
             Some(60..62)
         );
     }

@@ -3,6 +3,7 @@
 //! The policy only proposes places, in order of preference; `blocks` and `inodes` own the bitmaps.
 //! So a mistake here can cost speed, but never data.
 
+use core::iter::successors;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use rext3_format::{
@@ -15,6 +16,10 @@ use crate::{groups, GroupState, Store};
 const ROOMY_ZONE_DIVISOR: u32 = 16;
 /// A plain volume has no count of its regions' free blocks, so only this many are searched.
 const PLAIN_REGIONS_TRIED: usize = 4;
+/// A run of this many blocks takes a disk longer to read than to seek to.
+const GOOD_RUN: u32 = 256;
+/// How many groups are searched for a long run before a shorter one will do.
+const NEAR_GROUPS: u32 = 16;
 
 /// What a block is wanted for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,23 +77,26 @@ pub(crate) enum Area {
 }
 
 impl Area {
-    pub(crate) fn may_have_room(self, flavour: Flavour, group: &GroupState) -> bool {
-        match (self, flavour) {
-            (Self::Region, Flavour::Rext3) => group.free_region_blocks() > 0,
-            (Self::Data, Flavour::Rext3) => group.free_blocks() > group.free_region_blocks(),
-            _ => group.free_blocks() > 0,
-        }
+    /// How many of its blocks in `group` are free, or on a plain volume at most.
+    fn free_blocks(self, flavour: Flavour, group: &GroupState) -> u32 {
+        let (all, region) = (group.free_blocks(), group.free_region_blocks());
+        u32::from(match (self, flavour) {
+            (Self::Region, Flavour::Rext3) => region,
+            (Self::Data, Flavour::Rext3) => all.saturating_sub(region),
+            _ => all,
+        })
     }
 }
 
 /// Which of the free blocks in a range to take.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Fit {
-    /// The lowest that starts a free run of this length, or failing that the longest.
-    Lowest { room: u32 },
+    /// The lowest that starts a free run of this length, or failing that the longest, if it has
+    /// `least` blocks.
+    Lowest { room: u32, least: u32 },
     /// The first block of the range if it is free, or else as `Lowest`, but leaving as much room
     /// again after each of the [`Tails`].
-    Continue { room: u32 },
+    Continue { room: u32, least: u32 },
     /// One near the end. Guests in an area fill it from the end, so they cluster there and leave
     /// the start dense for its own kind.
     FromEnd,
@@ -102,6 +110,33 @@ pub(crate) struct Search {
     pub(crate) fit: Fit,
 }
 
+impl Search {
+    /// Whether the counts of `group` make it worth reading its bitmap.
+    pub(crate) fn may_succeed(&self, flavour: Flavour, group: &GroupState) -> bool {
+        let least = match self.fit {
+            Fit::Lowest { least, .. } => least,
+            Fit::Continue { .. } | Fit::FromEnd => 1,
+        };
+        self.area.free_blocks(flavour, group) >= least
+    }
+
+    /// Whether it would put data in a region.
+    pub(crate) fn is_intrusion(&self) -> bool {
+        (self.area, self.fit) == (Area::Region, Fit::FromEnd)
+    }
+}
+
+/// Whether a commit is worth waiting for, once a search of every data area has found nothing: the
+/// blocks that their counts show as free must then be held.
+pub(crate) fn data_is_held(store: &impl Store) -> bool {
+    let flavour = store.geometry().flavour();
+    let free = store
+        .groups()
+        .iter()
+        .map(|group| Area::Data.free_blocks(flavour, group));
+    flavour == Flavour::Rext3 && free.fold(0, u32::saturating_add) >= GOOD_RUN
+}
+
 /// Every zone, starting from `first` and going round.
 fn zones_from(geometry: &Geometry, first: ZoneNr) -> impl Iterator<Item = Zone> + '_ {
     (first.0..geometry.zone_count())
@@ -110,13 +145,15 @@ fn zones_from(geometry: &Geometry, first: ZoneNr) -> impl Iterator<Item = Zone> 
 }
 
 /// The places to look for `wish`, best first. The last is the whole volume.
+///
+/// Data first holds out for a long run nearby, and then for shorter ones. Otherwise each file on a
+/// well-used volume would be cut into whatever scraps lie first.
 pub(crate) fn searches(geometry: &Geometry, wish: Wish) -> impl Iterator<Item = Search> + '_ {
-    let plain = geometry.flavour() == Flavour::Plain;
-    let (goal, own_area, own_fit, other_area) = match wish.purpose {
-        Purpose::Metadata => (None, Area::Region, Fit::Lowest { room: 1 }, Area::Data),
+    let (goal, room, own_area, other_area) = match wish.purpose {
+        Purpose::Metadata => (None, 1, Area::Region, Area::Data),
         Purpose::Data { goal, room } => {
             let goal = goal.filter(|goal| geometry.blocks().contains(*goal));
-            (goal, Area::Data, Fit::Lowest { room }, Area::Region)
+            (goal, room, Area::Data, Area::Region)
         }
     };
     let start = geometry.zone_of(goal.map_or(wish.home, |goal| geometry.group_of(goal)));
@@ -131,19 +168,25 @@ pub(crate) fn searches(geometry: &Geometry, wish: Wish) -> impl Iterator<Item = 
         })
     };
 
-    let onward = match (goal, own_fit) {
-        (Some(goal), Fit::Lowest { room }) => Some(Search {
-            range: BlockRange {
-                start: goal,
-                ..start.data
-            }
-            .intersect(start.data),
-            area: Area::Data,
-            fit: Fit::Continue { room },
-        }),
-        _ => None,
-    };
-    let own_zones = if plain && own_area == Area::Region {
+    // No run is longer than a group.
+    let good = room
+        .min(GOOD_RUN)
+        .min(geometry.blocks_per_group() / 8)
+        .max(1);
+    let onward = goal.map(|goal| Search {
+        range: BlockRange {
+            start: goal,
+            ..start.data
+        }
+        .intersect(start.data),
+        area: Area::Data,
+        fit: Fit::Continue { room, least: good },
+    });
+    let near_zones = to_usize(NEAR_GROUPS.div_ceil(geometry.groups_per_zone()));
+    let choosy = successors(Some(good), |least| Some(least / 4))
+        .take_while(|least| *least > 1)
+        .flat_map(move |least| each_zone(own_area, Fit::Lowest { room, least }).take(near_zones));
+    let own_zones = if geometry.flavour() == Flavour::Plain && own_area == Area::Region {
         PLAIN_REGIONS_TRIED
     } else {
         usize::MAX
@@ -151,11 +194,12 @@ pub(crate) fn searches(geometry: &Geometry, wish: Wish) -> impl Iterator<Item = 
     let anywhere = Search {
         range: geometry.blocks(),
         area: Area::Anywhere,
-        fit: Fit::Lowest { room: 1 },
+        fit: Fit::Lowest { room: 1, least: 1 },
     };
     onward
         .into_iter()
-        .chain(each_zone(own_area, own_fit).take(own_zones))
+        .chain(choosy)
+        .chain(each_zone(own_area, Fit::Lowest { room, least: 1 }).take(own_zones))
         .chain(each_zone(other_area, Fit::FromEnd))
         .chain([anywhere])
 }
@@ -174,12 +218,8 @@ pub(crate) fn inode_groups(
         let states = zone
             .groups()
             .filter_map(|group| groups::state(store, group).ok());
-        let free = states.map(|state| {
-            state
-                .free_blocks()
-                .saturating_sub(state.free_region_blocks())
-        });
-        free.map(u32::from).sum::<u32>() > zone.data.len() / ROOMY_ZONE_DIVISOR
+        let free = states.map(|state| Area::Data.free_blocks(geometry.flavour(), state));
+        free.sum::<u32>() > zone.data.len() / ROOMY_ZONE_DIVISOR
     };
     zones_from(geometry, first)
         .filter(is_roomy)

@@ -168,6 +168,12 @@ pub trait Transaction: Store {
         Ok(())
     }
 
+    /// Whether [`crate::Error::NoSpace`] would only make the caller commit and try again. Data then
+    /// waits for held blocks rather than enter a region.
+    fn can_wait_for_held(&self) -> bool {
+        false
+    }
+
     /// Shows `look` a block bitmap, and a second that has at least the held bits set.
     fn read_with_held<R>(
         &self,

@@ -2,7 +2,7 @@
 
 use mkfs_rext3::{Options, Percent};
 use rext3_format::{BlockNr, FileBlock, Geometry, InodeNr, Zone, ZoneNr};
-use rext3_volume::{cost, inodes, Extent, File};
+use rext3_volume::{cost, inodes, Error, Extent, File};
 
 use crate::support::{Contents, Disk, Fs};
 
@@ -177,4 +177,47 @@ fn plain_ext3_keeps_only_the_first_indirect_block_in_line() {
         .values()
         .all(|block| !in_region(&geometry, *block)));
     fs.check();
+}
+
+#[test]
+fn data_waits_for_held_blocks_rather_than_enter_a_region() {
+    let disk = one_zone(20);
+    let mut fs = Fs::mount(&disk);
+    let geometry = fs.geometry();
+    let [old, full, new] = ["old", "full", "new"].map(|name| fs.touch(InodeNr::ROOT, name));
+    fs.store.can_wait_for_held.set(true);
+    fs.write(old, 0, 300).unwrap();
+    // With nothing held, there is nothing to wait for.
+    let mut len = 0;
+    while len == 0 || !in_region(&geometry, fs.address(full, len - 1)) {
+        fs.write(full, len, 1).unwrap();
+        len += 1;
+    }
+    fs.truncate(old, 0);
+
+    assert_eq!(fs.write(new, 0, 1), Err(Error::NoSpace));
+    fs.store.can_wait_for_held.set(false);
+    fs.write(new, 0, 1).unwrap();
+    assert!(in_region(&geometry, fs.address(new, 0)));
+    fs.store.commit();
+    fs.write(new, 1, 1).unwrap();
+    assert!(!in_region(&geometry, fs.address(new, 1)));
+}
+
+#[test]
+fn a_file_passes_over_a_group_of_scraps_for_a_whole_run() {
+    let options = Options {
+        blocks_per_group: Some(1024),
+        ..Options::default()
+    };
+    let disk = Disk::rext3_with(16 << 20, &options);
+    let mut fs = Fs::mount(&disk);
+    let [scrap, filler, file] = ["a", "b", "c"].map(|name| fs.touch(InodeNr::ROOT, name));
+    fs.write(scrap, 0, 3).unwrap();
+    fs.write(filler, 0, 1100).unwrap();
+    fs.truncate(scrap, 0);
+    fs.store.commit();
+    fs.write(file, 0, 12).unwrap();
+    let blocks: Vec<_> = fs.model.blocks(file).values().copied().collect();
+    assert_eq!(count_runs(&blocks), 1);
 }

@@ -16,6 +16,7 @@ const MOST_REQUESTS: u32 = 2_000_000;
 pub(crate) struct Strict<'a> {
     pub(crate) inner: CachedStore<'a>,
     pub(crate) is_privileged: Cell<bool>,
+    pub(crate) can_wait_for_held: Cell<bool>,
     /// The most blocks that one call has changed and forgotten.
     pub(crate) peak: Cell<(usize, usize)>,
     /// Metadata blocks that were freed but not forgotten, and so might still be written.
@@ -34,6 +35,7 @@ impl<'a> Strict<'a> {
         Self {
             inner,
             is_privileged: Cell::new(true),
+            can_wait_for_held: Cell::new(false),
             peak: Cell::default(),
             unforgotten: RefCell::default(),
             journaled: RefCell::default(),
@@ -160,6 +162,10 @@ impl Transaction for Strict<'_> {
         self.forgotten.borrow_mut().insert(block);
         self.journaled.borrow_mut().remove(&block);
         self.inner.forget(block)
+    }
+
+    fn can_wait_for_held(&self) -> bool {
+        self.can_wait_for_held.get()
     }
 
     fn may_use_reserve(&self) -> bool {
