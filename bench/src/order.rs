@@ -4,6 +4,9 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
+/// The file in `/share` that has the [`TreeEntry`]s for [`Workload::Tree`].
+pub const LISTING: &str = "listing.json";
+
 /// Work on the volume in `$DISK0`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Order {
@@ -32,8 +35,8 @@ pub enum Workload {
     ReadAged { directories: Vec<usize> },
     /// Write files of 16 to 256 MiB, `bytes` in all.
     LargeFiles { bytes: u64 },
-    /// Unpack the [`TreeEntry`]s in the file `listing`, and then perhaps delete them.
-    Tree { listing: PathBuf, delete: bool },
+    /// Unpack a `folder` of the Linux source from its [`LISTING`], and then perhaps delete it.
+    Tree { folder: PathBuf, delete: bool },
     /// For each of `sizes`, write about `bytes` of such files, and read them back.
     Sequential { sizes: Vec<u64>, bytes: u64 },
     /// Read single blocks from a file of `size` bytes.

@@ -1,6 +1,6 @@
 //! The checkers on the disk model.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use rext3_bench::disk::streaming_time;
@@ -59,22 +59,39 @@ impl<'a> Contest<'a> {
         Self { bench, size, table }
     }
 
-    fn check(&mut self, case: &str, checker: &str, setup: Setup, image: &Path) -> Result<Measured> {
-        let order = Order::Check(vec![checker.into(), "-fn".into()]);
-        let measured = guest::run(self.bench, image, &order, None)?.pop();
-        let mut measured = measured.context("the guest measured nothing")?;
-        measured.name = format!("{checker} on {}", setup.name());
-        measured.list_requests(self.bench, &format!("{case} {}", measured.name))?;
-        let cost = measured.cost;
-        let counts = [cost.requests, cost.seeks, cost.bytes].map(|count| count as f64);
-        let values = [cost.seconds].into_iter().chain(counts);
-        self.table.row(case, &measured.name, values);
-        Ok(measured)
+    /// Has each checker check the `image` of its volume.
+    fn check<const N: usize>(
+        &mut self,
+        case: &str,
+        entrants: [(&str, Setup); N],
+        image: impl Fn(Setup) -> Result<PathBuf> + Sync,
+    ) -> Result<[Measured; N]> {
+        let checks = guest::side_by_side(&entrants, |&(checker, setup)| {
+            let order = Order::Check(vec![checker.into(), "-fn".into()]);
+            let check = guest::run(self.bench, &image(setup)?, &order, None)?.pop();
+            let mut check = check.context("the guest measured nothing")?;
+            check.name = format!("{checker} on {}", setup.name());
+            check.list_requests(self.bench, &format!("{case} {}", check.name))?;
+            Ok(check)
+        })?;
+        for Measured { name, cost, .. } in &checks {
+            let counts = [cost.requests, cost.seeks, cost.bytes].map(|count| count as f64);
+            self.table
+                .row(case, name, [cost.seconds].into_iter().chain(counts));
+        }
+        checks.try_into().ok().context("a check is missing")
     }
 
-    fn check_aged(&mut self, checker: &str, setup: Setup, age: u32) -> Result<Measured> {
-        let image = setup.aged(self.bench, self.size, age)?;
-        self.check(&aged_case(age), checker, setup, &image)
+    /// As [`Self::check`] at `age`, with the [`Self::floor`] as well.
+    fn check_aged<const N: usize>(
+        &mut self,
+        age: u32,
+        entrants: [(&str, Setup); N],
+    ) -> Result<([Measured; N], f64)> {
+        let (bench, size, case) = (self.bench, self.size, format!("Age {age}"));
+        let image = |setup: Setup| setup.aged(bench, size, age);
+        let checks = self.check(&case, entrants, image)?;
+        Ok((checks, self.floor(&case, &image(Setup::Rext3)?)?))
     }
 
     /// The seconds to stream just the metadata of the rext3 volume in `image`.
@@ -86,18 +103,9 @@ impl<'a> Contest<'a> {
         Ok(seconds)
     }
 
-    fn aged_floor(&mut self, age: u32) -> Result<f64> {
-        let image = Setup::Rext3.aged(self.bench, self.size, age)?;
-        self.floor(&aged_case(age), &image)
-    }
-
     fn report(self) -> Report {
         Report::new(METHOD).table(self.table)
     }
-}
-
-fn aged_case(age: u32) -> String {
-    format!("Age {age}")
 }
 
 /// How many times faster `ours` is.
@@ -109,13 +117,14 @@ fn speed(ours: &Measured, theirs: &Measured, bound: Bound) -> Target {
 
 fn aged(bench: &Bench) -> Result<Report> {
     let mut contest = Contest::new(bench);
-    let floor = contest.aged_floor(USUAL_AGE)?;
-    let mut check = |checker, setup| contest.check_aged(checker, setup, USUAL_AGE);
-    let ours = check("ffsck", Setup::Rext3)?;
-    check("ffsck", Setup::Rext3Paper)?;
-    let ext4 = check("e2fsck", Setup::Ext4)?;
-    let plain = check("ffsck", Setup::Ext3)?;
-    let ext3 = check("e2fsck", Setup::Ext3)?;
+    let entrants = [
+        ("ffsck", Setup::Rext3),
+        ("e2fsck", Setup::Ext4),
+        ("e2fsck", Setup::Ext3),
+        ("ffsck", Setup::Rext3Paper),
+        ("ffsck", Setup::Ext3),
+    ];
+    let ([ours, ext4, ext3, _, plain], floor) = contest.check_aged(USUAL_AGE, entrants)?;
     let mut report = contest
         .report()
         .target(speed(&ours, &ext3, AtLeast(50.0)))
@@ -136,8 +145,8 @@ fn series(bench: &Bench) -> Result<Report> {
     let mut contest = Contest::new(bench);
     let (mut best, mut worst) = (f64::INFINITY, 0.0_f64);
     for age in AGES {
-        let floor = contest.aged_floor(age)?;
-        let pace = contest.check_aged("ffsck", Setup::Rext3, age)?.cost.seconds / floor;
+        let ([check], floor) = contest.check_aged(age, [("ffsck", Setup::Rext3)])?;
+        let pace = check.cost.seconds / floor;
         (best, worst) = (best.min(pace), worst.max(pace));
     }
     Ok(contest.report().target(Target::new(
@@ -151,14 +160,19 @@ fn series(bench: &Bench) -> Result<Report> {
 fn tree(bench: &Bench) -> Result<Report> {
     const CASE: &str = "Linux source";
     let mut contest = Contest::new(bench);
-    let (size, workload) = (contest.size, volumes::source_tree(bench, false));
-    let image = |setup: Setup| setup.filled(bench, size, &workload);
+    let workload = Workload::Tree {
+        folder: if bench.quick { "fs" } else { "" }.into(),
+        delete: false,
+    };
+    let image = |setup: Setup| setup.filled(bench, volumes::size(bench), &workload);
+    let entrants = [
+        ("ffsck", Setup::Rext3),
+        ("e2fsck", Setup::Ext4),
+        ("e2fsck", Setup::Ext3),
+        ("ffsck", Setup::Ext3),
+    ];
+    let [ours, ext4, ext3, _] = contest.check(CASE, entrants, image)?;
     contest.floor(CASE, &image(Setup::Rext3)?)?;
-    let mut check = |checker, setup| contest.check(CASE, checker, setup, &image(setup)?);
-    let ours = check("ffsck", Setup::Rext3)?;
-    let ext4 = check("e2fsck", Setup::Ext4)?;
-    check("ffsck", Setup::Ext3)?;
-    let ext3 = check("e2fsck", Setup::Ext3)?;
     Ok(contest
         .report()
         .target(speed(&ours, &ext3, AtLeast(5.0)))
@@ -171,9 +185,8 @@ fn large_files(bench: &Bench) -> Result<Report> {
     let workload = Workload::LargeFiles {
         bytes: contest.size / 4 * 3,
     };
-    for setup in [Setup::Ext3ByOurDriver, Setup::Ext3] {
-        let image = setup.filled(bench, contest.size, &workload)?;
-        contest.check("Files of 16 to 256 MiB", "e2fsck", setup, &image)?;
-    }
+    let image = |setup: Setup| setup.filled(bench, volumes::size(bench), &workload);
+    let entrants = [("e2fsck", Setup::Ext3ByOurDriver), ("e2fsck", Setup::Ext3)];
+    contest.check("Files of 16 to 256 MiB", entrants, image)?;
     Ok(contest.report())
 }

@@ -1,9 +1,12 @@
 //! Gives the guest an order, and prices the requests that come of it.
 
+use std::collections::BTreeMap;
 use std::fmt::Write;
-use std::fs;
 use std::path::Path;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, PoisonError, mpsc};
 use std::time::Duration;
+use std::{fs, thread};
 
 use anyhow::{Result, ensure};
 use rext3_bench::disk::{Cost, Disk, Request};
@@ -14,6 +17,7 @@ use super::Bench;
 use super::report::HeadPath;
 use crate::build::kernel::Flavour;
 use crate::image;
+use crate::process::processors;
 use crate::vm::{Job, Machine, TOOLS};
 
 const PROGRAM: &str = "rext3-bench";
@@ -70,12 +74,38 @@ pub(super) fn run(
     measured.collect()
 }
 
-pub(super) fn machine(bench: &Bench) -> Result<&Machine> {
-    if let Some(machine) = bench.machine.get() {
-        return Ok(machine);
-    }
-    let machine = Machine::prepare(&bench.checkout, Flavour::Lean, &programs())?;
-    Ok(bench.machine.get_or_init(|| machine))
+pub(super) fn machine(bench: &Bench) -> Result<Arc<Machine>> {
+    let mut slot = bench.machine.lock().unwrap_or_else(PoisonError::into_inner);
+    let machine = match slot.take() {
+        Some(machine) => machine,
+        None => Machine::prepare(&bench.checkout, Flavour::Lean, &programs())?.into(),
+    };
+    Ok(slot.insert(machine).clone())
+}
+
+/// Does `work` for each of `subjects`, as many at once as there are processors. A guest's clock
+/// counts its own instructions, so they do not slow each other's figures.
+pub(super) fn side_by_side<S: Sync, R: Send>(
+    subjects: &[S],
+    work: impl Fn(&S) -> Result<R> + Sync,
+) -> Result<Vec<R>> {
+    let (next, (sender, results)) = (AtomicUsize::new(0), mpsc::channel());
+    thread::scope(|scope| {
+        for _ in 0..processors().min(subjects.len()) {
+            scope.spawn(|| {
+                loop {
+                    let index = next.fetch_add(1, Relaxed);
+                    let Some(subject) = subjects.get(index) else {
+                        break;
+                    };
+                    // The receiver outlives the threads.
+                    let _ = sender.send((index, work(subject)));
+                }
+            });
+        }
+    });
+    let results: BTreeMap<_, _> = results.try_iter().collect();
+    results.into_values().collect()
 }
 
 impl Measured {

@@ -14,8 +14,8 @@ mod results;
 mod volumes;
 mod workloads;
 
-use std::cell::OnceCell;
 use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
@@ -80,7 +80,7 @@ struct Bench {
     quick: bool,
     only: Option<Setup>,
     /// Prepared when a part first needs a guest.
-    machine: OnceCell<Machine>,
+    machine: Mutex<Option<Arc<Machine>>>,
 }
 
 pub(crate) fn run(checkout: &Checkout, options: Options) -> Result<()> {
@@ -102,7 +102,7 @@ pub(crate) fn run(checkout: &Checkout, options: Options) -> Result<()> {
             cache: Cache::open()?,
             quick: options.quick,
             only: options.only,
-            machine: OnceCell::new(),
+            machine: Mutex::default(),
         };
         packages::ensure_installed(&bench.cache)?;
         checkout.build_programs(&guest::programs())?;

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use rext3_bench::BLOCK;
-use rext3_bench::order::{Order, TreeEntry, Workload};
+use rext3_bench::order::{LISTING, Order, TreeEntry, Workload};
 use sha2::{Digest, Sha256};
 use walkdir::WalkDir;
 
@@ -93,9 +93,12 @@ impl Setup {
             file_system: self.mount_type().into(),
             workload: workload.clone(),
         };
-        let needs_listing = matches!(workload, Workload::Tree { .. });
-        let listing = needs_listing.then(|| list_source(bench)).transpose()?;
-        guest::run(bench, image, &order, listing.as_deref())
+        let share = bench.checkout.scratch()?;
+        if let Workload::Tree { folder, .. } = workload {
+            let top = toolchain::kernel_source(&bench.cache)?.join(folder);
+            fs::write(share.join(LISTING), serde_json::to_vec(&list(&top)?)?)?;
+        }
+        guest::run(bench, image, &order, Some(share.path()))
     }
 
     /// The image of a new volume after `workload`. Nothing may write to it.
@@ -156,30 +159,11 @@ pub(super) fn copy(image: &Path, to: &Path) -> Result<()> {
     command("cp").arg("--sparse=always").args([image, to]).run()
 }
 
-/// Unpacking the Linux source, or in a quick run its `fs` folder.
-pub(super) fn source_tree(bench: &Bench, delete: bool) -> Workload {
-    Workload::Tree {
-        listing: Path::new("/share").join(listing_name(bench)),
-        delete,
-    }
-}
-
-fn listing_name(bench: &Bench) -> &'static str {
-    if bench.quick { "fs.json" } else { "linux.json" }
-}
-
-/// Writes the listing that [`source_tree`] names, and returns its folder.
-fn list_source(bench: &Bench) -> Result<PathBuf> {
-    let source = toolchain::kernel_source(&bench.cache)?;
-    let top = if bench.quick {
-        source.join("fs")
-    } else {
-        source
-    };
+fn list(top: &Path) -> Result<Vec<TreeEntry>> {
     let mut entries = Vec::new();
-    for entry in WalkDir::new(&top).min_depth(1).sort_by_file_name() {
+    for entry in WalkDir::new(top).min_depth(1).sort_by_file_name() {
         let entry = entry?;
-        let path = entry.path().strip_prefix(&top)?.to_owned();
+        let path = entry.path().strip_prefix(top)?.to_owned();
         if entry.file_type().is_dir() {
             entries.push(TreeEntry::Directory(path));
         } else if entry.path_is_symlink() {
@@ -188,12 +172,7 @@ fn list_source(bench: &Bench) -> Result<PathBuf> {
             entries.push(TreeEntry::File(path, entry.metadata()?.len()));
         }
     }
-    let folder = bench.checkout.work_folder("bench/listings")?;
-    fs::write(
-        folder.join(listing_name(bench)),
-        serde_json::to_vec(&entries)?,
-    )?;
-    Ok(folder)
+    Ok(entries)
 }
 
 /// The least that any check of the rext3 volume in `image` must read: the inodes in use, every

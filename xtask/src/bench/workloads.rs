@@ -6,7 +6,7 @@ use anyhow::Result;
 use rext3_bench::aging;
 use rext3_bench::order::{PostMark, Workload};
 
-use super::guest::Measured;
+use super::guest::{Measured, side_by_side};
 use super::report::Bound::{AtLeast, AtMost};
 use super::report::{Report, Table, Target, Unit};
 use super::volumes::{self, Setup, USUAL_AGE};
@@ -36,8 +36,8 @@ pub(super) const PARTS: &[Part] = &[
     },
     Part {
         name: "io-tree",
-        about: "Unpacking and deleting the Linux source, modelled",
-        run: |bench| compare(bench, &volumes::source_tree(bench, true)),
+        about: "Unpacking and deleting a folder of the Linux source, modelled",
+        run: tree,
     },
     Part {
         name: "io-fsync",
@@ -92,6 +92,17 @@ fn postmark_large(bench: &Bench) -> Result<Report> {
     compare(bench, &Workload::PostMark(settings))
 }
 
+fn tree(bench: &Bench) -> Result<Report> {
+    let folder = if bench.quick { "fs" } else { "arch" };
+    compare(
+        bench,
+        &Workload::Tree {
+            folder: folder.into(),
+            delete: true,
+        },
+    )
+}
+
 fn fsync(bench: &Bench) -> Result<Report> {
     let count = if bench.quick { 200 } else { 1000 };
     compare(bench, &Workload::Fsync { count })
@@ -116,17 +127,15 @@ fn compare(bench: &Bench, workload: &Workload) -> Result<Report> {
 fn compare_on(
     bench: &Bench,
     workload: &Workload,
-    make: impl Fn(Setup, &Path) -> Result<()>,
+    make: impl Fn(Setup, &Path) -> Result<()> + Sync,
 ) -> Result<Report> {
-    let mut runs = Vec::new();
-    for setup in [Setup::Rext3, Setup::Ext3, Setup::Ext4] {
-        if bench.only.is_none_or(|only| only == setup) {
-            let scratch = bench.checkout.scratch()?;
-            let image = scratch.join("volume");
-            make(setup, &image)?;
-            runs.push((setup, setup.run(bench, &image, workload)?));
-        }
-    }
+    let all = vec![Setup::Rext3, Setup::Ext3, Setup::Ext4];
+    let runs = side_by_side(&bench.only.map_or(all, |only| vec![only]), |&setup| {
+        let scratch = bench.checkout.scratch()?;
+        let image = scratch.join("volume");
+        make(setup, &image)?;
+        Ok((setup, setup.run(bench, &image, workload)?))
+    })?;
 
     let columns = [
         ("Modelled time", Unit::Seconds),

@@ -11,11 +11,12 @@ mod transfers;
 mod tree;
 mod volume;
 
+use std::path::Path;
 use std::process::Command;
 use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
-use rext3_bench::order::{Order, Workload};
+use rext3_bench::order::{LISTING, Order, Workload};
 
 use crate::meter::Meter;
 use crate::volume::Volume;
@@ -58,7 +59,9 @@ fn run(volume: &Volume, workload: Workload) -> Result<()> {
         Workload::Age { size, from, to } => volume.prepare(|| filling::age(size, from, to)),
         Workload::ReadAged { directories } => transfers::read_aged(volume, &directories),
         Workload::LargeFiles { bytes } => volume.prepare(|| filling::large_files(bytes)),
-        Workload::Tree { listing, delete } => tree::run(volume, &listing, delete),
+        Workload::Tree { delete, .. } => {
+            tree::run(volume, &Path::new("/share").join(LISTING), delete)
+        }
         Workload::Sequential { sizes, bytes } => sizes
             .into_iter()
             .try_for_each(|size| transfers::sequential(volume, size, bytes)),
