@@ -9,7 +9,7 @@ use crate::vm::Guest;
 const BOOTED: &str = "The job has started.";
 
 /// After one of these, a boot waits for ever.
-const DEAD_ENDS: [&str; 2] = ["(initramfs) ", "for maintenance"];
+const DEAD_ENDS: [&str; 3] = ["(initramfs) ", "for maintenance", "account is locked"];
 
 pub(super) struct Console {
     pub(super) guest: Guest,

@@ -39,7 +39,8 @@ pub(super) fn bootable(cache: &Cache) -> Result<PathBuf> {
             .arg(mirror()?)
             .run_logged(log)?;
         // From here on there is no network.
-        let script = "apt-get clean && rm -r /etc/apt/sources.list /var/lib/apt/lists/*";
+        let script =
+            "apt-get clean; rm /etc/apt/sources.list; find /var/lib/apt/lists -type f -delete";
         chroot::run_in(root, script, &[])?;
         download(root, &[SPARE], "var/cache/spare", log)
     })

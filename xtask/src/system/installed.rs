@@ -122,7 +122,9 @@ impl<'a> System<'a> {
         job.kernel_arguments = vec![
             ROOT_ARGUMENT,
             "ro quiet",
-            "systemd.default_device_timeout_sec=600 systemd.default_timeout_start_sec=600",
+            // On a busy host the guest's clock is no measure of its progress.
+            "systemd.default_device_timeout_sec=infinity systemd.default_timeout_start_sec=infinity",
+            "systemd.service_watchdogs=no udev.event_timeout=10000",
         ];
         job.disks = vec![self.root.clone(), self.data.clone(), self.spare.clone()];
         job.share = Some(self.share.clone());
