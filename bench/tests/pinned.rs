@@ -31,9 +31,9 @@ struct Reading {
 #[test]
 fn an_aged_rext3_volume_of_four_zones() {
     let expected = Reading {
-        requests: 12,
+        requests: 11,
         seeks: 8,
-        bytes: 4_370_432,
+        bytes: 3_624_960,
     };
     assert_eq!(read_aged_rext3(2, 4), expected);
 }
@@ -57,9 +57,9 @@ fn an_aged_ext3_volume() {
         assert!(mke2fs.arg(image).status().unwrap().success());
     });
     let expected = Reading {
-        requests: 788,
-        seeks: 267,
-        bytes: 20_344_832,
+        requests: 786,
+        seeks: 270,
+        bytes: 20_393_984,
     };
     assert_eq!(reading, expected);
 }

@@ -3,7 +3,8 @@
 //! The policy only proposes places, in order of preference; `blocks` and `inodes` own the bitmaps.
 //! So a mistake here can cost speed, but never data.
 
-use core::iter::successors;
+use core::cmp::Reverse;
+use core::iter::{once_with, successors};
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use rext3_format::{
@@ -208,21 +209,27 @@ pub(crate) fn searches(geometry: &Geometry, wish: Wish) -> impl Iterator<Item = 
 ///
 /// A file stays in its directory's zone while that has room for data, and takes the lowest inode
 /// there. So the inodes in use are few long runs, and a sweep reads little else.
+///
+/// With no roomy zone, it goes to the one with the emptiest region. Otherwise files would drift to
+/// their directories' zones as a full volume ages, and leave the other regions full of holes.
 pub(crate) fn inode_groups(
     store: &impl Store,
     parent: GroupNr,
 ) -> impl Iterator<Item = GroupNr> + '_ {
     let geometry = store.geometry();
     let first = geometry.zone_of(parent).number;
-    let is_roomy = move |zone: &Zone| {
-        let states = zone
-            .groups()
-            .filter_map(|group| groups::state(store, group).ok());
-        let free = states.map(|state| Area::Data.free_blocks(geometry.flavour(), state));
-        free.sum::<u32>() > zone.data.len() / ROOMY_ZONE_DIVISOR
+    let free = move |zone: &Zone, area: Area| {
+        zone.groups()
+            .filter_map(|group| groups::state(store, group).ok())
+            .map(|state| area.free_blocks(geometry.flavour(), state))
+            .sum::<u32>()
     };
+    let emptiest = once_with(move || {
+        let zone = zones_from(geometry, first).min_by_key(|zone| Reverse(free(zone, Area::Region)));
+        zone.map_or(first, |zone| zone.number)
+    });
     zones_from(geometry, first)
-        .filter(is_roomy)
-        .chain(zones_from(geometry, first))
+        .filter(move |zone| free(zone, Area::Data) > zone.data.len() / ROOMY_ZONE_DIVISOR)
+        .chain(emptiest.flat_map(move |zone| zones_from(geometry, zone)))
         .flat_map(|zone| zone.groups())
 }

@@ -104,7 +104,7 @@ pub(super) fn positions(paths: &[HeadPath]) -> Result<String> {
                     .label_style((FONT, 14))
                     .x_labels(6)
                     .y_labels(5)
-                    .x_label_formatter(&|time| format!("{time} s"))
+                    .x_label_formatter(&|time| format!("{} s", *time as f32))
                     .y_label_formatter(&|place| format!("{place} GiB"))
                     .draw()?;
                 let shown = path.points.iter().filter(|point| point.0 <= seconds);
