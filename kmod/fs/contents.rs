@@ -184,6 +184,7 @@ pub(super) fn clear(inode: &Locked, bytes: Range<u64>) -> Result {
 }
 
 /// Fills the holes of the page at `start`, a run at a time: a handle must start before a folio is locked.
+/// This relies on `finish_fault` making only that page writable, and not all of its folio.
 pub(super) fn prepare_mapped_write(
     inode: &Inode,
     folio: &Folio,

@@ -135,7 +135,12 @@ impl<'a> Txn<'a> {
         }
     }
 
-    /// Whether any block may have been changed through it.
+    /// Notes that memory is about to be ahead of the disk, so that even a failed read is half a change.
+    pub(super) fn note_change(&self) {
+        self.has_changed.set(true);
+    }
+
+    /// Whether anything may have been changed through it.
     pub(super) fn has_changed(&self) -> bool {
         self.has_changed.get()
     }

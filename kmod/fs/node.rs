@@ -168,6 +168,15 @@ impl Inode {
         txn: &Txn<'_>,
         change: impl FnOnce(&mut rext3_format::Inode<&mut [u8]>),
     ) -> volume::Result {
+        txn.note_change();
+        self.store(txn, change)
+    }
+
+    fn store(
+        &self,
+        txn: &Txn<'_>,
+        change: impl FnOnce(&mut rext3_format::Inode<&mut [u8]>),
+    ) -> volume::Result {
         self.node().changed_in.store(txn.handle.tid().0, Relaxed);
         inodes::update(txn, self.number(), |stored| {
             // Read under the buffer's lock, so that of two tasks the later writes the newer values.
@@ -188,10 +197,10 @@ impl Inode {
 
     /// Does [`Self::save`] in a transaction of its own, for a caller that cannot take an error.
     pub(super) fn log_attributes(&self) {
-        // Only times are lost if it fails, on a volume that can no longer be written.
+        // Only times are lost if it fails, which is no reason to stop the volume.
         let _ = self
             .driver()
-            .change(cost::UPDATE_INODE, |txn| Ok(self.save(txn)?));
+            .change(cost::UPDATE_INODE, |txn| Ok(self.store(txn, |_| ())?));
     }
 
     pub(super) fn sync(&self, data_only: bool) -> Result {

@@ -37,6 +37,7 @@ impl Orphans {
         if predecessors.get(&inode).is_none() {
             // The open handle keeps this allocation from reclaiming through a file system.
             predecessors.try_create_and_insert(inode, None, GFP_KERNEL)?;
+            txn.note_change();
             if let Some(next) = predecessors.get_mut(&orphans::push(txn, inode)?) {
                 *next = Some(inode);
             }
@@ -46,6 +47,7 @@ impl Orphans {
 
     pub(super) fn remove(&self, txn: &Txn<'_>, inode: InodeNr) -> volume::Result {
         let mut predecessors = self.0.lock();
+        txn.note_change();
         let previous = predecessors
             .remove(&inode)
             .ok_or(Corruption::Orphan(inode))?;
@@ -71,13 +73,15 @@ pub(super) fn clean_up(superblock: &SuperBlock) -> Result {
         // Allocated first: reclaim may start a handle, and the list's lock is taken inside those.
         let head = RBTreeNode::new(number, None, GFP_KERNEL)?;
         mount.orphans.0.lock().insert(head);
-        inode.with_lock(|inode| match inode.file_type() {
+        let cleaned = inode.with_lock(|inode| match inode.file_type() {
             _ if inode.links() == 0 => resize::delete(inode),
             Some(FileType::Regular) => resize::finish_truncation(inode),
             _ => mount.change(volume::cost::ORPHAN, |txn| {
                 Ok(mount.orphans.remove(txn, number)?)
             }),
-        })?;
+        });
+        // If it stayed known, the next try would stop here as if the list were done.
+        cleaned.inspect_err(|_| _ = mount.orphans.0.lock().remove(&number))?;
         count = count.saturating_add(1);
     }
     if count > 0 {

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
-use std::os::unix::fs::{FileExt, symlink};
+use std::os::unix::fs::{FileExt, MetadataExt, symlink};
 use std::path::Path;
 
 use rustix::fs::XattrFlags;
@@ -19,6 +19,7 @@ cases![
     damage_stops_writes_and_asks_for_a_check,
     with_errors_continue_damage_only_asks_for_a_check,
     an_unreadable_block_fails_only_what_needs_it,
+    an_unlink_that_failed_and_is_tried_again_spares_the_other_name,
     a_failed_write_reaches_fsync_and_a_failed_commit_stops_writes,
     failed_allocations_of_memory_are_survived,
     damaged_volumes_can_be_walked_and_written,
@@ -136,6 +137,31 @@ fn an_unreadable_block_fails_only_what_needs_it(volume: &mut Volume) {
     assert!(attempt(&["ffsck", "-p", &volume.device]).status <= 1);
     volume.mount();
     assert_pattern(volume.path("new"), 2, MIB);
+}
+
+fn an_unlink_that_failed_and_is_tried_again_spares_the_other_name(volume: &mut Volume) {
+    volume.reformat(SIZE, &[]);
+    let [first, second] = ["first", "second"].map(|name| volume.path(name));
+    write_pattern(&first, 1, 10 * KIB);
+    fs::hard_link(&first, &second).unwrap();
+    volume.unmount();
+    let mapper = Mapper::over(volume, SIZE, "flakey", "0 1 0");
+    let mut faulty = mapper.volume();
+    faulty.mount();
+    // The inode stays cached, and the block that holds it does not.
+    fs::metadata(&first).unwrap();
+    run(&["blockdev", "--flushbufs", &faulty.device]);
+    mapper.change("flakey", "0 0 1 1 error_reads");
+    assert_fails(fs::remove_file(&first), Errno::IO);
+    mapper.change("flakey", "0 1 0");
+    assert_fails(fs::remove_file(&first), Errno::ROFS);
+    faulty.unmount();
+    drop(mapper);
+
+    assert!(attempt(&["ffsck", "-p", &volume.device]).status <= 1);
+    volume.mount();
+    assert_pattern(&second, 1, 10 * KIB);
+    assert_eq!(fs::metadata(&second).unwrap().nlink(), 2);
 }
 
 fn a_failed_write_reaches_fsync_and_a_failed_commit_stops_writes(volume: &mut Volume) {

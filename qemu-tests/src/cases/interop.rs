@@ -4,11 +4,12 @@ use std::fs;
 use std::os::unix::fs::FileExt;
 
 use rustix::io::Errno;
-use rustix::mount::MountFlags;
+use rustix::mount::{MountFlags, mount_remount};
 
 use super::model::{ModelledFile, exercise_namespace, model_folder};
 use crate::support::files::{acl, assert_fails, open, set_xattr, write_pattern, xattrs};
-use crate::support::programs::run;
+use crate::support::mapper::Mapper;
+use crate::support::programs::{attempt, run};
 use crate::support::tree::Tree;
 use crate::support::volume::Volume;
 use crate::support::{KIB, MIB};
@@ -20,6 +21,7 @@ cases![
     a_journal_too_old_for_revoke_records_is_refused,
     asynchronous_commits_that_ext4_left_on_are_turned_off,
     only_a_files_first_indirect_block_lies_among_its_data,
+    a_volume_stays_read_only_until_its_orphans_are_dealt_with,
 ];
 
 fn each_driver_reads_and_recovers_what_the_other_wrote(volume: &mut Volume) {
@@ -122,15 +124,10 @@ fn asynchronous_commits_that_ext4_left_on_are_turned_off(volume: &mut Volume) {
     }
 }
 
-/// FreeBSD's policy: the others lie together at the start of a group, where a checker finds them.
-fn only_a_files_first_indirect_block_lies_among_its_data(volume: &mut Volume) {
-    let block_size = volume.format.block_size();
-    let per_block = volume.format.pointers_per_block();
-    write_pattern(volume.path("file"), 1, (12 + 3 * per_block) * block_size);
-    volume.check();
-
+/// A file's indirect blocks, and the first block of each run of its data, as debugfs lists them.
+fn block_map(volume: &Volume, name: &str) -> (Vec<u64>, Vec<u64>) {
     // The map in the file's order, as `(0-11):500-511, (IND):512, ...`.
-    let report = run(&["debugfs", "-R", "stat file", &volume.device]);
+    let report = run(&["debugfs", "-R", &format!("stat {name}"), &volume.device]);
     let map = report
         .lines()
         .skip_while(|line| *line != "BLOCKS:")
@@ -146,6 +143,18 @@ fn only_a_files_first_indirect_block_lies_among_its_data(volume: &mut Volume) {
         }
         .push(first);
     }
+    (indirect, data)
+}
+
+/// FreeBSD's policy: the others lie together at the start of a group, where a checker finds them.
+fn only_a_files_first_indirect_block_lies_among_its_data(volume: &mut Volume) {
+    let block_size = volume.format.block_size();
+    let per_block = volume.format.pointers_per_block();
+    write_pattern(volume.path("file"), 1, (12 + 3 * per_block) * block_size);
+    volume.check();
+
+    let (indirect, data) = block_map(volume, "file");
+    let map = format!("indirect {indirect:?}, data {data:?}");
     let start = data[0];
     assert_eq!((indirect[0], data[1]), (start + 12, start + 13), "{map}");
     let double = indirect[1];
@@ -153,4 +162,31 @@ fn only_a_files_first_indirect_block_lies_among_its_data(volume: &mut Volume) {
     let per_group = 8 * block_size;
     assert!(double % per_group < per_group / 16, "{map}");
     assert!(!(start..=data[data.len() - 1]).contains(&double), "{map}");
+}
+
+fn a_volume_stays_read_only_until_its_orphans_are_dealt_with(volume: &mut Volume) {
+    let (path, free) = (volume.path("orphan"), volume.free());
+    write_pattern(&path, 1, 100 * KIB);
+    volume.cycle();
+    let indirect = block_map(volume, "orphan").0[0];
+    let orphan = open(&path);
+    fs::remove_file(&path).unwrap();
+    volume.sync();
+    volume.shut_down();
+    drop(orphan);
+    volume.unmount();
+
+    let mapper = Mapper::over(volume, 64 * MIB, "dust", "0 512");
+    mapper.make_unreadable(indirect * volume.format.block_size());
+    let mut faulty = mapper.volume();
+    faulty.mount_with("ro").unwrap();
+    let make_writable = || mount_remount(&volume.root, MountFlags::empty(), "");
+    assert_fails(make_writable(), Errno::IO);
+    mapper.message("disable");
+    make_writable().unwrap();
+    assert_eq!(faulty.free(), free);
+    faulty.unmount();
+    drop(mapper);
+    // The failed read was recorded.
+    assert!(attempt(&["ffsck", "-p", &volume.device]).status <= 1);
 }
