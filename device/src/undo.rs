@@ -12,6 +12,8 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::{Mutex, PoisonError};
 
+use rext3_format::Superblock;
+
 use crate::{BlockIo, crc32c};
 
 /// The first bytes of an undo file.
@@ -155,7 +157,19 @@ pub fn undo(path: &Path, device: &dyn BlockIo) -> Result<u64, UndoError> {
     for record in records.iter().rev() {
         bytes.resize(record.len, 0);
         file.read_exact_at(&mut bytes, record.position)?;
+        // The superblock says whether the rest needs a check, so it keeps its place in the order.
+        let is_superblock = (record.offset..record.offset + record.len as u64)
+            .contains(&(Superblock::OFFSET as u64));
+        let fence = || {
+            if is_superblock {
+                device.flush()
+            } else {
+                Ok(())
+            }
+        };
+        fence()?;
         device.write_at(record.offset, &bytes)?;
+        fence()?;
     }
     device.flush()?;
     Ok((known_states.len() * SECTOR) as u64)

@@ -26,6 +26,8 @@ impl Table {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Source {
     Backup(BlockNr),
+    /// A backup that nothing proves to be this volume's.
+    DoubtfulBackup(BlockNr),
     /// The primary, with the bit that its checksum points to put right.
     OneBit,
     /// The primary, with values that agree with each other and lead to a root directory.
@@ -109,6 +111,8 @@ pub(crate) enum Finding {
         right: u16,
     },
     JournalIncomplete,
+    /// The journal has transactions, but the superblock does not ask for a replay.
+    JournalUnexpected,
     JournalUnreplayable {
         defect: String,
     },

@@ -2,7 +2,7 @@
 
 use rext3_format::{Flavour, InodeNr};
 
-use super::{Finding, InodeField, Table, Target};
+use super::{Finding, InodeField, Source, Table, Target};
 use crate::report::Loss;
 
 /// The order of repair. One stage's faults make later stages' findings unreliable, so only the
@@ -58,6 +58,7 @@ impl Finding {
             | DescriptorDamaged { .. }
             | TableMisplaced { .. }
             | JournalIncomplete
+            | JournalUnexpected
             | JournalUnreplayable { .. }
             | OrphanListBroken { .. } => Stage::Preparation,
             Unreadable { .. } | HighWaterTooLow { .. } => Stage::Reach,
@@ -111,7 +112,9 @@ impl Finding {
         use Finding::*;
         match self {
             _ if self.subject() == Some(InodeNr::JOURNAL) => false,
-            SuperblockDamaged { source, .. } => *source == super::Source::Deduced,
+            SuperblockDamaged { source, .. } => {
+                matches!(source, Source::Deduced | Source::DoubtfulBackup(_))
+            }
             TableMisplaced { table, .. } => *table == Table::Inodes,
             Unreadable { table, .. } => {
                 !matches!(table, Some(Table::BlockBitmap | Table::InodeBitmap))
@@ -121,11 +124,12 @@ impl Finding {
                 field,
                 self::InodeField::Attributes | self::InodeField::ExtraSize
             ),
-            BlockChecksum { is_one_bit, .. } => !is_one_bit,
+            InodeChecksum { is_one_bit, .. } | BlockChecksum { is_one_bit, .. } => !is_one_bit,
             DanglingEntry { target, .. } => *target != Target::Deleted,
             DuplicateName { is_same_file, .. } => !is_same_file,
             LostFoundMissing { is_taken } => *is_taken,
-            JournalUnreplayable { .. }
+            JournalUnexpected
+            | JournalUnreplayable { .. }
             | ReservedInode { .. }
             | WrongType { .. }
             | LostInode { .. }
@@ -151,6 +155,10 @@ impl Finding {
             self,
             Unreadable { .. }
                 | HighWaterTooLow { .. }
+                | InodeChecksum {
+                    is_one_bit: false,
+                    ..
+                }
                 | InodeDestroyed { .. }
                 | ReservedInode { .. }
                 | WrongType { .. }
@@ -190,6 +198,8 @@ impl Finding {
                 | WrongParent { .. }
                 | WrongLinkCount { .. }
                 | AttributeReferences { .. }
+                // Once it is sealed again, no one looks for lost blocks among its free ones.
+                | BitmapDamaged { table: Table::BlockBitmap, .. }
                 | MarkedUsed { .. }
                 | WrongGroupCounts { .. }
         )

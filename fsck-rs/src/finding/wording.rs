@@ -29,6 +29,7 @@ kinds! {
     TableMisplaced "table-misplaced",
     HighWaterTooLow "high-water-too-low",
     JournalIncomplete "journal-incomplete",
+    JournalUnexpected "journal-unexpected",
     JournalUnreplayable "journal-unreplayable",
     JournalDamaged "journal-damaged",
     OrphanListBroken "orphan-list-broken",
@@ -154,6 +155,7 @@ impl Finding {
             }
             Self::SuperblockDamaged { defect, source } => say!("{defect}" => match source {
                 Source::Backup(block) => format!("restore the superblock from the backup at block {block}"),
+                Source::DoubtfulBackup(block) => format!("restore the superblock from the backup at block {block}, which may be another volume's"),
                 Source::OneBit => ONE_BIT.into(),
                 Source::Deduced => "there is no backup, so deduce the values from the rest of the volume".into(),
             }),
@@ -204,6 +206,9 @@ impl Finding {
             Self::JournalIncomplete => {
                 say!("part of what the journal committed is damaged" => "replay the rest, and check the volume")
             }
+            Self::JournalUnexpected => {
+                say!("the journal is not empty, though the volume needs no recovery" => "replay it, over whatever was written since")
+            }
             Self::JournalUnreplayable { defect } => {
                 say!("the journal needs replaying, but {defect}" => "give up the changes in it")
             }
@@ -227,7 +232,7 @@ impl Finding {
                 say!("block {block} ({what}) cannot be read" => "rewrite it, with zeros for the sectors that are lost")
             }
             Self::InodeChecksum { is_one_bit, .. } => {
-                say!("the inode fails its checksum" => if *is_one_bit { ONE_BIT } else { "keep it, since its fields hold up" })
+                say!("the inode fails its checksum" => if *is_one_bit { ONE_BIT } else { "keep it, less any set-id bits and pointers to free blocks" })
             }
             Self::InodeDestroyed { .. } => say!("the inode is destroyed" => "clear it"),
             Self::ReservedInode { .. } => say!("this reserved inode should be empty" => "clear it"),

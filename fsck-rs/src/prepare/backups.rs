@@ -2,15 +2,16 @@
 
 use rext3_device::{BlockIo, crc32c};
 use rext3_format::{
-    BlockNr, Compat, Flavour, Geometry, Incompat, RoCompat, Superblock, SuperblockFlags,
-    SuperblockTime,
+    BlockNr, Compat, Flavour, Geometry, GroupNr, Incompat, Inode, InodeNr, RoCompat, Superblock,
+    SuperblockFlags, SuperblockTime,
 };
 
 use super::superblock::{Choice, Unusable, assess, read};
 use crate::Error;
 use crate::disk::Overlay;
 use crate::finding::{Finding, Source};
-use crate::volume::OwnedSuperblock;
+use crate::rules::directory::starts_directory;
+use crate::volume::{OwnedSuperblock, Volume};
 
 /// The first groups that have backups.
 const GROUPS: [u64; 9] = [1, 3, 5, 7, 9, 25, 27, 49, 81];
@@ -21,6 +22,8 @@ pub(super) struct Backup {
     pub(super) superblock: OwnedSuperblock,
     geometry: Geometry,
     offset: u64,
+    /// Whether it may be another volume's, or lie in a file.
+    is_doubtful: bool,
 }
 
 impl Backup {
@@ -30,6 +33,7 @@ impl Backup {
             mut superblock,
             geometry,
             offset,
+            is_doubtful,
         } = self;
         superblock.set_copy_group(0);
         superblock.set_incompat(superblock.incompat().without(Incompat::RECOVER));
@@ -41,7 +45,12 @@ impl Backup {
             Default::default()
         });
         superblock.seal(crc32c);
-        let source = Source::Backup(BlockNr((offset >> geometry.block_shift()) as u32));
+        let block = BlockNr((offset >> geometry.block_shift()) as u32);
+        let source = if is_doubtful {
+            Source::DoubtfulBackup(block)
+        } else {
+            Source::Backup(block)
+        };
         Choice {
             superblock,
             geometry,
@@ -74,6 +83,7 @@ pub(super) fn named(disk: &Overlay, block: u64, block_size: Option<u32>) -> Resu
                     superblock,
                     geometry,
                     offset,
+                    is_doubtful: false,
                 });
             }
             Err(Unusable::Refused(refusal)) => return Err(refusal),
@@ -97,7 +107,46 @@ fn belongs_at(superblock: &OwnedSuperblock, offset: u64) -> bool {
         && (starts_group || is_last)
 }
 
-/// The best backup: one with the UUID of `primary`, else that of the volume that was made last.
+/// What ties a backup to the volume on the disk. Greater is better.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Bond {
+    None,
+    /// It leads to a root directory, as that of any plain volume of like dimensions would.
+    Root,
+    /// The first descriptor or the root inode is sealed with its seed, which no user can know.
+    Seed,
+    /// It has the UUID of the primary.
+    Uuid,
+}
+
+fn bond(disk: &Overlay, primary: &OwnedSuperblock, backup: &OwnedSuperblock) -> Bond {
+    // A primary that has been wiped has no UUID.
+    if backup.uuid() == primary.uuid() && primary.uuid() != [0; 16] {
+        return Bond::Uuid;
+    }
+    let Ok(geometry) = assess(backup, disk.size()) else {
+        return Bond::None;
+    };
+    let volume = Volume::new(disk, backup.clone(), geometry);
+    if !volume.is_rext3() {
+        let root = volume.inode(InodeNr::ROOT);
+        let is_found = starts_directory(&volume.read_block(root.pointers()[0]), InodeNr::ROOT);
+        return if is_found { Bond::Root } else { Bond::None };
+    }
+    let table = geometry.byte_offset(geometry.standard_tables(GroupNr(0)).inode_table);
+    let size = geometry.inode_size();
+    let root = Inode(disk.read_vec(table + u64::from(size), size as usize));
+    let checksums = &volume.checksums;
+    if checksums.descriptor_is_sealed(GroupNr(0), &volume.descriptor(GroupNr(0)))
+        || checksums.inode_is_sealed(InodeNr::ROOT, &root)
+    {
+        Bond::Seed
+    } else {
+        Bond::None
+    }
+}
+
+/// The backup with the strongest [`Bond`], and of those, that of the volume that was made last.
 ///
 /// Unless `is_desperate`, it looks only where the dimensions in `primary` or the defaults put one.
 pub(super) fn search(
@@ -125,20 +174,19 @@ pub(super) fn search(
         .map(|offset| (offset, read(disk, offset)));
 
     let mut found = Vec::new();
-    let is_own = |superblock: &OwnedSuperblock| superblock.uuid() == primary.uuid();
     let is_damaged = |superblock: &OwnedSuperblock| {
         matches!(assess(superblock, size), Err(Unusable::Damaged(_)))
     };
     for (offset, superblock) in likely
         .filter(|(offset, superblock)| belongs_at(superblock, *offset) && !is_damaged(superblock))
     {
-        let is_best = is_own(&superblock);
-        found.push((offset, superblock));
-        if is_best {
+        let bond = bond(disk, primary, &superblock);
+        found.push((bond, offset, superblock));
+        if bond == Bond::Uuid {
             break;
         }
     }
-    if is_desperate && !found.iter().any(|(_, superblock)| is_own(superblock)) {
+    if is_desperate && found.iter().all(|(bond, ..)| *bond < Bond::Seed) {
         for start in (0..size.min(FULL_SEARCH)).step_by(1 << 20) {
             let bytes = disk.read_vec(start, 1 << 20);
             let places = (start..)
@@ -152,20 +200,21 @@ pub(super) fn search(
                     .filter(|(offset, superblock)| {
                         belongs_at(superblock, *offset) && !is_damaged(superblock)
                     })
-                    .take(16),
+                    .take(16)
+                    .map(|(offset, copy)| (bond(disk, primary, &copy), offset, copy)),
             );
         }
     }
-    let rank = |(offset, superblock): &(u64, OwnedSuperblock)| {
+    let rank = |(bond, offset, superblock): &(Bond, u64, OwnedSuperblock)| {
         (
-            is_own(superblock),
+            *bond,
             superblock.time(SuperblockTime::Created),
             // A rext3 volume only ever grows, so the larger is the later.
             superblock.block_count() * u32::from(superblock.flavour() == Flavour::Rext3),
             std::cmp::Reverse(*offset),
         )
     };
-    let Some((offset, superblock)) = found.into_iter().max_by_key(rank) else {
+    let Some((bond, offset, superblock)) = found.into_iter().max_by_key(rank) else {
         return Ok(None);
     };
     match assess(&superblock, size) {
@@ -173,6 +222,7 @@ pub(super) fn search(
             superblock,
             geometry,
             offset,
+            is_doubtful: bond < Bond::Seed,
         })),
         Err(Unusable::Refused(refusal)) => Err(refusal),
         Err(Unusable::Damaged(_)) => Ok(None),
@@ -196,4 +246,17 @@ pub(super) fn agree(a: &OwnedSuperblock, b: &OwnedSuperblock) -> bool {
         )
     };
     essence(a) == essence(b)
+}
+
+/// Whether `backup` is of a growth that the sound `primary` has not had: one that was cut off, or
+/// one that a copy of the volume had on this device. The primary alone commits a growth.
+pub(super) fn is_ahead(backup: &OwnedSuperblock, primary: &OwnedSuperblock) -> bool {
+    let made_with = |superblock: &OwnedSuperblock| match superblock.grown_from() {
+        0 => superblock.block_count(),
+        blocks => blocks,
+    };
+    primary.flavour() == Flavour::Rext3
+        && backup.checksum_seed() == primary.checksum_seed()
+        && backup.block_count() > primary.block_count()
+        && made_with(backup) == made_with(primary)
 }

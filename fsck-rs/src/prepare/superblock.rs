@@ -186,10 +186,9 @@ pub(crate) fn rivals(disk: &Overlay, current: &OwnedSuperblock) -> Vec<Choice> {
     let mut rivals = Vec::new();
     let defect = || "the superblock does not match the volume".to_string();
     if let Ok(Some(backup)) = backups::search(disk, current, None, false) {
-        rivals.extend(
-            (!backups::agree(&backup.superblock, current))
-                .then(|| backup.replacing(current, defect())),
-        );
+        let differs = !backups::agree(&backup.superblock, current)
+            && !backups::is_ahead(&backup.superblock, current);
+        rivals.extend(differs.then(|| backup.replacing(current, defect())));
     } else if current.revision() > 0 {
         let edits: [fn(&mut OwnedSuperblock); 3] = [
             |superblock| superblock.set_first_inode(InodeNr::FIRST_ORDINARY),

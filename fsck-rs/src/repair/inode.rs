@@ -69,7 +69,11 @@ impl Repairer<'_, '_> {
                 }
             }),
             // Reading corrects a single bit, and writing seals.
-            Finding::InodeChecksum { inode, .. } => volume.edit_inode(inode, |_| {}),
+            Finding::InodeChecksum {
+                inode,
+                is_one_bit: true,
+            } => volume.edit_inode(inode, |_| {}),
+            Finding::InodeChecksum { inode, .. } => self.reseal_inode(inode),
             Finding::InodeDestroyed { inode, .. } | Finding::ReservedInode { inode } => {
                 volume.write_inode(inode, volume.blank_inode())
             }
@@ -96,20 +100,40 @@ impl Repairer<'_, '_> {
         }
     }
 
+    /// A pointer that may be wrong must not lead to a free block: that would bring back deleted data.
+    fn is_free(&self, block: BlockNr) -> bool {
+        let (geometry, survey) = (&self.volume.geometry, &self.case.survey);
+        geometry.blocks().contains(block)
+            && survey.trusts_bitmap(geometry, block)
+            && !survey.marked.contains(block.0)
+    }
+
+    /// Any field may be wrong, so it must give neither data nor powers that may not be its own.
+    fn reseal_inode(&mut self, number: InodeNr) {
+        const SET_ID: u16 = 0o6000;
+        let mut inode = self.volume.inode(number);
+        if inode.mode().file_type() == Some(FileType::Regular) {
+            inode.set_mode(Mode(inode.mode().0 & !SET_ID));
+            // The tags of indirect blocks speak for the other pointers.
+            let mut pointers = inode.pointers();
+            for pointer in &mut pointers[..block_map::DIRECT_POINTERS] {
+                if self.is_free(*pointer) {
+                    *pointer = BlockNr::NONE;
+                }
+            }
+            inode.set_pointers(&pointers);
+        }
+        self.volume.write_inode(number, inode);
+    }
+
     fn reseal(&mut self, block: BlockNr) {
-        let (volume, survey) = (&*self.volume, &self.case.survey);
+        let volume = &*self.volume;
         let mut bytes = volume.read_block(block);
         let is_broken = seal::check_block(volume, block, &mut bytes) == Seal::Broken;
         let Some(tag) = Tag::read(&bytes) else { return };
         if is_broken && tag.kind == TagKind::Indirect {
-            // Any pointer may be wrong now, and one to a free block would bring back deleted data.
-            let geometry = &volume.geometry;
-            for slot in 0..geometry.map_shape().fanout() as usize {
-                let target = block_map::pointer(&bytes, slot);
-                if geometry.blocks().contains(target)
-                    && survey.trusts_bitmap(geometry, target)
-                    && !survey.marked.contains(target.0)
-                {
+            for slot in 0..volume.geometry.map_shape().fanout() as usize {
+                if self.is_free(block_map::pointer(&bytes, slot)) {
                     block_map::set_pointer(&mut bytes, slot, BlockNr::NONE);
                 }
             }

@@ -2,8 +2,8 @@
 
 use std::collections::HashSet;
 
-use rext3_format::InodeNr;
 use rext3_format::journal::JournalSuperblock;
+use rext3_format::{GroupNr, InodeNr};
 
 use super::decide::History;
 use super::{Session, Stop};
@@ -27,6 +27,10 @@ pub(super) struct Standing {
     /// A file that shares a block may have lost its own, which is then better not freed.
     has_sharing: bool,
     tainted: HashSet<InodeNr>,
+    /// Whether some pointers are still to be judged by what the block bitmaps say now.
+    has_doubtful_pointers: bool,
+    /// Any repair of one of these bitmaps would seal the rest of it.
+    damaged_bitmaps: HashSet<(GroupNr, Table)>,
 }
 
 impl Standing {
@@ -35,6 +39,19 @@ impl Standing {
         self.hides_things |= finding.hides_things();
         self.has_sharing |= matches!(finding, Finding::SharedBlocks { .. });
         self.tainted.extend(finding.taints());
+        self.has_doubtful_pointers |= matches!(
+            finding,
+            Finding::InodeChecksum {
+                is_one_bit: false,
+                ..
+            } | Finding::BlockChecksum {
+                is_one_bit: false,
+                ..
+            }
+        );
+        if let Finding::BitmapDamaged { group, table } = *finding {
+            self.damaged_bitmaps.insert((group, table));
+        }
     }
 
     /// Whether repairing `finding` could do harm while these stand.
@@ -45,6 +62,9 @@ impl Standing {
             None
         };
         (self.hides_things && finding.needs_whole_picture())
+            || matches!(*finding, Finding::MarkedFree { group, table: table @ Table::BlockBitmap, .. }
+                if self.has_doubtful_pointers
+                    || (self.hides_things && self.damaged_bitmaps.contains(&(group, table))))
             || (self.has_sharing
                 && matches!(
                     finding,

@@ -76,12 +76,22 @@ impl Session<'_> {
         let reason = why_check(&volume).filter(|_| !self.must_check);
         self.must_check |= reason.is_some() || finding.is_some();
 
+        // Its journal would be the first thing written.
+        if let Some(
+            doubtful @ Finding::SuperblockDamaged {
+                source: Source::DoubtfulBackup(_),
+                ..
+            },
+        ) = &finding
+        {
+            self.insist(disk, std::slice::from_ref(doubtful))?;
+        }
         // Before anything is judged: until the replay, the volume may rightly be inconsistent.
         let is_marked = volume.superblock.incompat().contains(Incompat::RECOVER);
         if !self.has_replayed
             && (is_marked || finding.is_some() || self.must_replay || !self.must_check)
         {
-            self.replay(&volume, is_marked)?;
+            self.replay(&volume, is_marked, finding.is_none())?;
         }
         if let Some(reason) = reason {
             self.note(format!("checking, because {reason}"));
@@ -103,7 +113,8 @@ impl Session<'_> {
         Ok(volume)
     }
 
-    fn replay(&mut self, volume: &Volume, is_marked: bool) -> Result<(), Stop> {
+    /// Only a superblock that `is_primary` can say that no replay is needed.
+    fn replay(&mut self, volume: &Volume, is_marked: bool, is_primary: bool) -> Result<(), Stop> {
         self.has_replayed = true;
         if volume.has_external_journal() {
             return if is_marked {
@@ -138,6 +149,9 @@ impl Session<'_> {
         };
         if journal.is_empty() && !journal.records_error() && !is_marked {
             return Ok(());
+        }
+        if !journal.is_empty() && !is_marked && is_primary {
+            self.insist(disk, &[Finding::JournalUnexpected])?;
         }
         // The device itself, so that a bad sector is not replayed as zeros.
         let replay = journal

@@ -155,9 +155,12 @@ fn a_dry_run_checks_the_volume_as_replay_would_leave_it() {
     log.commit();
     assert_clean(&patient.disk);
 
-    // Even if the superblock does not say that there is anything to replay.
+    // If the superblock does not say that there is anything to replay, that is the only fault.
     patient.disk.poke(1024, &patient.sound.peek(1024, 1024));
-    assert_clean(&patient.disk);
+    assert_eq!(
+        kinds(&check(&patient.disk).unwrap()),
+        ["journal-unexpected"]
+    );
     assert!(!patient.disk.was_written());
 }
 
@@ -283,4 +286,30 @@ fn neighbours_in_the_log_are_replayed_in_one_request() {
     repair(&patient.disk).unwrap();
     let whole = Request::Write(patient.geometry.byte_offset(first), bytes.repeat(6));
     assert!(patient.disk.state().requests.contains(&whole));
+}
+
+/// Logs a change to a file's contents on a volume that says that it needs no recovery.
+pub(crate) fn log_without_the_flag(patient: &Patient) {
+    let mut log = Log::start(patient, 0, INCOMPAT_CHECKSUM_V3, 9);
+    log.write(&[(song(patient)[0], &filled(patient, 1))]);
+    log.commit();
+    patient.edit_superblock(|superblock| {
+        superblock.set_incompat(superblock.incompat().without(Incompat::RECOVER))
+    });
+}
+
+#[test]
+fn preening_does_not_replay_a_log_that_may_be_stale() {
+    for format in [Format::Rext3, Format::Ext3] {
+        let patient = format.patient();
+        log_without_the_flag(&patient);
+        let mut options = Options::default();
+        options.mode = Mode::Preen;
+        let report = ffsck::run(&patient.disk, &options, &mut ()).unwrap();
+        assert_eq!(
+            (report.exit_code(), crate::kinds(&report)),
+            (4, vec!["journal-unexpected"])
+        );
+        assert!(!patient.disk.was_written());
+    }
 }

@@ -3,7 +3,7 @@
 use ffsck::{Answer, Mode, Observer, Options, Outcome, Record, Report, Verdict};
 use ffsck_lab::patient::Patient;
 use ffsck_lab::sample::Format;
-use rext3_format::{InodeNr, State};
+use rext3_format::{BlockNr, InodeNr, State, Superblock, SuperblockTime};
 
 use crate::{assert_clean, cure};
 
@@ -64,6 +64,73 @@ fn preening_leaves_what_loses_data_and_whatever_follows_from_it() {
         let later = patient.clone();
         assert_eq!(cure(&later).1, cure(&direct).1);
     }
+}
+
+#[test]
+fn preening_leaves_a_damaged_bitmap_that_hides_a_lost_directory() {
+    let mut patient = Format::Rext3.patient();
+    patient.edit_inode("/docs", |inode| inode.0.fill(0));
+    patient.reseals = false;
+    let group = patient.geometry.group_of(patient.pointer("/docs", 0));
+    patient.edit_bitmap(group.0, true, |bytes| bytes.fill(0));
+    let direct = patient.clone();
+    assert_eq!(preen(&patient).exit_code(), 4);
+    let after = cure(&patient.clone()).1;
+    assert!(after.contains_key(&b"/docs/report"[..]));
+    assert!(after.keys().eq(cure(&direct).1.keys()));
+}
+
+#[test]
+fn an_inode_that_may_be_wrong_anywhere_needs_consent_and_gains_nothing() {
+    let mut patient = Format::Rext3.patient();
+    patient.reseals = false;
+    let free = BlockNr(1500);
+    patient.set_pointer("/docs/report", 1, free);
+    patient.edit_inode("/docs/report", |inode| {
+        inode.set_mode(rext3_format::Mode(0o104_755))
+    });
+    let now = |patient: &Patient| patient.now().inode(patient.number("/docs/report")).unwrap();
+    let damaged = now(&patient);
+    assert_eq!(preen(&patient).exit_code(), 4);
+    assert_eq!(now(&patient).0, damaged.0);
+
+    let later = patient.clone();
+    cure(&later);
+    assert_eq!(now(&later).mode().0, 0o100_755);
+    assert_eq!(
+        now(&later).pointers()[..2],
+        [patient.pointer("/docs/report", 0), BlockNr::NONE]
+    );
+}
+
+/// Wipes the primary, and replaces the first backup with that of a volume that was made later.
+fn with_foreign_backup(format: Format) -> Patient {
+    let (patient, other) = (format.patient(), Patient::new(format.empty()));
+    let place = other
+        .geometry
+        .byte_offset(other.geometry.backup_superblocks().next().unwrap());
+    let mut backup = Superblock(other.disk.peek(place, Superblock::SIZE));
+    backup.set_time(SuperblockTime::Created, 4_000_000_000);
+    backup.seal(rext3_device::crc32c);
+    patient.disk.poke(place, &backup.0);
+    patient.disk.poke(1024, &[0; 1024]);
+    patient
+}
+
+#[test]
+fn the_backup_whose_seed_fits_is_taken_and_not_the_newest() {
+    let patient = with_foreign_backup(Format::Rext3);
+    assert_eq!(preen(&patient).exit_code(), 1);
+    assert_eq!(patient.now().inventory(), *patient.files);
+}
+
+#[test]
+fn a_backup_that_nothing_ties_to_the_volume_needs_consent() {
+    let patient = with_foreign_backup(Format::Ext3);
+    assert_eq!(
+        (preen(&patient).exit_code(), patient.disk.was_written()),
+        (4, false)
+    );
 }
 
 struct Scripted(Vec<Answer>, Vec<&'static str>);

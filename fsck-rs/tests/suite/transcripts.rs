@@ -83,6 +83,7 @@ transcripts! {
         log.commit();
         patient.wipe(copies[0]);
     };
+    journal_unexpected, Rext3, |patient| crate::journal::log_without_the_flag(patient);
     journal_unreplayable, Rext3, |patient| {
         Log::start(patient, 0, INCOMPAT_CHECKSUM_V3, 9);
         patient.wipe(journal_start(patient));

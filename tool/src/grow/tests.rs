@@ -266,3 +266,43 @@ fn a_volume_that_is_not_known_to_be_sound_is_refused() {
         );
     }
 }
+
+/// An image without backups in its first groups, and a device on which a copy of it was grown and
+/// filled before the image was written to it again.
+fn flashed_again() -> (Disk, Disk) {
+    let image = rext3(
+        16,
+        &Options {
+            inodes: Inodes::AtLeast(64),
+            ..Options::default()
+        },
+    );
+    let disk = on_larger(&image, 36_000);
+    grow(&disk, 36_000);
+    Builder::edit(&disk, 1, |builder| {
+        let free = builder.store.volume().free_inodes();
+        (0..free).for_each(|file| builder.write(&format!("/{file}"), 0..1));
+    });
+    disk.poke(0, &image.bytes());
+    (image, disk)
+}
+
+#[test]
+fn a_backup_from_a_copys_growth_does_not_enlarge_the_volume() {
+    let (image, disk) = flashed_again();
+    let patient = Patient::new(disk);
+    patient.edit_inode("/", |inode| inode.set_links(9));
+    repair(&patient.disk).unwrap();
+    assert_eq!(blocks_of(&patient.disk), blocks_of(&image));
+    assert_eq!(inventory(&patient.disk), inventory(&image));
+}
+
+#[test]
+fn the_files_of_a_copy_that_grew_here_before_never_come_back() {
+    let (image, disk) = flashed_again();
+    grow(&disk, 36_000);
+    let patient = Patient::new(disk);
+    patient.edit_descriptor(1, |descriptor| descriptor.0.fill(0xff));
+    assert_eq!(repair(&patient.disk).unwrap().verdict, Verdict::Repaired);
+    assert_eq!(inventory(&patient.disk), inventory(&image));
+}

@@ -1,6 +1,7 @@
 //! Writes the grown volume, in an order that a crash cannot harm. A flush follows each step:
 //!
-//! 1. The added groups' descriptors, which the old volume does not look at.
+//! 1. The added groups' descriptors, and zeros over what a copy of this volume left in their
+//!    tables. The old volume looks at neither.
 //! 2. The backup superblocks. They come before the primary, so that none can ever shrink the volume
 //!    back over files. One that is ahead of the primary is harmless: it only adds empty groups.
 //! 3. Zeros over the old last block's backup, now that others stand.
@@ -11,7 +12,8 @@
 
 use std::io;
 
-use rext3_format::{BlockNr, GroupNr, State};
+use rext3_device::crc32c;
+use rext3_format::{BlockNr, Checksums, Geometry, GroupNr, Inode, State};
 
 use super::plan::Plan;
 use crate::idle::Idle;
@@ -22,6 +24,9 @@ pub(super) fn write(volume: &Idle, plan: &Plan) -> io::Result<()> {
         let (block, offset) = new.descriptor_place(group);
         new.byte_offset(block) + offset as u64
     };
+    for group in new.groups().skip(old.group_count() as usize) {
+        clear_leftovers(volume, new, group)?;
+    }
     if !plan.added.is_empty() {
         let start = descriptor_offset(GroupNr(old.group_count()));
         let mut bytes: Vec<u8> = plan.added.iter().flat_map(|added| added.0).collect();
@@ -59,4 +64,32 @@ pub(super) fn write(volume: &Idle, plan: &Plan) -> io::Result<()> {
     device.flush()?;
 
     volume.write_primary(plan.superblock)
+}
+
+/// Copies of an image share their checksums' seed. If one was grown on this device before, its inodes
+/// would pass for this volume's when a repair searches a whole table. Tables fill from their start.
+fn clear_leftovers(volume: &Idle, geometry: &Geometry, group: GroupNr) -> io::Result<()> {
+    let (device, tables) = (volume.device, geometry.standard_tables(group));
+    let mut first = Inode(vec![0; geometry.inode_size() as usize]);
+    device.read_at(geometry.byte_offset(tables.inode_table), &mut first.0)?;
+    if !Checksums::of(&volume.superblock, crc32c)
+        .inode_is_sealed(geometry.inode_at(group, 0), &first)
+    {
+        return Ok(());
+    }
+    let clear = |start: BlockNr, blocks: u32| {
+        device.write_at(
+            geometry.byte_offset(start),
+            &vec![0; (blocks * geometry.block_size()) as usize],
+        )
+    };
+    clear(tables.block_bitmap, 1)?;
+    clear(tables.inode_bitmap, 1)?;
+    clear(
+        tables.inode_table.plus(1),
+        geometry.inode_table_blocks() - 1,
+    )?;
+    // Last, since it is the sign that the rest needs clearing.
+    device.flush()?;
+    clear(tables.inode_table, 1)
 }
