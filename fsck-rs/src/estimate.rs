@@ -11,11 +11,14 @@ use serde::Serialize;
 
 use crate::disk::{Media, Overlay};
 use crate::prepare::superblock;
-use crate::sweep::{Forecast, Pass};
+use crate::sweep::{Forecast, Pass, unforecast_bytes};
 use crate::volume::Volume;
 use crate::{Error, Options, prepare};
 
-const TRIAL_TIME: Duration = Duration::from_millis(900);
+const SHORTEST_TRIAL: Duration = Duration::from_millis(900);
+const LONGEST_TRIAL: Duration = Duration::from_secs(5);
+/// Four times what a sweep keeps in flight. Less would show how it starts, and not its pace.
+const LEAST_WORK: u64 = 32 << 20;
 
 /// What the check of a healthy volume should cost.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
@@ -36,7 +39,7 @@ struct Mark {
     work: u64,
 }
 
-/// Predicts the cost of a check. It reads for about a second, and never writes.
+/// Predicts the cost of a check. It reads for one to five seconds, and never writes.
 pub fn estimate(device: &dyn BlockIo, options: &Options) -> Result<Estimate, Error> {
     let started = Instant::now();
     let media = Media::new(device);
@@ -51,7 +54,8 @@ pub fn estimate(device: &dyn BlockIo, options: &Options) -> Result<Estimate, Err
         work += more;
         let time = started.elapsed() - preparation;
         marks.push(Mark { time, work });
-        stop.store(time >= TRIAL_TIME || options.cancel.load(Relaxed), Relaxed);
+        let is_enough = time >= LONGEST_TRIAL || (time >= SHORTEST_TRIAL && work >= LEAST_WORK);
+        stop.store(is_enough || options.cancel.load(Relaxed), Relaxed);
     };
     let trial = Pass {
         volume: &volume,
@@ -59,26 +63,29 @@ pub fn estimate(device: &dyn BlockIo, options: &Options) -> Result<Estimate, Err
         progress: &mut progress,
     }
     .survey(options.scan);
+    let (elapsed, more) = (started.elapsed(), unforecast_bytes(&volume));
     let time = match trial {
-        Ok(_) => started.elapsed(),
+        Ok(_) => elapsed,
         Err(Error::Cancelled) if !options.cancel.load(Relaxed) => {
-            preparation + extrapolate(&marks, forecast.work)
+            preparation + extrapolate(&marks, forecast.work.saturating_add_signed(more))
         }
         Err(error) => return Err(error),
     };
     media.health()?;
     Ok(Estimate {
-        bytes: forecast.bytes,
+        bytes: forecast.bytes.saturating_add_signed(more),
         seeks: forecast.seeks,
         seconds: time.as_secs_f64(),
     })
 }
 
-/// When `total` work will be done. The first third of the trial does not count towards the pace,
-/// since caches and the allowance of a throttled disk make it too fast.
+/// When `total` work will be done. The first third of the trial, by time and by work, does not count
+/// towards the pace: caches and a throttled disk's allowance make it too fast, and start-up too slow.
 fn extrapolate(marks: &[Mark], total: u64) -> Duration {
     let last = marks.last().copied().unwrap_or_default();
-    let warm = marks.iter().rfind(|mark| mark.time <= last.time / 3);
+    let warm = marks
+        .iter()
+        .rfind(|mark| mark.time <= last.time / 3 || mark.work <= last.work / 3);
     let warm = warm.copied().unwrap_or_default();
     let share = total.saturating_sub(last.work) as f64 / (last.work - warm.work).max(1) as f64;
     let rest = (last.time - warm.time).as_secs_f64() * share;
@@ -101,6 +108,15 @@ mod tests {
     #[test]
     fn a_burst_at_the_start_does_not_set_the_pace() {
         assert_eq!(extrapolate(&trial(100, 190), 1090).as_millis(), 9900);
+    }
+
+    #[test]
+    fn a_slow_start_does_not_set_the_pace() {
+        let mut marks = trial(0, 30);
+        marks[1..]
+            .iter_mut()
+            .for_each(|mark| mark.time += Duration::from_secs(1));
+        assert_eq!(extrapolate(&marks, 130).as_millis(), 2300);
     }
 
     #[test]

@@ -86,7 +86,7 @@ pub(crate) struct Args {
     #[arg(long)]
     pub(crate) json: bool,
 
-    /// Predict how long a check would take, from its first second
+    /// Predict how long a check would take, from its first few seconds
     #[arg(long, conflicts_with_all = ["preen", "yes", "undo"])]
     pub(crate) estimate: bool,
 }

@@ -9,11 +9,13 @@ mod forecast;
 mod pipeline;
 mod request;
 mod revision;
+mod spill;
 mod tree;
 
 pub(crate) use forecast::Forecast;
 
 pub(crate) use revision::revise;
+pub(crate) use spill::unforecast_bytes;
 
 use std::sync::atomic::{AtomicBool, Ordering};
 

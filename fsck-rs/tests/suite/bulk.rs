@@ -45,6 +45,25 @@ fn a_population_is_sound_until_its_blocks_are_shared() {
     }
 }
 
+#[test]
+fn an_estimate_counts_the_metadata_that_has_spilled() {
+    let folder = TempDir::new().unwrap();
+    let image = folder.path().join("image");
+    let population = Population {
+        files: 4000,
+        ..POPULATION
+    };
+    bulk::build(&image, 256 << 20, population).unwrap();
+    let device = Device::open(&image, Access::ReadOnly, Caching::Buffered).unwrap();
+    let estimate = ffsck::estimate(&device, &Options::default()).unwrap();
+    let read = report_on(&image).statistics.bytes_read;
+    // The regions hold 10 MiB, and the files have 16 MiB of indirect blocks.
+    assert!(
+        read > 16 << 20 && estimate.bytes.abs_diff(read) * 10 < read,
+        "{estimate:?}, {read}"
+    );
+}
+
 /// A rext3 image with 20,000 one-block files, all in the first of its 128 zones.
 fn many_files() -> (TempDir, PathBuf) {
     let folder = TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
