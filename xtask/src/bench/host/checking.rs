@@ -124,17 +124,17 @@ pub(super) fn shared(bench: &Bench) -> Result<Report> {
 
 pub(super) fn scale(bench: &Bench) -> Result<Report> {
     let (usual, turns) = (Volume::usual(bench), Turns::new(bench, 5));
+    let sized = |gibibytes, files| Volume {
+        gibibytes,
+        files,
+        ..usual
+    };
     let volumes = [
         usual,
-        Volume {
-            gibibytes: 10 * usual.gibibytes,
-            files: 10 * usual.files,
-            ..usual
-        },
-        Volume {
-            gibibytes: 4096,
-            ..usual
-        },
+        sized(10 * usual.gibibytes, 10 * usual.files),
+        sized(512, 0),
+        sized(4096, 0),
+        sized(4096, usual.files),
     ];
     let images = images(bench, volumes)?;
     let costs = turns.take(images.each_ref().map(|image| ffsck(bench, "-fn", image)))?;
@@ -143,26 +143,32 @@ pub(super) fn scale(bench: &Bench) -> Result<Report> {
         table.row(volume.describe(), "ffsck on rext3", cost.figures());
     }
     let mut report = Report::new(format!(
-        "Growth is against the first row, and the metadata is what ffsck read. Up to 1.1 counts as no faster, for noise. {METHOD} {}",
+        "The number of files is varied, and then the size of an empty volume, whose descriptors grow with it. Up to 1.1 times \
+         linear growth counts as linear, for noise. {METHOD} {}",
         turns.method()?
     ))
     .table(table);
-    let [base, many, large] = &costs;
-    for (name, cost) in [("Ten times the files", many), ("4 TiB", large)] {
-        let growth = |what, ratio: f64| {
-            Target::new(
-                format!("{name}: {what} for each byte of metadata"),
-                ratio * base.read / cost.read,
-                Unit::Times,
-                LINEAR,
-            )
-        };
-        report = report
-            .target(growth("time", cost.wall / base.wall))
-            .target(growth("memory", cost.memory / base.memory))
-            .target(within(format!("{name}: peak memory"), cost.memory, 200));
+    let [few, many, small, large, large_with_files] = &costs;
+    let growths = [
+        ("Ten times the files", 10.0, few, many),
+        ("Eight times the size", 8.0, small, large),
+    ];
+    for (name, factor, base, cost) in growths {
+        for (what, ratio) in [
+            ("time", cost.wall / base.wall),
+            ("memory", cost.memory / base.memory),
+        ] {
+            let name = format!("{name}: {what}, against linear growth");
+            report = report.target(Target::new(name, ratio / factor, Unit::Times, LINEAR));
+        }
     }
-    Ok(report)
+    Ok(report
+        .target(within("Ten times the files: peak memory", many.memory, 200))
+        .target(within(
+            "4 TiB with files: peak memory",
+            large_with_files.memory,
+            200,
+        )))
 }
 
 pub(super) fn memory(bench: &Bench) -> Result<Report> {

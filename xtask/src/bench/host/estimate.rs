@@ -10,8 +10,8 @@ use crate::vm::Job;
 
 /// Slow enough for the disk to set the pace, and not the emulated processor.
 const THROTTLES: [(&str, &str); 2] = [
-    ("10 MiB/s", "throttling.bps-read=10485760,"),
-    ("20 requests/s", "throttling.iops-read=20,"),
+    ("5 MiB/s", "throttling.bps-read=5242880,"),
+    ("8 requests/s", "throttling.iops-read=8,"),
 ];
 
 const SCRIPT: &str = r#"set -e

@@ -51,6 +51,9 @@ impl Volume {
 
     pub(super) fn describe(self) -> String {
         let count = |count: u32| crate::bench::report::Unit::Count.show(count.into());
+        if self.files == 0 {
+            return format!("No files, on {} GiB", count(self.gibibytes));
+        }
         let names = match self.names_per_file {
             1 => String::new(),
             names => format!(" with {names} names each"),
