@@ -19,7 +19,7 @@ pub mod reader;
 pub mod recovery;
 pub mod sample;
 
-use ffsck::{Error, Mode, Options, Report};
+use ffsck::{Error, Mode, Options, Report, Verdict};
 use rext3_device::BlockIo;
 
 /// `ffsck -fn`.
@@ -30,6 +30,13 @@ pub fn check(disk: &dyn BlockIo) -> Result<Report, Error> {
 /// `ffsck -fy`.
 pub fn repair(disk: &dyn BlockIo) -> Result<Report, Error> {
     ffsck::run(disk, &Options::forced(Mode::Yes), &mut ())
+}
+
+/// Panics unless `ffsck -fn` finds nothing.
+#[track_caller]
+pub fn assert_clean(disk: &dyn BlockIo) {
+    let report = check(disk).unwrap();
+    assert_eq!(report.verdict, Verdict::Clean, "{}", transcript(&report));
 }
 
 /// What the command would print for `report`.

@@ -6,11 +6,12 @@
 use std::fs::{self, File};
 use std::io::{BufWriter, Write};
 use std::path::Path;
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 
 use anyhow::{Context, Result, ensure};
 
 use crate::bulk::Population;
+use crate::programs::command;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Peer {
@@ -45,7 +46,7 @@ pub fn build(peer: Peer, image: &Path, bytes: u64, population: Population) -> Re
 
     let run = |line: &str, last: &Path| {
         let mut words = line.split(' ');
-        let mut command = Command::new(words.next().unwrap_or_default());
+        let mut command = command(words.next().unwrap_or_default());
         let output = command
             .args(words)
             .arg(last)

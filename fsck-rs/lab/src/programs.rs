@@ -16,21 +16,25 @@ pub struct Finished {
     pub output: String,
 }
 
+/// A command with no terminal, in English, for a program that an ordinary user's `PATH` may lack.
+pub fn command(program: impl AsRef<OsStr>) -> Command {
+    let mut path = std::env::var_os("PATH").unwrap_or_default();
+    path.push(":/usr/sbin:/sbin");
+    let mut command = Command::new(program);
+    command
+        .env("PATH", path)
+        .env("LC_ALL", "C")
+        .stdin(Stdio::null());
+    command
+}
+
 /// Runs `program` with `arguments` and then `image`.
 pub fn run(program: impl AsRef<OsStr>, arguments: &[&str], image: &Path) -> Finished {
-    let path = format!(
-        "{}:/usr/sbin:/sbin",
-        std::env::var("PATH").unwrap_or_default()
-    );
-    let mut command = Command::new("timeout");
-    command
+    let output = command("timeout")
         .args(["--signal=KILL", TIME_LIMIT])
         .arg(program)
         .args(arguments)
-        .arg(image);
-    let output = command
-        .env("PATH", path)
-        .stdin(Stdio::null())
+        .arg(image)
         .output()
         .expect("cannot run timeout(1)");
     let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();

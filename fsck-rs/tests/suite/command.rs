@@ -1,8 +1,11 @@
 //! The command: its flags, its output and its exit status.
 
 use std::io::{BufRead, BufReader, Read, Write};
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::time::Duration;
 
 use ffsck_lab::disk::Disk;
 use ffsck_lab::patient::Patient;
@@ -192,6 +195,60 @@ fn progress_lines_rise_to_the_end_of_pass_five() {
         "{output}"
     );
     assert_eq!(expect(0, &["-fn", "-C", "-2"], &image).lines().count(), 1);
+}
+
+/// The run is held at its first finding, by an output that is full, and has a second pass to make.
+#[test]
+fn a_signal_turns_progress_lines_on_or_off_in_a_running_check() {
+    let (_folder, image) = image(&damaged());
+    for (descriptor, signal, passes) in [
+        ("-2", "-USR1", 1..=usize::MAX),
+        ("-2", "-USR2", 0..=0),
+        ("2", "-USR2", 0..=1),
+    ] {
+        let (mut output, mut full) = UnixStream::pair().unwrap();
+        full.set_nonblocking(true).unwrap();
+        while full.write(&[0; 4096]).is_ok() {}
+        full.set_nonblocking(false).unwrap();
+        let child = Command::new(FFSCK)
+            .args(["-fn", "-C", descriptor])
+            .arg(&image)
+            .stdout(OwnedFd::from(full))
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
+        // The image is opened once the signals are caught.
+        let holds_image = || {
+            let mut open = std::fs::read_dir(format!("/proc/{}/fd", child.id()))
+                .unwrap()
+                .flatten();
+            open.any(|file| {
+                file.path()
+                    .read_link()
+                    .is_ok_and(|path| path.ends_with("image"))
+            })
+        };
+        let mut tries =
+            std::iter::repeat_with(|| std::thread::sleep(Duration::from_millis(10))).take(6000);
+        assert!(tries.any(|()| holds_image()));
+        let kill = format!("kill {signal} {}", child.id());
+        assert!(
+            Command::new("sh")
+                .args(["-c", &kill])
+                .status()
+                .unwrap()
+                .success()
+        );
+        output.read_to_end(&mut Vec::new()).unwrap();
+
+        let finished = child.wait_with_output().unwrap();
+        let lines = String::from_utf8(finished.stderr).unwrap();
+        assert_eq!(finished.status.code(), Some(4), "{lines}");
+        assert!(
+            passes.contains(&lines.matches("5 50 50 ").count()),
+            "{descriptor} {signal}:\n{lines}"
+        );
+    }
 }
 
 #[test]

@@ -15,22 +15,15 @@ mod table_two;
 mod tags;
 mod transcripts;
 
-use ffsck::{Report, Verdict};
-use ffsck_lab::disk::Disk;
+use ffsck::Report;
 use ffsck_lab::patient::Patient;
 use ffsck_lab::programs::e2fsck_objection_to;
 use ffsck_lab::reader::{Inventory, inventory};
-use ffsck_lab::{check, repair, transcript};
+use ffsck_lab::{assert_clean, check, repair, transcript};
 use rext3_format::Flavour;
 
 fn kinds(report: &Report) -> Vec<&'static str> {
     report.findings.iter().map(|record| record.kind).collect()
-}
-
-#[track_caller]
-fn assert_clean(disk: &Disk) {
-    let report = check(disk).unwrap();
-    assert_eq!(report.verdict, Verdict::Clean, "{}", transcript(&report));
 }
 
 /// Asserts that -n finds faults and writes nothing, and that one -y leaves a volume that is clean,

@@ -3,7 +3,6 @@
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, symlink};
 use std::path::PathBuf;
-use std::process::Command;
 
 use mkfs_rext3::{Layout, Options, Percent, Tree};
 use rext3_device::{BlockIo, MemoryDevice};
@@ -61,16 +60,8 @@ impl Image {
     }
 
     fn run(&self, program: &str, arguments: &[&str]) {
-        let path = format!(
-            "{}:/usr/sbin:/sbin",
-            std::env::var("PATH").unwrap_or_default()
-        );
-        let mut command = Command::new(program);
-        command
-            .current_dir(&self.0.0)
-            .env("PATH", path)
-            .args(arguments)
-            .arg("image");
+        let mut command = ffsck_lab::programs::command(program);
+        command.current_dir(&self.0.0).args(arguments).arg("image");
         assert!(command.output().unwrap().status.success());
     }
 

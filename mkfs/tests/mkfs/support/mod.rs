@@ -7,9 +7,10 @@ use std::ffi::OsStr;
 use std::io;
 use std::ops::Range;
 use std::path::Path;
-use std::process::{Command, Output};
+use std::process::Output;
 use std::sync::Mutex;
 
+pub(crate) use ffsck_lab::assert_clean;
 use mkfs_rext3::{Error, Layout, Options, Report, Tree};
 use rext3_device::BlockIo;
 
@@ -113,25 +114,11 @@ pub(crate) fn copy(root: &Path, disk: &dyn BlockIo, options: &Options) -> Result
     mkfs_rext3::format(disk, &layout, Some(&Tree::survey(root, &layout, None)?))
 }
 
-/// Panics unless ffsck finds nothing.
-pub(crate) fn assert_clean(disk: &dyn BlockIo) {
-    let report = ffsck_lab::check(disk).unwrap();
-    assert_eq!(report.exit_code(), 0, "{}", ffsck_lab::transcript(&report));
-}
-
 /// Runs `program` in `directory`, with no terminal.
 pub(crate) fn run(directory: &Path, program: &str, arguments: &[impl AsRef<OsStr>]) -> Output {
-    let path = format!(
-        "{}:/usr/sbin:/sbin",
-        std::env::var("PATH").unwrap_or_default()
-    );
-    let mut command = Command::new(program);
-    command
+    ffsck_lab::programs::command(program)
         .current_dir(directory)
-        .env("PATH", path)
-        .env("LC_ALL", "C")
-        .args(arguments);
-    command
+        .args(arguments)
         .output()
         .unwrap_or_else(|cause| panic!("cannot run {program}: {cause}"))
 }

@@ -1,7 +1,7 @@
 //! Volumes in memory, and the checkers that judge them.
 
 use std::path::Path;
-use std::process::{Command, Output};
+use std::process::Output;
 
 use mkfs_rext3::{Inodes, Layout, Options, Percent};
 use rext3_device::{BlockIo, MemoryDevice};
@@ -12,19 +12,11 @@ const SIZE: usize = 16 << 20;
 
 pub(crate) struct Disk(pub(crate) MemoryDevice);
 
-/// Runs one of e2fsprogs' tools, which an ordinary user's `PATH` may lack.
+/// Runs one of e2fsprogs' tools.
 pub(crate) fn run(tool: &str, arguments: &[&str], image: &Path) -> Output {
-    let path = format!(
-        "{}:/usr/sbin:/sbin",
-        std::env::var("PATH").unwrap_or_default()
-    );
-    let mut command = Command::new(tool);
-    command
-        .env("PATH", path)
-        .env("LC_ALL", "C")
+    ffsck_lab::programs::command(tool)
         .args(arguments)
-        .arg(image);
-    command
+        .arg(image)
         .output()
         .unwrap_or_else(|cause| panic!("cannot run {tool} ({cause}); install e2fsprogs"))
 }
@@ -114,16 +106,6 @@ impl Disk {
                 "{report}"
             );
         }
-        let options = ffsck::Options::forced(ffsck::Mode::DryRun);
-        let report = ffsck::run(&self.0, &options, &mut ()).unwrap();
-        let problems: Vec<_> = report
-            .findings
-            .iter()
-            .map(|finding| &finding.problem)
-            .collect();
-        assert!(
-            report.exit_code() == 0 && problems.is_empty(),
-            "ffsck found {problems:?}"
-        );
+        ffsck_lab::assert_clean(&self.0);
     }
 }
