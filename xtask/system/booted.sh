@@ -1,5 +1,7 @@
 # The start of every script in the booted system: what must hold however the boot went.
-systemctl is-system-running --wait >/dev/null || { systemctl --failed; exit 1; }
+[[ $(systemctl is-system-running --wait || true) =~ ^(running|degraded)$ ]]
+# dracut's shell counts as a failed unit once it has been left.
+diff /dev/null <(systemctl --failed --plain --no-legend | sed /^emergency.service/d)
 expect 0 '^rext3 +rw' findmnt --noheadings --output FSTYPE,OPTIONS /
 expect 0 '^rext3 +rw' findmnt --noheadings --output FSTYPE,OPTIONS /srv
 

@@ -77,9 +77,9 @@ fn power_cut(workshop: &Workshop) -> Result<String> {
     }
 
     let after = r#"
-        expect 0 'replayed' cat /run/initramfs/fsck.log
-        expect 0 'orphan' cat /run/initramfs/fsck.log
-        expect 0 'replayed' data_log
+        expect 0 'replaying the journal' cat /run/initramfs/fsck.log
+        expect 0 'finishing deletions' cat /run/initramfs/fsck.log
+        expect 0 'replaying the journal' data_log
         diff -r --no-dereference /usr/share/man /srv/man
         expect 0 'ok installed' dpkg --status manpages
         verify_packages"#;

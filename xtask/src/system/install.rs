@@ -111,7 +111,7 @@ fn dkms(workshop: &Workshop) -> Result<String> {
     let script = r#"
         expect 0 /updates/dkms/rext3.ko modinfo --filename rext3
         expect 0 "$(uname -r).*: installed" dkms status rext3
-        dpkg --purge rext3-dkms
+        dpkg --no-triggers --purge rext3-dkms
         expect 1 'not found' modinfo rext3"#;
     System::of(workshop, tree)?.run(script)?;
     Ok(String::new())
