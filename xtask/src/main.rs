@@ -18,6 +18,7 @@ mod system;
 mod tree;
 mod vm;
 
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
@@ -54,6 +55,8 @@ enum Task {
     Package,
     /// Install the packages in a Debian system, and boot it from rext3 (needs root)
     System(system::Options),
+    /// Make a set of sample volumes for later versions to open, in a new folder
+    Fixtures { folder: PathBuf },
     #[command(flatten)]
     Lab(lab::Task),
 }
@@ -74,6 +77,7 @@ fn run(task: Task) -> Result<ExitCode> {
         Task::Bench(options) => bench::run(&checkout, options)?,
         Task::Package => package::run(&checkout)?,
         Task::System(options) => system::run(&checkout, &options)?,
+        Task::Fixtures { folder } => suite::fixtures::make(&checkout, &folder)?,
         Task::Lab(task) => lab::run(&checkout, task)?,
         Task::Vm(options) => return Ok(vm::command::run(&checkout, options).into()),
         Task::Module { clippy, lean } => {

@@ -4,6 +4,7 @@ mod bulk;
 mod command;
 mod cut_off;
 mod faults;
+mod fixtures;
 mod flaky;
 mod healthy;
 mod journal;

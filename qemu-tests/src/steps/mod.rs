@@ -1,5 +1,6 @@
 //! The guest's parts in the tests that the host conducts. They talk to it through /share.
 
+mod fixtures;
 mod ledger;
 mod load;
 mod orphans;
@@ -50,6 +51,13 @@ pub(crate) enum Step {
     SourceTree,
     /// Format and fill $DISK0, write to $DISK1 as a mark in the trace, then run ffsck on $DISK0
     Sweep,
+    /// Make a set of fixtures on $DISK0 to $DISK2, with their manifests in /share
+    MakeFixtures,
+    /// Mount a disk, hold it against /share/DISK.manifest, write to it and check it
+    VerifyFixture {
+        #[arg(long)]
+        disk: usize,
+    },
 }
 
 impl Step {
@@ -68,6 +76,8 @@ impl Step {
             Self::HoldOrphans => orphans::hold(rext3(0)),
             Self::VerifyOrphans { disk } => orphans::verify(rext3(disk)),
             Self::SourceTree => source_tree::run(rext3(0)),
+            Self::MakeFixtures => fixtures::make(),
+            Self::VerifyFixture { disk } => fixtures::verify(rext3(disk), disk),
             Self::Sweep => sweep::run(rext3(0)),
         }
     }

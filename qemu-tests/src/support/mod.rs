@@ -3,6 +3,7 @@
 pub(crate) mod files;
 pub(crate) mod guest;
 pub(crate) mod info;
+pub(crate) mod manifest;
 pub(crate) mod mapper;
 pub(crate) mod pattern;
 pub(crate) mod programs;

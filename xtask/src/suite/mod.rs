@@ -6,6 +6,7 @@
 mod cases;
 mod crash;
 mod errors;
+pub(crate) mod fixtures;
 mod harness;
 pub(crate) mod power;
 mod repair;
@@ -73,6 +74,7 @@ const SCENARIOS: &[&[Scenario]] = &[
     repair::SCENARIOS,
     sweep::SCENARIOS,
     errors::SCENARIOS,
+    fixtures::SCENARIOS,
 ];
 
 /// What one worker takes on at a time.
