@@ -305,7 +305,7 @@ fn a_pointer_to_another_files_indirect_block_frees_nothing() {
 }
 
 #[test]
-#[should_panic(expected = "ffsck found")]
+#[should_panic(expected = "is unused, but marked used")]
 fn the_judge_of_these_tests_notices_a_lost_block() {
     let disk = Disk::rext3(4);
     let mut fs = Fs::mount(&disk);
