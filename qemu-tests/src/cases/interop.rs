@@ -149,6 +149,8 @@ fn block_map(volume: &Volume, name: &str) -> (Vec<u64>, Vec<u64>) {
 /// FreeBSD's policy: the others lie together at the start of a group, where a checker finds them.
 fn only_a_files_first_indirect_block_lies_among_its_data(volume: &mut Volume) {
     let block_size = volume.format.block_size();
+    // More than one group, since the journal may take the start of one.
+    volume.reformat(64 * KIB * block_size, &["-N", "2048", "-J", "size=4"]);
     let per_block = volume.format.pointers_per_block();
     write_pattern(volume.path("file"), 1, (12 + 3 * per_block) * block_size);
     volume.check();
