@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
-use std::process::Child;
+use std::process::{Child, Command};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -65,6 +65,8 @@ pub(crate) struct Guest {
     faulted: Option<Instant>,
     interactive: bool,
     boot_limit: Duration,
+    /// QEMU's command, until it has been used for a second start.
+    second_start: Option<Command>,
 }
 
 impl Guest {
@@ -78,7 +80,8 @@ impl Guest {
             follow(&files.join("stderr"))?,
         );
         let console = follow(&folder.join("console"))?;
-        let qemu = qemu::boot_command(machine, job, folder.path())?
+        let mut command = qemu::boot_command(machine, job, folder.path())?;
+        let qemu = command
             .stderr(File::create(folder.join("qemu"))?)
             .spawn()
             .context("cannot start QEMU")?;
@@ -93,6 +96,7 @@ impl Guest {
             faulted: None,
             interactive: job.interactive,
             boot_limit: BOOT_LIMIT * if job.system.is_some() { 5 } else { 1 },
+            second_start: (job.system.is_none() && !job.interactive).then_some(command),
         })
     }
 
@@ -164,6 +168,9 @@ impl Guest {
         self.relay_output()
             .context("cannot pass on the guest's output")?;
         self.watch_console()?;
+        if self.start_again()? {
+            return Ok(true);
+        }
         if exited {
             return Ok(false);
         }
@@ -184,6 +191,30 @@ impl Guest {
                 evidence: self.evidence()
             });
         }
+        Ok(true)
+    }
+
+    /// The emulated kernel can fail as it boots, before the driver is loaded or a disk is touched.
+    /// That says nothing of ours, so it gets one more try. Returns whether it has just had it.
+    fn start_again(&mut self) -> Result<bool> {
+        if self.faulted.is_none()
+            || self.folder.join("job/started").exists()
+            || self.log().contains("loading out-of-tree module")
+        {
+            return Ok(false);
+        }
+        let Some(mut command) = self.second_start.take() else {
+            return Ok(false);
+        };
+        self.kill();
+        eprintln!(
+            "xtask: the kernel failed before the driver was loaded, so it boots again:\n{}",
+            self.log()
+        );
+        self.console = follow(&self.console_log())?;
+        (self.faulted, self.booted) = (None, Instant::now());
+        self.partial_line.clear();
+        self.qemu = command.spawn().context("cannot start QEMU")?;
         Ok(true)
     }
 
