@@ -10,8 +10,9 @@ use rustix::fs::{AtFlags, FlockOperation, Mode, OFlags, StatxFlags};
 use rustix::io::Errno;
 
 use crate::buffer::aligned_part;
-use crate::io::within;
-use crate::{BlockIo, Usage, usage};
+use crate::io::{read_in_turn, within};
+use crate::ring::Ring;
+use crate::{BlockIo, Request, Usage, usage};
 
 /// What a device is opened for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -79,6 +80,7 @@ pub struct Device {
     /// What offsets, lengths and addresses must be multiples of: 1 unless I/O is direct.
     alignment: u64,
     fallback: Option<&'static str>,
+    ring: Ring,
 }
 
 impl Device {
@@ -128,6 +130,7 @@ impl Device {
             usage,
             alignment: 1,
             fallback: None,
+            ring: Ring::default(),
         };
         if caching == Caching::Direct {
             match device.go_direct() {
@@ -270,6 +273,18 @@ impl BlockIo for Device {
             buffer.copy_from_slice(&bounce[(offset - sectors.start) as usize..][..buffer.len()]);
             Ok(())
         })
+    }
+
+    /// Flash serves many small reads in the time of one. Buffered ones have the kernel's read-ahead.
+    fn read_each(&self, requests: &mut [Request]) -> io::Result<()> {
+        let is_as_asked =
+            |request: &Request| matches!(self.widened(request.offset, request.buffer), Ok(None));
+        let can_overlap =
+            self.alignment > 1 && requests.len() > 1 && requests.iter().all(is_as_asked);
+        if can_overlap && self.ring.read(&self.file, requests) {
+            return Ok(());
+        }
+        read_in_turn(self, requests)
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {

@@ -1,4 +1,4 @@
-//! The three requests that a disk serves, and a disk in memory.
+//! The requests that a disk serves, and a disk in memory.
 
 use std::io;
 use std::ops::Range;
@@ -12,11 +12,42 @@ pub trait BlockIo: Sync {
     /// Fills all of `buffer` from `offset`.
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
 
+    /// Fills each of `requests`. They start in this order, and may be in flight together. After an
+    /// error, any of them may be unfilled.
+    fn read_each(&self, requests: &mut [Request]) -> io::Result<()> {
+        read_in_turn(self, requests)
+    }
+
     /// Writes all of `bytes` at `offset`. They may be lost, in any order, until the next flush.
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
 
     /// Returns once every earlier write would survive a power cut.
     fn flush(&self) -> io::Result<()>;
+}
+
+/// One of the reads of [`BlockIo::read_each`].
+#[derive(Debug)]
+pub struct Request<'a> {
+    /// Where on the device it starts.
+    pub offset: u64,
+    /// What it fills.
+    pub buffer: &'a mut [u8],
+}
+
+impl Request<'_> {
+    /// The bytes of the device that it asks for.
+    pub fn bytes(&self) -> Range<u64> {
+        self.offset..self.offset.saturating_add(self.buffer.len() as u64)
+    }
+}
+
+pub(crate) fn read_in_turn(
+    device: &(impl BlockIo + ?Sized),
+    requests: &mut [Request],
+) -> io::Result<()> {
+    requests
+        .iter_mut()
+        .try_for_each(|request| device.read_at(request.offset, request.buffer))
 }
 
 /// The bytes that a request covers, if they lie within `size`.

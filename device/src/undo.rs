@@ -14,7 +14,7 @@ use std::sync::{Mutex, PoisonError};
 
 use rext3_format::Superblock;
 
-use crate::{BlockIo, crc32c};
+use crate::{BlockIo, Request, crc32c};
 
 /// The first bytes of an undo file.
 pub const MAGIC: [u8; 16] = *b"rext3 undo v1\n\0\0";
@@ -78,6 +78,10 @@ impl BlockIo for Recorder<'_> {
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         self.device.read_at(offset, buffer)
+    }
+
+    fn read_each(&self, requests: &mut [Request]) -> io::Result<()> {
+        self.device.read_each(requests)
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {

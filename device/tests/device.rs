@@ -1,7 +1,10 @@
 //! Opening, locking and recognising image files.
 
 use rext3_device::signature::{Kind, identify};
-use rext3_device::{Access, BlockIo, Caching, Device, Escaped, MemoryDevice, OpenError, crc32c};
+use rext3_device::{
+    Access, AlignedBuffer, BlockIo, Caching, Device, Escaped, MemoryDevice, OpenError, Request,
+    crc32c,
+};
 use tempfile::NamedTempFile;
 
 fn image(size: u64) -> NamedTempFile {
@@ -19,6 +22,30 @@ fn unaligned_requests_touch_only_their_own_bytes() {
     let mut read = [0; 12];
     device.read_at(4089, &mut read).unwrap();
     assert_eq!(read, [1, 2, 2, 2, 2, 2, 2, 2, 2, 2, 2, 1]);
+}
+
+#[test]
+fn reads_in_flight_together_fill_their_own_buffers_and_a_short_one_is_an_error() {
+    const BLOCK: usize = 4096;
+    const COUNT: usize = 200;
+    let file = image(0);
+    let numbered: Vec<_> = (0..COUNT as u8).flat_map(|block| [block; BLOCK]).collect();
+    std::fs::write(&file, &numbered).unwrap();
+    let device = Device::open(&file, Access::ReadOnly, Caching::Direct).unwrap();
+    let read_backwards = || {
+        let mut memory = AlignedBuffer::new(COUNT * BLOCK)?;
+        let places = (0..).step_by(BLOCK).zip(memory.chunks_mut(BLOCK).rev());
+        let mut requests: Vec<_> = places
+            .map(|(offset, buffer)| Request { offset, buffer })
+            .collect();
+        device.read_each(&mut requests).map(|()| memory.to_vec())
+    };
+    assert!(read_backwards().unwrap().iter().eq(numbered.iter().rev()));
+
+    file.as_file().set_len(numbered.len() as u64 - 512).unwrap();
+    assert!(read_backwards().is_err());
+    std::fs::write(&file, &numbered).unwrap();
+    assert!(read_backwards().unwrap().iter().eq(numbered.iter().rev()));
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use rext3_device::BlockIo;
+use rext3_device::{BlockIo, Request};
 
 use super::cache::{Cache, PAGE};
 use crate::Error;
@@ -137,6 +137,32 @@ impl<'a> Media<'a> {
         Ok(())
     }
 
+    /// Whether nothing is known that would spare the device `request`, or change it.
+    fn is_news(&self, request: &Request) -> bool {
+        let (Range { start, end }, state) = (request.bytes(), self.state());
+        let page = start - start % PAGE;
+        // A block smaller than a page comes with its neighbours, through the cache.
+        end <= self.size()
+            && end - start >= PAGE
+            && (end > page + PAGE || state.cache.get(page).is_none())
+            && state.bad_sectors.is_empty()
+            && state.failure.is_none()
+    }
+
+    /// Whether the device filled all of `requests`.
+    fn try_together(&self, requests: &mut [Request]) -> bool {
+        self.requests.fetch_add(requests.len() as u64, Relaxed);
+        if let Err(cause) = self.device.read_each(requests) {
+            if !is_medium_error(&cause) {
+                self.state().failure = Some(cause);
+            }
+            return false;
+        }
+        let bytes: usize = requests.iter().map(|request| request.buffer.len()).sum();
+        self.bytes_read.fetch_add(bytes as u64, Relaxed);
+        true
+    }
+
     /// Reads in ever smaller pieces, until the sectors that fail stand alone.
     fn read_around(&self, offset: u64, buffer: &mut [u8]) {
         let end = offset + buffer.len() as u64;
@@ -207,6 +233,17 @@ impl BlockIo for Media<'_> {
         let (first, bytes) = self.read_missing(page);
         buffer.copy_from_slice(&bytes[(offset - first) as usize..][..buffer.len()]);
         self.state().cache.insert(first, &bytes);
+        Ok(())
+    }
+
+    fn read_each(&self, requests: &mut [Request]) -> io::Result<()> {
+        for run in requests.chunk_by_mut(|one, next| self.is_news(one) && self.is_news(next)) {
+            if run.len() == 1 || !self.try_together(run) {
+                for request in run {
+                    self.read_at(request.offset, request.buffer)?;
+                }
+            }
+        }
         Ok(())
     }
 

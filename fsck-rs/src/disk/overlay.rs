@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
-use rext3_device::BlockIo;
+use rext3_device::{BlockIo, Request};
 
 use super::Media;
 
@@ -89,6 +89,22 @@ impl<'a> Overlay<'a> {
         }
     }
 
+    /// Those of `requests` that no change touches may be in flight together.
+    pub(crate) fn read_all(&self, requests: &mut [Request]) {
+        let is_unchanged = |request: &Request| {
+            let bytes = request.bytes();
+            let span = bytes.start - bytes.start % PAGE as u64..bytes.end;
+            self.pages().range(span).next().is_none()
+        };
+        for run in requests.chunk_by_mut(|one, next| is_unchanged(one) && is_unchanged(next)) {
+            match run {
+                [request] => self.read(request.offset, request.buffer),
+                // As in `read_below`.
+                _ => drop(self.below.read_each(run)),
+            }
+        }
+    }
+
     pub(crate) fn read_vec(&self, offset: u64, len: usize) -> Vec<u8> {
         let mut bytes = vec![0; len];
         self.read(offset, &mut bytes);
@@ -147,6 +163,11 @@ impl BlockIo for Overlay<'_> {
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         self.read(offset, buffer);
+        Ok(())
+    }
+
+    fn read_each(&self, requests: &mut [Request]) -> io::Result<()> {
+        self.read_all(requests);
         Ok(())
     }
 

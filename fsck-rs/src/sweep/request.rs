@@ -1,10 +1,11 @@
 //! A batch of reads, on its way through the pipeline.
 //!
-//! A batch is one large read, or several small ones that share a buffer: handing each from thread
-//! to thread alone would cost more than reading it from flash.
+//! A batch is one large read, or several small ones that share a buffer and are in flight together:
+//! handing each from thread to thread alone would cost more than reading it from flash.
 
 use std::ops::Range;
 
+use rext3_device::Request;
 use rext3_format::{BlockNr, BlockRange, GroupNr};
 
 use crate::finding::Table;
@@ -109,12 +110,15 @@ impl<'a> Batch<'a> {
     }
 
     pub(super) fn read(self, volume: &Volume) -> Self {
-        for read in &self.reads {
-            let offset = volume.geometry.byte_offset(read.plan.blocks.start);
-            volume
-                .disk
-                .read(offset, &mut self.buffer[read.bytes.clone()]);
+        let (mut rest, mut taken) = (&mut *self.buffer, 0);
+        let mut requests = Vec::with_capacity(self.reads.len());
+        for Read { plan, bytes, .. } in &self.reads {
+            let (buffer, after) = rest[bytes.start - taken..].split_at_mut(bytes.len());
+            (rest, taken) = (after, bytes.end);
+            let offset = volume.geometry.byte_offset(plan.blocks.start);
+            requests.push(Request { offset, buffer });
         }
+        volume.disk.read_all(&mut requests);
         self
     }
 
