@@ -4,6 +4,7 @@
 
 pub mod aging;
 pub mod disk;
+pub mod guest;
 pub mod order;
 pub mod trace;
 

@@ -3,6 +3,8 @@
 use std::fs;
 use std::os::unix::fs::{FileExt, symlink};
 
+use rext3_bench::guest::Marker;
+
 use crate::support::files::{open, write_pattern};
 use crate::support::info::Info;
 use crate::support::volume::Volume;
@@ -40,8 +42,8 @@ pub(super) fn run(mut volume: Volume) {
     volume.unmount();
     println!("{}", Info::of(&volume).metadata_inside_regions);
 
-    let mark = open(guest::disk(1));
-    mark.write_all_at(b"ffsck starts here", 0).unwrap();
-    mark.sync_all().unwrap();
+    let marker = Marker::open(&guest::disk(1)).unwrap();
+    marker.mark().unwrap();
     volume.check();
+    marker.mark().unwrap();
 }

@@ -4,13 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-/// Whether the kernel was booted by xtask. The environment has no say in it.
-pub(crate) fn is_guest() -> bool {
-    let arguments = fs::read_to_string("/proc/cmdline").unwrap_or_default();
-    arguments
-        .split_whitespace()
-        .any(|argument| argument == "rext3_guest=1")
-}
+pub(crate) use rext3_bench::guest::is_guest;
 
 /// The device of `$DISK<index>`, once its serial number shows that xtask attached it.
 pub(crate) fn disk(index: usize) -> String {

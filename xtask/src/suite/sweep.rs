@@ -3,10 +3,12 @@
 use std::fs;
 use std::ops::Range;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, ensure};
+use rext3_bench::disk::Request;
+use rext3_bench::{BLOCK, trace};
 
 use super::{GUEST_PROGRAM, Options, Scenario};
-use crate::image::{self, GIB, MIB};
+use crate::image::{self, GIB};
 use crate::vm::{Job, Machine};
 
 pub(super) const SCENARIOS: &[Scenario] = &[(
@@ -14,34 +16,22 @@ pub(super) const SCENARIOS: &[Scenario] = &[(
     sweep,
 )];
 
-const SECTOR_SIZE: u64 = 512;
-const BLOCK_SIZE: u64 = 4096;
 const VOLUME_SIZE: u64 = 2 * GIB;
-
-#[derive(Debug, PartialEq)]
-struct Request<'a> {
-    is_write: bool,
-    /// QEMU's address for the device, which tells the disks apart.
-    disk: &'a str,
-    /// Every block that the request touches.
-    blocks: Range<u64>,
-}
 
 fn sweep(machine: &Machine, _: &Options) -> Result<String> {
     let scratch = machine.checkout().scratch()?;
     let mut job = Job::command([GUEST_PROGRAM, "sweep"])
         .disk(image::blank(&scratch, "volume", VOLUME_SIZE)?)
-        .disk(image::blank(&scratch, "mark", MIB)?);
+        .disk(image::blank(&scratch, "marks", trace::MARK_DISK_SIZE)?);
     job.trace = Some(scratch.join("trace"));
     let metadata_blocks: u64 = machine.run(&job)?.success()?.trim().parse()?;
 
-    let trace = fs::read_to_string(scratch.join("trace"))?;
-    let reads = reads_after_mark(&trace)?;
-    ensure_one_sweep(&reads)?;
+    let requests = trace::stretches(&fs::read_to_string(scratch.join("trace"))?)?.concat();
+    let reads = one_sweep(&requests)?;
 
     // A checker that read next to nothing would be in order too.
     let blocks: u64 = reads.iter().map(|read| read.end - read.start).sum();
-    let reach = reads.last().map_or(0, |read| read.end * BLOCK_SIZE);
+    let reach = reads.last().map_or(0, |read| read.end * BLOCK);
     ensure!(
         blocks > metadata_blocks,
         "{blocks} blocks were read, of {metadata_blocks} in use"
@@ -56,48 +46,16 @@ fn sweep(machine: &Machine, _: &Options) -> Result<String> {
     ))
 }
 
-/// The reads that follow the last write, which must be the mark: a write to the other disk.
-fn reads_after_mark(trace: &str) -> Result<Vec<Range<u64>>> {
-    let requests: Vec<_> = trace.lines().map(parse).collect::<Result<_>>()?;
-    let mark = requests
-        .iter()
-        .rposition(|request| request.is_write)
-        .context("there is no mark")?;
-    let reads = &requests[mark + 1..];
+/// The blocks that each of `requests` touches, if they are reads that make one sweep.
+fn one_sweep(requests: &[Request]) -> Result<Vec<Range<u64>>> {
     ensure!(
-        reads.iter().all(|read| read.disk != requests[mark].disk),
+        !requests.iter().any(|request| request.is_write),
         "ffsck -n wrote to the volume"
     );
-    Ok(reads.iter().map(|read| read.blocks.clone()).collect())
-}
-
-/// A line is `virtio_blk_handle_read vdev 0x1 req 0x2 sector 8 nsectors 16`, or the same for a write.
-fn parse(line: &str) -> Result<Request<'_>> {
-    let fields: Vec<_> = line.split_whitespace().collect();
-    let [
-        event,
-        "vdev",
-        disk,
-        "req",
-        _,
-        "sector",
-        first,
-        "nsectors",
-        count,
-    ] = fields[..]
-    else {
-        bail!("cannot understand this line of QEMU's trace: {line}");
-    };
-    let start = first.parse::<u64>()? * SECTOR_SIZE;
-    let end = start + count.parse::<u64>()? * SECTOR_SIZE;
-    Ok(Request {
-        is_write: event.ends_with("write"),
-        disk,
-        blocks: start / BLOCK_SIZE..end.div_ceil(BLOCK_SIZE),
-    })
-}
-
-fn ensure_one_sweep(reads: &[Range<u64>]) -> Result<()> {
+    let reads: Vec<_> = requests
+        .iter()
+        .map(|read| read.bytes.start / BLOCK..read.bytes.end.div_ceil(BLOCK))
+        .collect();
     for pair in reads.windows(2) {
         ensure!(
             pair[1].start >= pair[0].end,
@@ -106,36 +64,33 @@ fn ensure_one_sweep(reads: &[Range<u64>]) -> Result<()> {
             pair[0]
         );
     }
-    Ok(())
+    Ok(reads)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn line(event: &str, disk: u8, sector: u64, count: u64) -> String {
-        format!(
-            "virtio_blk_handle_{event} vdev {disk:#x} req 0x9 sector {sector} nsectors {count}\n"
-        )
-    }
-
-    fn judge(after_mark: &[String]) -> Result<()> {
-        let trace = line("read", 1, 800, 8) + &line("write", 2, 0, 8) + &after_mark.concat();
-        ensure_one_sweep(&reads_after_mark(&trace)?)
-    }
-
     #[test]
     fn only_ascending_reads_of_distinct_blocks_are_a_sweep() {
-        let read = |sector, count| line("read", 1, sector, count);
-        judge(&[read(0, 8), read(8, 16), read(80, 8)]).unwrap();
-        assert!(judge(&[read(80, 8), read(0, 8)]).is_err(), "a step back");
+        let read = |sector: u64, count: u64| Request {
+            bytes: sector * 512..(sector + count) * 512,
+            is_write: false,
+        };
+        let write = Request {
+            is_write: true,
+            ..read(8, 8)
+        };
+        let sweep = one_sweep(&[read(0, 8), read(8, 16), read(80, 8)]);
+        assert_eq!(sweep.unwrap(), [0..1, 1..3, 10..11]);
         assert!(
-            judge(&[read(2, 2), read(4, 12)]).is_err(),
+            one_sweep(&[read(80, 8), read(0, 8)]).is_err(),
+            "a step back"
+        );
+        assert!(
+            one_sweep(&[read(2, 2), read(4, 12)]).is_err(),
             "two parts of one block"
         );
-        assert!(
-            judge(&[read(0, 8), line("write", 1, 0, 8), read(8, 8)]).is_err(),
-            "a write"
-        );
+        assert!(one_sweep(&[read(0, 8), write]).is_err(), "a write");
     }
 }

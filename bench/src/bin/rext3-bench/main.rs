@@ -11,26 +11,27 @@ mod transfers;
 mod tree;
 mod volume;
 
+use std::env;
 use std::path::Path;
 use std::process::Command;
-use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
+use rext3_bench::guest::{Marker, is_guest};
 use rext3_bench::order::{LISTING, Order, Workload};
 
 use crate::meter::Meter;
 use crate::volume::Volume;
 
 fn main() -> Result<()> {
-    // The environment has no say in this.
-    let booted_with = fs::read_to_string("/proc/cmdline")?;
     ensure!(
-        booted_with.contains(" rext3_guest=1 "),
+        is_guest(),
         "this does not run outside the QEMU guest; use `cargo xtask bench`"
     );
     let order = serde_json::from_str(&env::args().nth(1).context("there is no order")?)?;
     let device = env::var("DISK0").context("there is no $DISK0")?;
-    let meter = Meter::open(&env::var("DISK1").context("there is no $DISK1")?)?;
+    let meter = Meter(Marker::open(
+        &env::var("DISK1").context("there is no $DISK1")?,
+    )?);
     match order {
         Order::Check(words) => check(&meter, &words, &device),
         Order::Run {

@@ -1,49 +1,26 @@
 //! Marks a stretch of QEMU's trace, and takes the processor time spent in it.
 
-use std::cell::Cell;
-use std::fs::{self, File};
-use std::os::unix::fs::FileExt;
+use std::fs;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use rext3_bench::BLOCK;
+use rext3_bench::guest::Marker;
 use rext3_bench::order::Measurement;
-use rext3_bench::trace::MARKS;
-use rustix::fs::{Advice, fadvise};
 
-pub(crate) struct Meter {
-    mark_disk: File,
-    /// Each mark is at a new place, or the page cache would answer it.
-    next_mark: Cell<u64>,
-}
+pub(crate) struct Meter(pub(crate) Marker);
 
 impl Meter {
-    pub(crate) fn open(mark_disk: &str) -> Result<Self> {
-        let mark_disk = File::open(mark_disk)?;
-        // Reading ahead would make two marks of one.
-        fadvise(&mark_disk, 0, None, Advice::Random)?;
-        Ok(Self {
-            mark_disk,
-            next_mark: MARKS.into(),
-        })
-    }
-
     pub(crate) fn measure(&self, name: &str, work: impl FnOnce() -> Result<()>) -> Result<()> {
-        self.mark()?;
+        self.0.mark()?;
         let before = busy_time()?;
         work()?;
         let measurement = Measurement {
             name: name.into(),
             cpu_seconds: (busy_time()? - before).as_secs_f64(),
         };
-        self.mark()?;
+        self.0.mark()?;
         println!("{}", serde_json::to_string(&measurement)?);
         Ok(())
-    }
-
-    fn mark(&self) -> Result<()> {
-        let place = self.next_mark.replace(self.next_mark.get() + BLOCK);
-        Ok(self.mark_disk.read_exact_at(&mut [0], place)?)
     }
 }
 
