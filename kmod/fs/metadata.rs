@@ -2,13 +2,14 @@
 
 use core::cell::Cell;
 use core::ops::Range;
+use core::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
 use kernel::prelude::*;
 use kernel::sync::{new_mutex, Mutex};
 use rext3_format::{bitmap, to_usize, BlockNr, BlockRange, Flavour, GroupNr, Superblock};
 use rext3_volume::{self as volume, Corruption, GroupState, Kind, Store, Transaction, Volume};
 
-use crate::sys::{task, Access, Buffer, Device, Handle, JournalRun};
+use crate::sys::{task, Access, Buffer, Device, Handle, JournalRun, Tid};
 
 /// A volume's metadata blocks.
 pub(super) struct Metadata {
@@ -20,6 +21,7 @@ pub(super) struct Metadata {
     journal_blocks: KVVec<BlockRange>,
     /// The user and the group that may use the reserved blocks.
     privileged: (u32, u32),
+    last_freeing: AtomicU32,
 }
 
 impl Metadata {
@@ -51,6 +53,7 @@ impl Metadata {
             group_locks,
             journal_blocks: KVVec::new(),
             privileged,
+            last_freeing: AtomicU32::new(0),
         })
     }
 
@@ -64,6 +67,11 @@ impl Metadata {
         Ok(self
             .journal_blocks
             .is_sorted_by(|one, next| one.end <= next.start))
+    }
+
+    /// The last transaction that freed a block. Once it has committed, no block is held.
+    pub(super) fn last_freeing(&self) -> Tid {
+        Tid(self.last_freeing.load(SeqCst))
     }
 
     /// Changes the superblock and makes it durable. The journal must be empty and idle.
@@ -233,6 +241,8 @@ impl Transaction for Txn<'_> {
 
     /// The copy shows the last commit, so it lacks blocks taken by a commit that is under way.
     fn hold(&self, bitmap: BlockNr, bits: Range<u32>) -> volume::Result {
+        let Tid(tid) = self.handle.tid();
+        self.metadata.last_freeing.store(tid, SeqCst);
         let buffer = self.metadata.device.read(bitmap).map_err(failed)?;
         let held = buffer.with_committed(|_, copy| copy.map(|copy| bitmap::fill(copy, bits, true)));
         held.ok_or(failed(EIO))

@@ -178,7 +178,7 @@ impl Mount {
     }
 
     /// As [`Self::change`], for work that takes blocks. Those freed by a transaction cannot be used
-    /// before it commits, so on a full volume this commits and tries again.
+    /// before it commits, so on a full volume this commits that one and tries again.
     pub(super) fn change_with_space<T>(
         &self,
         cost: Cost,
@@ -191,7 +191,7 @@ impl Mount {
             };
             match self.change(cost, attempt) {
                 Err(error) if error == ENOSPC && self.metadata.volume().free_blocks() > 0 => {
-                    self.journal.commit(self.journal.newest())?;
+                    self.journal.commit(self.metadata.last_freeing())?;
                 }
                 result => return result,
             }

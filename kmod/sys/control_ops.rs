@@ -96,6 +96,7 @@ fn trim<D: Driver>(driver: &D, argument: usize) -> Result {
 fn shut_down<D: Driver>(inode: &Inode<D>, when: u32) -> Result {
     let driver = inode.driver();
     match when {
+        AFTER_SYNC | AFTER_COMMIT if driver.is_shut_down() => {}
         // SAFETY: The superblock is live, and its device is thawed again.
         AFTER_SYNC => unsafe {
             let device = (*inode.superblock().raw()).s_bdev;

@@ -151,7 +151,23 @@ impl<'a> Handle<'a> {
         let tracked = inode.track_in(self.journal);
         // SAFETY: The handle is live, and `track_in` sees that the inode leaves the journal's
         // lists before it is freed.
-        to_result(unsafe { c::jbd2_journal_inode_ranged_write(self.raw(), tracked, start, len) })
+        to_result(unsafe { c::jbd2_journal_inode_ranged_write(self.raw(), tracked, start, len) })?;
+        // JBD2 lists the newest file first, so a commit would write small files backwards, at a
+        // turn of the disk each. This lists them in the order in which they took their blocks.
+        // SAFETY: The lock guards the list and the inode's place in it. No commit walks the list
+        // of a transaction that has an open handle.
+        unsafe {
+            let lock = addr_of_mut!((*self.journal.raw()).j_list_lock);
+            c::rext3_spin_lock(lock);
+            if (*tracked).i_transaction == self.transaction() {
+                c::rext3_list_move_tail(
+                    addr_of_mut!((*tracked).i_list),
+                    addr_of_mut!((*self.transaction()).t_inode_list),
+                );
+            }
+            c::rext3_spin_unlock(lock);
+        }
+        Ok(())
     }
 
     /// # Safety

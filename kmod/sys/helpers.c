@@ -94,6 +94,7 @@ void rext3_clear_buffer_verified(struct buffer_head *bh) { clear_buffer_verified
 /* The journal */
 handle_t *rext3_journal_current_handle(void) { return journal_current_handle(); }
 bool rext3_is_journal_aborted(journal_t *journal) { return is_journal_aborted(journal); }
+void rext3_list_move_tail(struct list_head *entry, struct list_head *list) { list_move_tail(entry, list); }
 
 /* Superblocks */
 bool rext3_sb_rdonly(struct super_block *sb) { return sb_rdonly(sb); }

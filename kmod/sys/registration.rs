@@ -58,7 +58,7 @@ impl Registration {
         let registered = to_result(unsafe {
             (*raw).name = D::NAME.as_char_ptr();
             (*raw).owner = module.as_ptr().cast();
-            (*raw).fs_flags = c::FS_REQUIRES_DEV as _;
+            (*raw).fs_flags = (c::FS_REQUIRES_DEV | c::FS_ALLOW_IDMAP) as _;
             (*raw).init_fs_context = Some(context_ops::init::<D>);
             (*raw).kill_sb = Some(c::kill_block_super);
             c::register_filesystem(raw)

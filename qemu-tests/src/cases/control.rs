@@ -24,6 +24,7 @@ cases![
     trimming_discards_the_free_blocks_and_no_others,
     the_label_can_be_set_while_mounted,
     a_shutdown_keeps_what_was_synced_and_stops_all_io,
+    a_gentle_shutdown_keeps_everything_and_can_be_asked_for_twice,
     only_root_may_use_the_reserved_blocks,
 ];
 
@@ -179,6 +180,18 @@ fn a_shutdown_keeps_what_was_synced_and_stops_all_io(volume: &mut Volume) {
     volume.mount();
     assert_eq!(list(&volume.root), ["lost+found", "synced"]);
     assert_pattern(volume.path("synced"), 1, MIB);
+}
+
+fn a_gentle_shutdown_keeps_everything_and_can_be_asked_for_twice(volume: &mut Volume) {
+    write_pattern(volume.path("unsynced"), 2, MIB);
+    // xfs_io has no way to send the flag 0.
+    let twice = r#"open my $root, "<", shift or die $!;
+        ioctl $root, 0x8004587d, my $flag = pack "L", 0 or die $! for 1, 2"#;
+    run(&["perl", "-e", twice, volume.root_name()]);
+    assert_fails(File::create(volume.path("late")), Errno::IO);
+    volume.unmount();
+    volume.mount();
+    assert_pattern(volume.path("unsynced"), 2, MIB);
 }
 
 fn only_root_may_use_the_reserved_blocks(volume: &mut Volume) {

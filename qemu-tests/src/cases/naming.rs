@@ -1,4 +1,4 @@
-//! Files with no name, renames with flags, file handles, and overlayfs, which needs them.
+//! Files with no name, renames with flags, file handles, and mounts on top: overlayfs and idmapped.
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
@@ -22,6 +22,7 @@ cases![
     a_handle_finds_its_file_until_that_is_deleted,
     a_handle_of_a_deleted_directory_is_stale_and_no_damage,
     overlayfs_works_on_top,
+    an_idmapped_mount_translates_owners_both_ways,
 ];
 
 fn a_temporary_file_is_freed_unless_it_is_linked(volume: &mut Volume) {
@@ -145,4 +146,28 @@ fn overlayfs_works_on_top(volume: &mut Volume) {
     assert_eq!(output, "merged/a:a\nmerged/a:more\nmerged/d:b\nindex=on\n");
     assert_eq!(list(volume.path("lower")), ["a", "b", "dir"]);
     assert!(stat(volume.path("upper/b")).file_type().is_char_device());
+}
+
+/// Mounts its first argument at its second, with the ids of the user namespace on standard input.
+/// The calls are open_tree, mount_setattr and move_mount, which this mount(8) cannot make.
+const MOUNT_IDMAPPED: &str = r#"my ($from, $to, $none, $idmap) = (@ARGV, "", pack "Q4", 1 << 20, 0, 0, 0);
+    my $tree = syscall 428, -100, $from, 1;
+    syscall(442, $tree, $none, 0x1000, $idmap, 32) == 0 or die $!;
+    syscall(429, $tree, $none, -100, $to, 4) == 0 or die $!"#;
+
+fn an_idmapped_mount_translates_owners_both_ways(volume: &mut Volume) {
+    let script = r#"cd $0; mkdir real view; chown 1000:1000 real
+        unshare --map-user=1000 --map-group=1000 sleep 600 >/dev/null 2>&1 &
+        until grep -q 1000 /proc/$!/gid_map; do sleep 0.1; done
+        perl -e "$1" real view </proc/$!/ns/user; kill $!
+        echo text >view/file; mkdir view/dir; ln -s file view/link; chmod 600 view/file
+        chown 5 view/file 2>/dev/null || echo unmapped
+        stat -c %u:%g view view/*; umount view"#;
+    let output = run(&["sh", "-ec", script, volume.root_name(), MOUNT_IDMAPPED]);
+    assert_eq!(output, format!("unmapped\n{}", "0:0\n".repeat(4)));
+    volume.cycle();
+    for name in ["file", "dir", "link"] {
+        let stored = fs::symlink_metadata(volume.path("real").join(name)).unwrap();
+        assert_eq!((stored.uid(), stored.gid()), (1000, 1000));
+    }
 }

@@ -5,6 +5,7 @@ use std::os::unix::fs::{FileExt, MetadataExt, symlink};
 use std::path::Path;
 
 use rustix::io::Errno;
+use rustix::mount::{MountFlags, mount_remount};
 
 use crate::support::files::{
     assert_fails, assert_pattern, list, open, read_at, stat, write_pattern,
@@ -95,6 +96,13 @@ fn a_volume_fills_to_its_last_block_and_empties_again(volume: &mut Volume) {
     assert_eq!(volume.free(), empty);
 }
 
+/// How many transactions JBD2 has committed since the mount.
+fn commits(volume: &Volume) -> u64 {
+    let name = Path::new(&volume.device).file_name().unwrap();
+    let info = fs::read_to_string(Path::new("/proc/fs/jbd2").join(name).join("info")).unwrap();
+    info.split(' ').next().unwrap().parse().unwrap()
+}
+
 fn running_out_of_inodes_is_enospc_and_passes(volume: &mut Volume) {
     volume.reformat(VOLUME_SIZE, &["-N", "256"]);
     let (_, inodes) = volume.free();
@@ -107,6 +115,16 @@ fn running_out_of_inodes_is_enospc_and_passes(volume: &mut Volume) {
     assert_fails(fs::create_dir(volume.path("more")), Errno::NOSPC);
     assert_eq!(volume.free(), full);
     assert_fails(fs::metadata(volume.path("more")), Errno::NOENT);
+
+    // No commit would help, so a program that keeps trying must not cause any.
+    mount_remount(&volume.root, MountFlags::empty(), "commit=600").unwrap();
+    volume.sync();
+    let before = commits(volume);
+    for _ in 0..20 {
+        assert_fails(File::create(volume.path("more")), Errno::NOSPC);
+    }
+    // JBD2 counts a commit just after it has woken those who wait for it.
+    assert!(commits(volume) <= before + 1);
 
     volume.cycle();
     let freed = stat(volume.path("7")).ino();

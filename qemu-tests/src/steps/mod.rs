@@ -5,6 +5,7 @@ mod ledger;
 mod load;
 mod orphans;
 mod recovery;
+mod small_files;
 mod source_tree;
 mod sweep;
 
@@ -49,8 +50,10 @@ pub(crate) enum Step {
     },
     /// Format $DISK0, unpack /share/tree.tar on it, and compare the two after a remount
     SourceTree,
-    /// Format and fill $DISK0, write to $DISK1 as a mark in the trace, then run ffsck on $DISK0
+    /// Format and fill $DISK0, then run ffsck on it between two marks on $DISK1
     Sweep,
+    /// Format $DISK0 and make and commit small files, between two marks on $DISK1
+    SmallFiles,
     /// Make a set of fixtures on $DISK0 to $DISK2, with their manifests in /share
     MakeFixtures,
     /// Mount a disk, hold it against /share/DISK.manifest, write to it and check it
@@ -78,6 +81,7 @@ impl Step {
             Self::SourceTree => source_tree::run(rext3(0)),
             Self::MakeFixtures => fixtures::make(),
             Self::VerifyFixture { disk } => fixtures::verify(rext3(disk), disk),
+            Self::SmallFiles => small_files::run(rext3(0)),
             Self::Sweep => sweep::run(rext3(0)),
         }
     }

@@ -1,32 +1,49 @@
-//! How ffsck reads a healthy volume, as QEMU's trace of the requests shows it.
+//! The order in which ffsck reads and a commit writes, as QEMU's trace of the requests shows it.
 
 use std::fs;
 use std::ops::Range;
 
 use anyhow::{Result, ensure};
-use rext3_bench::disk::Request;
+use rext3_bench::disk::{Cost, Disk, Request};
 use rext3_bench::{BLOCK, trace};
 
 use super::{GUEST_PROGRAM, Options, Scenario};
 use crate::image::{self, GIB};
 use crate::vm::{Job, Machine};
 
-pub(super) const SCENARIOS: &[Scenario] = &[(
-    "sweep::ffsck_reads_in_one_ascending_sweep_and_no_block_twice",
-    sweep,
-)];
+pub(super) const SCENARIOS: &[Scenario] = &[
+    (
+        "sweep::ffsck_reads_in_one_ascending_sweep_and_no_block_twice",
+        sweep,
+    ),
+    ("sweep::a_commit_writes_small_files_forwards", commit),
+];
 
 const VOLUME_SIZE: u64 = 2 * GIB;
 
-fn sweep(machine: &Machine, _: &Options) -> Result<String> {
+/// Runs a `step` in the guest. Returns the number that it prints, and the requests between its marks.
+fn watch(machine: &Machine, step: &str) -> Result<(u64, Vec<Request>)> {
     let scratch = machine.checkout().scratch()?;
-    let mut job = Job::command([GUEST_PROGRAM, "sweep"])
+    let mut job = Job::command([GUEST_PROGRAM, step])
         .disk(image::blank(&scratch, "volume", VOLUME_SIZE)?)
         .disk(image::blank(&scratch, "marks", trace::MARK_DISK_SIZE)?);
     job.trace = Some(scratch.join("trace"));
-    let metadata_blocks: u64 = machine.run(&job)?.success()?.trim().parse()?;
+    let number = machine.run(&job)?.success()?.trim().parse()?;
+    let stretches = trace::stretches(&fs::read_to_string(scratch.join("trace"))?)?;
+    Ok((number, stretches.concat()))
+}
 
-    let requests = trace::stretches(&fs::read_to_string(scratch.join("trace"))?)?.concat();
+fn commit(machine: &Machine, _: &Options) -> Result<String> {
+    let (contents, requests) = watch(machine, "small-files")?;
+    let Cost { bytes, seeks, .. } = Disk::price(&requests);
+    ensure!(bytes > contents, "only {bytes} bytes were moved");
+    // Backwards, each of the 200 files would be one.
+    ensure!(seeks < 20, "the commit took {seeks} seeks: {requests:?}");
+    Ok(format!("{} requests, {seeks} seeks", requests.len()))
+}
+
+fn sweep(machine: &Machine, _: &Options) -> Result<String> {
+    let (metadata_blocks, requests) = watch(machine, "sweep")?;
     let reads = one_sweep(&requests)?;
 
     // A checker that read next to nothing would be in order too.
