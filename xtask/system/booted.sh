@@ -1,7 +1,8 @@
 # The start of every script in the booted system: what must hold however the boot went.
 [[ $(systemctl is-system-running --wait || true) =~ ^(running|degraded)$ ]]
 # dracut's shell counts as a failed unit once it has been left.
-diff /dev/null <(systemctl --failed --plain --no-legend | sed /^emergency.service/d)
+systemctl --failed --plain --no-legend | sed /^emergency.service/d >/run/failed
+diff /dev/null /run/failed
 expect 0 '^rext3 +rw' findmnt --noheadings --output FSTYPE,OPTIONS /
 expect 0 '^rext3 +rw' findmnt --noheadings --output FSTYPE,OPTIONS /srv
 

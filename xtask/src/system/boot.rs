@@ -3,13 +3,17 @@
 use anyhow::{Context, Result, ensure};
 
 use super::installed::{self, System};
-use super::{Test, Workshop, damage};
+use super::{Test, Workshop, damage, debian};
 
 pub(super) const TESTS: &[Test] = &[
     ("boot::clean", clean),
     ("boot::power_cut", power_cut),
     ("boot::preen", |shop| preen(shop, &INITRAMFS_TOOLS)),
     ("boot::shell", |shop| shell(shop, &INITRAMFS_TOOLS)),
+    ("boot::forced", forced),
+    ("boot::second_volume", second_volume),
+    ("boot::lost_superblock", lost_superblock),
+    ("boot::lost_driver", lost_driver),
     ("dracut::preen", |shop| preen(shop, &DRACUT)),
     ("dracut::shell", |shop| shell(shop, &DRACUT)),
 ];
@@ -88,8 +92,10 @@ fn power_cut(workshop: &Workshop) -> Result<String> {
 
 fn preen(workshop: &Workshop, initramfs: &Initramfs) -> Result<String> {
     let system = initramfs.system(workshop)?;
-    damage::mendable(&system.root)?;
-    damage::mendable(&system.data)?;
+    for volume in [&system.root, &system.data] {
+        damage::mendable(volume)?;
+        damage::record(volume)?;
+    }
     let script = format!(
         "expect 0 REPAIRED {}
         expect 0 REPAIRED data_log
@@ -106,6 +112,7 @@ fn preen(workshop: &Workshop, initramfs: &Initramfs) -> Result<String> {
 fn shell(workshop: &Workshop, initramfs: &Initramfs) -> Result<String> {
     let system = initramfs.system(workshop)?;
     damage::grave(&system.root)?;
+    damage::record(&system.root)?;
     let mut console = system.boot("verify_packages systemd rext3-tools")?;
 
     let mut shown = String::new();
@@ -129,4 +136,72 @@ fn shell(workshop: &Workshop, initramfs: &Initramfs) -> Result<String> {
     let leave = advice("to go on with the boot")?;
     console.guest.type_line(leave.trim())?;
     system.finish(console)
+}
+
+/// Nothing records this damage, and preening could not mend it.
+fn forced(workshop: &Workshop) -> Result<String> {
+    let mut system = INITRAMFS_TOOLS.system(workshop)?;
+    damage::grave(&system.root)?;
+    damage::grave(&system.data)?;
+    system.kernel_arguments = "fsck.mode=force fsck.repair=yes";
+    let script = "expect 0 REPAIRED cat /run/initramfs/fsck.log
+        expect 0 REPAIRED data_log
+        cmp /etc/fstab /srv/fstab";
+    system.run(script)
+}
+
+fn second_volume(workshop: &Workshop) -> Result<String> {
+    const PROMPT: &str = ":~# ";
+    let tree = installed::with_rext3(workshop)?;
+    // The emergency shell lets no locked account in.
+    tree.run("passwd --delete root")?;
+    let system = System::of(workshop, tree)?;
+    damage::grave(&system.data)?;
+    damage::record(&system.data)?;
+
+    let mut console = system.boot("cmp /etc/fstab /srv/fstab")?;
+    let shown = console.wait_for("Press Enter for maintenance")?;
+    ensure!(shown.contains("Failed to start"), "{shown}");
+    console.ask("", "", PROMPT)?;
+    for (line, answer) in [
+        ("journalctl -b -u 'systemd-fsck@*' | cat", "by-label/data"),
+        ("ffsck -fn LABEL=data", ": DAMAGED"),
+        ("rext3 extract LABEL=data saved", " files, "),
+        ("ffsck -fy -z repair.undo LABEL=data", ": REPAIRED"),
+        ("rext3 undo LABEL=data repair.undo", "restored"),
+        ("ffsck -fy LABEL=data", ": REPAIRED"),
+        ("ffsck -fn LABEL=data", ": clean"),
+    ] {
+        console.ask(line, answer, PROMPT)?;
+    }
+    console.guest.type_line("exit")?;
+    system.finish(console)
+}
+
+fn lost_superblock(workshop: &Workshop) -> Result<String> {
+    let (system, prompt) = (INITRAMFS_TOOLS.system(workshop)?, INITRAMFS_TOOLS.prompt);
+    damage::nameless(&system.root)?;
+    let mut console = system.boot("false")?;
+    console.wait_for("does not exist")?;
+    console.wait_for(prompt)?;
+    let repair = "ffsck -fy /dev/disk/by-id/virtio-rext3-disk-0";
+    console.ask(repair, ": REPAIRED", prompt)?;
+    console.guest.type_line("reboot -f")?;
+    console.wait_for("Restarting system")?;
+    drop(console);
+    system.run("verify_packages systemd rext3-tools")
+}
+
+/// An initramfs that has the driver is not replaced by one that lacks it. One that never had it says so.
+fn lost_driver(workshop: &Workshop) -> Result<String> {
+    installed::with_rext3(workshop)?.run(include_str!("../../system/lost-driver.sh"))?;
+
+    let tree = installed::with_kernel(workshop, &debian::bootable(&workshop.cache)?)?;
+    let output = tree.install(&[&workshop.tools])?;
+    ensure!(output.contains("has no rext3 module"), "{output}");
+    let system = System::of(workshop, tree)?;
+    let mut console = system.boot("false")?;
+    console.wait_for("its module cannot be loaded")?;
+    console.wait_for(INITRAMFS_TOOLS.prompt)?;
+    Ok(String::new())
 }

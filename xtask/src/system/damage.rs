@@ -1,5 +1,4 @@
-//! Faults that keep a volume from being mounted. Each is recorded, as the driver would record it,
-//! so that the next boot checks the volume.
+//! Faults that keep a volume from being mounted.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -12,7 +11,7 @@ use crate::image;
 
 /// Flips a bit of the root directory's type, and zeroes a block bitmap. Nothing need be lost.
 pub(super) fn mendable(volume: &Path) -> Result<()> {
-    let (file, geometry, root_inode) = open_and_record(volume)?;
+    let (file, geometry, root_inode) = open(volume)?;
     let mut mode = [0; 2];
     file.read_exact_at(&mut mode, root_inode)?;
     mode[1] ^= 0x80;
@@ -24,18 +23,28 @@ pub(super) fn mendable(volume: &Path) -> Result<()> {
 
 /// Zeroes the root directory's inode. Making another is a guess, which needs consent.
 pub(super) fn grave(volume: &Path) -> Result<()> {
-    let (file, geometry, root_inode) = open_and_record(volume)?;
+    let (file, geometry, root_inode) = open(volume)?;
     Ok(file.write_all_at(&vec![0; geometry.inode_size() as usize], root_inode)?)
 }
 
-/// Returns the image, its geometry, and the offset of the root directory's inode.
-fn open_and_record(volume: &Path) -> Result<(File, Geometry, u64)> {
-    let file = File::options().read(true).write(true).open(volume)?;
-    let mut superblock = image::superblock(volume)?;
+/// Zeroes the primary superblock, and with it the UUID that the root is found by.
+pub(super) fn nameless(volume: &Path) -> Result<()> {
+    let (file, ..) = open(volume)?;
+    Ok(file.write_all_at(&[0; Superblock::SIZE], Superblock::OFFSET as u64)?)
+}
+
+/// Records an error, as the driver would, so that the next boot checks the volume.
+pub(super) fn record(volume: &Path) -> Result<()> {
+    let ((file, ..), mut superblock) = (open(volume)?, image::superblock(volume)?);
     superblock.record_error(1);
     superblock.seal(rext3_device::crc32c);
-    file.write_all_at(&superblock.0, Superblock::OFFSET as u64)?;
+    Ok(file.write_all_at(&superblock.0, Superblock::OFFSET as u64)?)
+}
 
+/// Returns the image, its geometry, and the offset of the root directory's inode.
+fn open(volume: &Path) -> Result<(File, Geometry, u64)> {
+    let file = File::options().read(true).write(true).open(volume)?;
+    let superblock = image::superblock(volume)?;
     let geometry = Geometry::of(&superblock).ok();
     let geometry = geometry.context("the volume is damaged already")?;
     let place = geometry.inode_place(InodeNr::ROOT);

@@ -80,6 +80,8 @@ pub(super) struct System<'a> {
     spare: PathBuf,
     /// The guest's /run/share.
     pub(super) share: PathBuf,
+    /// More for the kernel's command line.
+    pub(super) kernel_arguments: &'static str,
     initramfs: PathBuf,
     _tree: Tree,
 }
@@ -103,6 +105,7 @@ impl<'a> System<'a> {
             data,
             spare: image::blank(scratch, "spare.img", 64 * MIB)?,
             share: scratch.folder("share")?,
+            kernel_arguments: "",
             initramfs: files.join(format!("boot/initrd.img-{}", release(workshop)?)),
             _tree: tree,
         })
@@ -122,6 +125,7 @@ impl<'a> System<'a> {
         job.kernel_arguments = vec![
             ROOT_ARGUMENT,
             "ro quiet",
+            self.kernel_arguments,
             // On a busy host the guest's clock is no measure of its progress.
             "systemd.default_device_timeout_sec=infinity systemd.default_timeout_start_sec=infinity",
             "systemd.service_watchdogs=no udev.event_timeout=10000",

@@ -17,7 +17,7 @@ installkernel() {
     if modinfo -k "$kernel" rext3 &>/dev/null; then
         hostonly='' instmods rext3
     else
-        dwarn "Linux $kernel has no rext3 module, and will not be able to mount rext3."
+        /usr/lib/rext3/lacks-driver "$kernel" lsinitrd "$outfile" || exit 1
     fi
 }
 
