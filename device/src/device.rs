@@ -16,6 +16,7 @@ use crate::{BlockIo, Request, Usage, usage};
 
 /// What a device is opened for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Access {
     /// Reading. The device may be in use; see [`Device::usage`].
     ReadOnly,
@@ -27,6 +28,7 @@ pub enum Access {
 
 /// Whether requests go through the kernel's page cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Caching {
     /// They bypass it (`O_DIRECT`) where that is possible; see [`Device::direct_io_fallback`].
     Direct,
@@ -36,6 +38,7 @@ pub enum Caching {
 
 /// Why a device could not be opened.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum OpenError {
     /// The system refused.
     #[error("cannot open {}: {cause}", path.display())]

@@ -13,6 +13,7 @@ use crate::Escaped;
 
 /// What the kernel is doing with a device or an image.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Usage {
     /// A file system on it is mounted, perhaps through a loop device.
     Mounted {

@@ -235,9 +235,15 @@ impl<B: AsRef<[u8]>> Superblock<B> {
         join(Field::get(bytes, low), u8::get(bytes, high).into())
     }
 
-    /// Whether the checksum is right. A plain volume has none, and passes.
+    /// Whether the checksum is right. A plain volume has none, and passes, unless it has rext3's
+    /// fields: then one wrong bit has cleared the flag, and must not turn the checksum off.
     pub fn is_sealed(&self, crc32c: Crc32c) -> bool {
-        self.flavour() == Flavour::Plain || self.checksum() == self.computed_checksum(crc32c)
+        match self.flavour() {
+            Flavour::Rext3 => self.checksum() == self.computed_checksum(crc32c),
+            Flavour::Plain => {
+                self.format_version() != Superblock::FORMAT_VERSION || self.groups_per_zone() == 0
+            }
+        }
     }
 
     fn computed_checksum(&self, crc32c: Crc32c) -> u32 {

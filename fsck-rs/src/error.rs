@@ -3,7 +3,6 @@
 use std::io;
 
 use rext3_device::signature::Kind;
-use rext3_format::InodeNr;
 
 /// Why a volume could not be checked, or its repair not be written.
 #[derive(Debug, thiserror::Error)]
@@ -34,7 +33,7 @@ pub enum Error {
     #[error(
         "has unsupported features: extent (in inode {0}, though not in the superblock); use e2fsck"
     )]
-    Extents(InodeNr),
+    Extents(u32),
     /// The volume does not fit the device.
     #[error(
         "is too small: the superblock gives the volume {blocks} blocks of {block_size} bytes ({} bytes), but the system \

@@ -3,8 +3,7 @@
 //! [`run`] checks a volume, and [`view()`] shows it as a repair would leave it.
 //!
 //! ```
-//! use ffsck::{Error, Mode, Options};
-//! use rext3_device::MemoryDevice;
+//! use ffsck::{Error, MemoryDevice, Mode, Options};
 //!
 //! let device = MemoryDevice::new(vec![0; 1 << 20]);
 //! let result = ffsck::run(&device, &Options::forced(Mode::DryRun), &mut ());
@@ -38,9 +37,11 @@ pub use error::Error;
 pub use estimate::{Estimate, estimate};
 pub use finding::KINDS;
 pub use options::{Answer, Mode, Observer, Options, Progress, Scan, Sharing};
-pub use report::{
-    Identity, Loss, LostFile, Outcome, Record, Report, Statistics, Transcript, Verdict,
-};
+#[doc(hidden)]
+pub use report::Transcript;
+pub use report::{Identity, Loss, LostFile, Outcome, Record, Report, Statistics, Verdict};
+pub use rext3_device::signature::Kind;
+pub use rext3_device::{Access, BlockIo, Caching, Device, MemoryDevice, OpenError, Request, Usage};
 pub use session::run;
 pub use view::{Check, View, view};
 

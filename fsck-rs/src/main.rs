@@ -17,8 +17,8 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use crate::cli::args::Args;
 use crate::cli::console::{Console, complain, print};
+use crate::cli::memory;
 use crate::cli::progress::Meter;
-use crate::cli::{locate, memory};
 
 /// The version of the JSON output. Fields may be added without changing it.
 const SCHEMA: u32 = 1;
@@ -87,8 +87,8 @@ fn run(args: &Args, name: &str) -> Result<(u8, Value), Failure> {
         asked: Default::default(),
     };
 
-    let path =
-        locate::resolve(&args.device).map_err(|cause| operational(format!("{name}: {cause}")))?;
+    let path = rext3_device::locate(&args.device)
+        .map_err(|cause| operational(format!("{name}: {cause}")))?;
     let access = if options.mode == Mode::DryRun {
         Access::ReadOnly
     } else {

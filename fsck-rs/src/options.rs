@@ -7,6 +7,7 @@ use crate::Record;
 
 /// Which repairs are made.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Mode {
     /// All of them, in memory only. The device is never written.
     #[default]
@@ -21,6 +22,7 @@ pub enum Mode {
 
 /// The order in which metadata is read. Both find the same faults.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+#[non_exhaustive]
 pub enum Scan {
     /// In disk order, with reads in flight while threads check.
     #[default]
@@ -31,6 +33,7 @@ pub enum Scan {
 
 /// What becomes of files that share a block, when no tag shows whose it is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+#[non_exhaustive]
 pub enum Sharing {
     /// Each gets a copy.
     #[default]
@@ -72,6 +75,7 @@ impl Options {
 
 /// A reply to the offer of a repair.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Answer {
     /// Make it.
     Yes,

@@ -12,6 +12,7 @@ use crate::{Error, Options, Report, session};
 ///
 /// Its superblock and descriptors always are, its journal is replayed and its orphans are released.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+#[non_exhaustive]
 pub enum Check {
     /// If there is a sign of damage.
     Auto,

@@ -19,6 +19,7 @@ pub enum Error {
     #[error("I/O on the device failed: {0}")]
     Device(#[from] io::Error),
     #[error("the new volume cannot be built: {0}")]
+    #[doc(hidden)]
     Volume(rext3_volume::Error),
     #[error("cannot read {}: {cause}", shown(path))]
     Source { path: PathBuf, cause: io::Error },
@@ -45,6 +46,7 @@ pub enum Error {
     LostAndFound(PathBuf),
 }
 
+#[doc(hidden)]
 impl From<rext3_volume::Error> for Error {
     fn from(error: rext3_volume::Error) -> Self {
         match error {

@@ -55,6 +55,7 @@ pub enum LayoutError {
     )]
     ZoneTooSmall,
     #[error("these options give no valid volume: {0}")]
+    #[doc(hidden)]
     Invalid(GeometryDefect),
 }
 
@@ -103,6 +104,7 @@ impl Layout {
     }
 
     /// The volume's dimensions.
+    #[doc(hidden)]
     pub fn geometry(&self) -> &Geometry {
         &self.geometry
     }

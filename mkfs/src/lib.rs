@@ -4,18 +4,13 @@
 //! [`Layout::new`] and [`Tree::survey`] only look, and [`format()`] writes.
 //!
 //! ```
-//! use mkfs_rext3::{Layout, Options, format};
-//! use rext3_device::MemoryDevice;
-//! use rext3_format::InodeNr;
-//! use rext3_store::CachedStore;
-//! use rext3_volume::File;
+//! use mkfs_rext3::{Layout, MemoryDevice, Options, format};
 //!
+//! let options = Options { label: b"data".into(), ..Options::default() };
 //! let device = MemoryDevice::new(vec![0; 16 << 20]);
-//! format(&device, &Layout::new(16 << 20, &Options::default())?, None)?;
+//! format(&device, &Layout::new(16 << 20, &options)?, None)?;
 //!
-//! let store = CachedStore::open(&device)?;
-//! let root = File::open(&store, InodeNr::ROOT)?;
-//! assert_eq!(root.find(&store, b"lost+found")?, Some(InodeNr(11)));
+//! assert_eq!(&device.into_bytes()[1024 + 0x78..][..5], b"data\0");
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
@@ -25,7 +20,6 @@ mod error;
 mod format;
 mod layout;
 mod options;
-
 mod tree;
 mod wipe;
 
@@ -33,5 +27,8 @@ pub use error::Error;
 pub use format::{Report, format};
 pub use layout::{Layout, LayoutError};
 pub use options::{Inodes, Options};
-pub use rext3_device::{Percent, Size, SyntaxError};
+pub use rext3_device::{
+    Access, BlockIo, Caching, Device, MemoryDevice, OpenError, Percent, Request, Size, SyntaxError,
+    Usage,
+};
 pub use tree::{Tree, Warning};

@@ -6,6 +6,7 @@ use crate::{Percent, Size};
 
 /// How many inodes a volume gets. The count is rounded up to fill whole blocks of each table.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Inodes {
     /// A number that suits the volume's size.
     #[default]
@@ -17,6 +18,8 @@ pub enum Inodes {
 }
 
 /// What can be chosen about a new volume. [`crate::Layout::new`] checks it.
+///
+/// It may gain fields, so end each literal with `..Options::default()`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Options {
     /// Up to 16 bytes.
@@ -35,6 +38,9 @@ pub struct Options {
     pub groups_per_zone: u32,
     /// The share of each zone that is its indirect region.
     pub region: Percent,
+    /// `#[non_exhaustive]` would forbid those literals too.
+    #[doc(hidden)]
+    pub _future: (),
 }
 
 impl Default for Options {
@@ -48,6 +54,7 @@ impl Default for Options {
             blocks_per_group: None,
             groups_per_zone: 16,
             region: Percent::whole(4),
+            _future: (),
         }
     }
 }

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::io::{self, BufWriter, Write};
 use std::os::unix::ffi::OsStrExt;
 
-use ffsck::Check;
+use ffsck::{Check, Loss};
 
 use crate::Error;
 use crate::facts::Facts;
@@ -91,9 +91,15 @@ fn list(
             Step::Broken(_, fault) | Step::Leave(_, Some(fault)) => {
                 reader.pass_over(walk.path(), fault)?
             }
-            Step::Leave(_, None) => {}
+            Step::Leave(node, None) => {
+                let loss = reader.loss(node.number());
+                if let Some(loss) = loss.filter(|loss| *loss <= Loss::Entries) {
+                    reader.note_problem(walk.path(), loss);
+                }
+            }
         }
     }
+    walk.note_gone();
     Ok(())
 }
 

@@ -6,6 +6,7 @@
 
 mod arguments;
 mod cat;
+mod device;
 mod error;
 mod extract;
 mod facts;

@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
-use rext3_device::{Access, Caching, Device, Percent, crc32c};
+use rext3_device::{Access, Caching, Percent, crc32c};
 use rext3_format::{ErrorPolicy, Superblock};
 use serde::Serialize;
 
@@ -148,7 +148,7 @@ pub(crate) fn run(
         device: path,
     }: &Arguments,
 ) -> Result<(), Error> {
-    let device = Device::open(path, Access::ReadWrite, Caching::Direct)?;
+    let device = crate::device::open(path, Access::ReadWrite, Caching::Direct)?;
     let volume = Idle::open(&device).map_err(|refusal| Error::about(path, refusal))?;
     settings.write(&volume).map_err(|cause| {
         Error::about(

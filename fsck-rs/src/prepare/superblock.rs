@@ -41,11 +41,6 @@ pub(super) fn assess(superblock: &OwnedSuperblock, device: u64) -> Result<Geomet
     if !superblock.is_sealed(crc32c) {
         return Err(damaged(&"the superblock fails its checksum"));
     }
-    let has_rext3_fields = superblock.format_version() == Superblock::FORMAT_VERSION
-        && superblock.groups_per_zone() != 0;
-    if superblock.flavour() == Flavour::Plain && has_rext3_fields {
-        return Err(damaged(&"the superblock has lost its rext3 flag"));
-    }
     let unknown = superblock.features().unknown();
     if !unknown.is_empty() {
         return Err(Unusable::Refused(Error::Unsupported(
@@ -70,6 +65,13 @@ pub(super) fn assess(superblock: &OwnedSuperblock, device: u64) -> Result<Geomet
         }));
     }
     Ok(geometry)
+}
+
+pub(crate) fn is_unsupported(superblock: &OwnedSuperblock) -> bool {
+    matches!(
+        assess(superblock, u64::MAX),
+        Err(Unusable::Refused(Error::Unsupported(_)))
+    )
 }
 
 pub(crate) fn choose(disk: &Overlay, options: &Options) -> Result<Choice, Error> {

@@ -157,7 +157,7 @@ impl Session<'_> {
         statistics.sweeps += survey.sweeps;
         self.checkpoint(volume.disk)?;
         if let Some(inode) = survey.extent_inode {
-            return Err(Error::Extents(inode).into());
+            return Err(Error::Extents(inode.0).into());
         }
         let journal = JournalSuperblock(&survey.journal.superblock);
         if !self.has_replayed && (journal.start().0 != 0 || journal.errno().0 != 0) {

@@ -52,6 +52,11 @@ impl Session<'_> {
 
     /// Finishes a commit that was cut off.
     pub(super) fn resume(&mut self, disk: &Overlay) -> Result<(), Stop> {
+        let primary = Superblock(disk.read_vec(Superblock::OFFSET as u64, Superblock::SIZE));
+        // A later ffsck's log is for it to finish. An anchored superblock was sound to its writer.
+        if superblock::is_unsupported(&primary) {
+            return Ok(());
+        }
         if let Some(pending) =
             Pending::find(disk).filter(|_| !self.history.contains_key(&Finding::RepairInterrupted))
         {

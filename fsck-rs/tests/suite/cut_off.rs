@@ -1,6 +1,6 @@
 //! A repair that is cut off at any write, and then run again, ends as an uninterrupted one does.
 
-use ffsck::Verdict;
+use ffsck::{Error, Verdict};
 use ffsck_lab::campaign::Case;
 use ffsck_lab::crash::{at_every_write, batches};
 use ffsck_lab::disk::Disk;
@@ -10,7 +10,7 @@ use ffsck_lab::reader::inventory;
 use ffsck_lab::sample::Format;
 use ffsck_lab::{check, repair, transcript};
 use rext3_format::journal::INCOMPAT_CHECKSUM_V3;
-use rext3_format::{BlockNr, InodeNr, State};
+use rext3_format::{BlockNr, InodeNr, State, Superblock};
 
 use crate::orphans::with_orphans;
 use crate::{assert_clean, kinds};
@@ -137,4 +137,19 @@ fn a_damaged_log_is_not_applied() {
         |bytes| bytes[100] ^= 0xff,
     );
     assert_eq!(kinds(&repair(&patient.disk).unwrap()), ["wrong-link-count"]);
+}
+
+#[test]
+fn the_log_of_a_later_format_is_left_for_a_later_ffsck() {
+    let edits: [fn(&mut Superblock<Vec<u8>>); 2] = [
+        |superblock| superblock.set_rext3_incompat(1),
+        |superblock| superblock.set_format_version(2),
+    ];
+    for edit in edits {
+        let patient = past_commit_point(Format::Rext3);
+        patient.edit_superblock(edit);
+        let result = repair(&patient.disk);
+        assert!(matches!(result, Err(Error::Unsupported(_))), "{result:?}");
+        assert!(!patient.disk.was_written());
+    }
 }

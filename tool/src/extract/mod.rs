@@ -15,7 +15,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
-use ffsck::{Check, Loss};
+use ffsck::Check;
 use rext3_device::Size;
 use rext3_format::FileType;
 use rustix::io::Errno;
@@ -90,7 +90,7 @@ pub(crate) fn run(arguments: &Arguments) -> Result<(), Error> {
             copier.folder.drop_links().map_err(unusable)?;
         }
         copier.folder.sync().map_err(unusable)?;
-        copier.sum_up(path)
+        copier.sum_up()
     })
 }
 
@@ -141,6 +141,7 @@ impl Copier<'_> {
                 }
             }
         }
+        walk.note_gone();
         Ok(())
     }
 
@@ -227,30 +228,7 @@ impl Copier<'_> {
         }
     }
 
-    fn sum_up(&self, top: &[u8]) -> Result<(), Error> {
-        let names = |path: &[u8]| -> Vec<Vec<u8>> {
-            let names = path.split(|byte| *byte == b'/');
-            names
-                .filter(|name| !matches!(*name, b"" | b"."))
-                .map(<[u8]>::to_vec)
-                .collect()
-        };
-        let top = names(top);
-        for file in self
-            .reader
-            .report
-            .losses
-            .iter()
-            .filter(|file| file.loss == Loss::Gone)
-        {
-            let path = file
-                .path
-                .clone()
-                .unwrap_or_else(|| format!("<{}>", file.inode).into_bytes());
-            if names(&path).starts_with(&top) {
-                self.reader.note_problem(&path, file.loss);
-            }
-        }
+    fn sum_up(&self) -> Result<(), Error> {
         if self.restorer.withheld > 0 {
             complain(format_args!(
                 "left out device files, set-id bits, and security and trusted attributes ({} in all); --privileged restores them",

@@ -10,12 +10,12 @@ pub(crate) use plan::most_blocks;
 use std::io::{self, Write};
 use std::path::PathBuf;
 
-use rext3_device::{Access, BlockIo, Caching, Device, Size, SyntaxError};
+use rext3_device::{Access, BlockIo, Caching, Size, SyntaxError};
 use rext3_format::Geometry;
 
 use crate::Error;
 use crate::idle::Idle;
-use crate::output::shown;
+use crate::output::{self, shown};
 use plan::Plan;
 
 #[derive(Debug, clap::Args)]
@@ -23,6 +23,9 @@ pub(crate) struct Arguments {
     /// Say what would be done, and write nothing
     #[arg(short = 'n', long)]
     dry_run: bool,
+    /// Print a JSON object
+    #[arg(long)]
+    json: bool,
     /// The block device or image file, which must not be mounted
     device: PathBuf,
     /// The new size, such as 20G, or a count of 4 KiB blocks. An image is extended to it [default: all of DEVICE]
@@ -41,7 +44,7 @@ pub(crate) fn run(arguments: &Arguments) -> Result<(), Error> {
     } else {
         Access::ReadWrite
     };
-    let mut device = Device::open(path, access, Caching::Direct)?;
+    let mut device = crate::device::open(path, access, Caching::Direct)?;
     let (has, wanted) = (
         Size(device.size()),
         arguments.size.unwrap_or(Size(device.size())),
@@ -89,6 +92,16 @@ pub(crate) fn run(arguments: &Arguments) -> Result<(), Error> {
 
     let (out, name) = (&mut io::stdout().lock(), shown(path));
     let (from, to) = (Size(old.size_in_bytes()), Size(new.size_in_bytes()));
+    let rest = Size(wanted.0 - to.0);
+    if arguments.json {
+        let report = serde_json::json!({
+            "old_blocks": old.blocks().len(),
+            "blocks": new.blocks().len(),
+            "inodes": new.inode_count(),
+            "unused_blocks": rest.0 >> new.block_shift(),
+        });
+        return Ok(output::json(out, &report)?);
+    }
     if new == old {
         writeln!(out, "{name}: stays at {from}")?;
     } else {
@@ -103,7 +116,6 @@ pub(crate) fn run(arguments: &Arguments) -> Result<(), Error> {
             "{name}: {verb} from {from} to {to} ({blocks} blocks, {inodes} inodes)"
         )?;
     }
-    let rest = Size(wanted.0 - to.0);
     if rest.0 >= new.block_size().into() {
         let reason = if to == most {
             "the volume can grow no further"

@@ -138,7 +138,7 @@ fn condition(state: &Condition) -> String {
         (state.clean, "clean"),
         (
             state.needs_replay,
-            "the journal needs replay, and the figures include its changes",
+            "the journal needs replay, and the figures include what can be replayed",
         ),
         (state.has_errors, &errors),
         (state.has_orphans, "has orphans to clear"),

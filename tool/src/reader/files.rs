@@ -1,9 +1,10 @@
 //! One file at a time: finding it by its path, and reading its entries, contents and attributes.
 
+use std::collections::HashSet;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-use rext3_format::{BlockRange, FileBlock, FileType, Inode, InodeNr, acl, dir};
+use rext3_format::{BlockNr, BlockRange, FileBlock, FileType, Inode, InodeNr, acl, dir};
 use rext3_volume::{Corruption, Extent, File, inodes};
 
 use super::{Fault, Reader};
@@ -107,6 +108,9 @@ impl Reader<'_> {
                 node = self.node(InodeNr::ROOT).map_err(damaged)?;
             }
         }
+        if path.ends_with(b"/") && !node.is_directory() {
+            return Err(refuse("is not a directory"));
+        }
         Ok(node)
     }
 
@@ -116,11 +120,35 @@ impl Reader<'_> {
         node.inode.size().div_ceil(block_size.into())
     }
 
+    /// Adds the place of a `directory`'s `block` to those that have been `read`, and fails if it is
+    /// one of them. On a plain volume nothing else stops a map from naming it again and again.
+    fn claim(
+        &self,
+        directory: &Node,
+        block: FileBlock,
+        read: &mut HashSet<BlockNr>,
+    ) -> Result<(), Fault> {
+        match directory.file.lookup(&self.store, block, 1)? {
+            Extent::Mapped(blocks) if !read.insert(blocks.start) => {
+                Err(Fault::ClaimedTwice(directory.number(), blocks.start))
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// A directory's entries but `.` and `..`, and the first fault that hides some.
-    pub(super) fn entries(&self, directory: &Node) -> (Vec<(Vec<u8>, InodeNr)>, Option<Fault>) {
+    pub(super) fn entries(
+        &self,
+        directory: &Node,
+        read: &mut HashSet<BlockNr>,
+    ) -> (Vec<(Vec<u8>, InodeNr)>, Option<Fault>) {
         let mut buffer = vec![0; self.geometry().body_len()];
         let (mut names, mut fault) = (Vec::new(), None);
         for block in (0..self.len_in_blocks(directory)).map(FileBlock) {
+            if let Err(refusal) = self.claim(directory, block, read) {
+                fault = fault.or(Some(refusal));
+                continue;
+            }
             match directory.file.read_entries(&self.store, block, &mut buffer) {
                 Ok(body) => names.extend(
                     dir::entries(body)

@@ -12,6 +12,7 @@ use std::cell::Cell;
 use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::fmt::Display;
+use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
@@ -75,11 +76,17 @@ impl Source {
         check: Check,
         mut work: impl FnMut(&Reader) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        let device = Device::open(&self.device, Access::ReadOnly, Caching::Buffered)?;
+        let device = crate::device::open(&self.device, Access::ReadOnly, Caching::Buffered)?;
         let mut attempt = |check| {
             let look = |view: &View, report: &Report| {
                 let reader = Reader::new(&device, view, report, check)?;
-                let result = work(&reader).and_then(|()| reader.completeness());
+                let result = match work(&reader) {
+                    // A reader that stops listening must not hide what went wrong before.
+                    Err(Error::Output(cause)) if cause.kind() == io::ErrorKind::BrokenPipe => {
+                        reader.completeness()
+                    }
+                    result => result.and_then(|()| reader.completeness()),
+                };
                 Ok((result, reader.may_try_again))
             };
             ffsck::view(&device, check, self.superblock, look)
@@ -124,7 +131,7 @@ impl<'a> Reader<'a> {
             Error::about(device.path(), format_args!("{cause}; run ffsck on it"))
         })?;
         let kept = report.losses.iter().filter(|file| file.loss != Loss::Gone);
-        Ok(Self {
+        let reader = Self {
             device,
             report,
             store: store.with_capacity(CACHED_BLOCKS),
@@ -132,7 +139,15 @@ impl<'a> Reader<'a> {
             losses: kept.map(|file| (InodeNr(file.inode), file.loss)).collect(),
             may_try_again: check == Check::Auto && !was_checked,
             problems: Cell::new(0),
-        })
+        };
+        let mut kinds = report.findings.iter().map(|finding| finding.kind);
+        if kinds.any(|kind| matches!(kind, "journal-unreplayable" | "journal-incomplete")) {
+            reader.note_problem(
+                device.path().as_os_str().as_bytes(),
+                "the journal is damaged, so the latest files and changes may be missing",
+            );
+        }
+        Ok(reader)
     }
 
     pub(crate) fn geometry(&self) -> &Geometry {

@@ -2,7 +2,8 @@
 
 use std::collections::HashSet;
 
-use rext3_format::InodeNr;
+use ffsck::Loss;
+use rext3_format::{BlockNr, InodeNr};
 
 use super::{Fault, Node, Reader};
 
@@ -37,6 +38,8 @@ pub(crate) struct Walk<'a> {
     path: Vec<u8>,
     levels: Vec<Level>,
     entered: HashSet<InodeNr>,
+    /// The blocks that entries have come from.
+    read: HashSet<BlockNr>,
     /// How many more blocks the volume has for directories to be in.
     room: u64,
 }
@@ -50,6 +53,7 @@ impl<'a> Walk<'a> {
             path: path.to_vec(),
             levels: Vec::new(),
             entered: HashSet::new(),
+            read: HashSet::new(),
             room: reader.geometry().blocks().len().into(),
         };
         walk.enter(directory);
@@ -79,7 +83,7 @@ impl<'a> Walk<'a> {
             match self.room.checked_sub(self.reader.len_in_blocks(&directory)) {
                 Some(room) => {
                     self.room = room;
-                    self.reader.entries(&directory)
+                    self.reader.entries(&directory, &mut self.read)
                 }
                 None => (Vec::new(), Some(Fault::TooManyBlocks(directory.number()))),
             };
@@ -94,6 +98,24 @@ impl<'a> Walk<'a> {
             entries,
             fault,
         });
+    }
+
+    /// Reports each file that the repair in memory could not save, and that the walk would have met.
+    /// One that had no name counts as the root's.
+    pub(crate) fn note_gone(&self) {
+        let losses = self.reader.report.losses.iter();
+        for file in losses.filter(|file| file.loss == Loss::Gone) {
+            let numbered = format!("<{}>", file.inode);
+            let path = file.path.as_deref().unwrap_or(numbered.as_bytes());
+            let slashes = (0..path.len()).rev().filter(|at| path[*at] == b'/');
+            let nearest = slashes
+                .filter_map(|end| self.reader.find(&path[..end], false).ok())
+                .find(Node::is_directory)
+                .map_or(InodeNr::ROOT, |directory| directory.number());
+            if self.entered.contains(&nearest) {
+                self.reader.note_problem(path, file.loss);
+            }
+        }
     }
 
     pub(crate) fn step(&mut self) -> Option<Step> {

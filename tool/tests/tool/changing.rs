@@ -6,7 +6,8 @@ use ffsck_lab::programs::{e2fsck_objection, run};
 use ffsck_lab::reader::inventory;
 use ffsck_lab::sample::Format;
 use ffsck_lab::{check, repair};
-use rext3_device::{Access, Caching, Device};
+use rext3_device::undo::Recorder;
+use rext3_device::{Access, BlockIo, Caching, Device};
 use serde_json::json;
 
 use crate::Desk;
@@ -130,4 +131,39 @@ fn an_image_grows_to_a_size_or_to_its_end() {
     assert!((305..=307).contains(&geometry["reserved_blocks"].as_u64().unwrap()));
     assert_eq!(check(&desk.disk()).unwrap().verdict, Verdict::Clean);
     assert!(inventory(&desk.disk()) == *patient.files);
+}
+
+#[test]
+fn a_superblock_that_has_lost_its_rext3_flag_is_not_taken_for_ext3() {
+    let disk = Format::Rext3.empty();
+    disk.poke(1024 + 0x63, &[0]);
+    Desk::with(&disk)
+        .look("tune -L new image")
+        .assert_fails(1, "ffsck");
+}
+
+#[test]
+fn growth_is_reported_as_json() {
+    let desk = Desk::with(&ffsck_lab::sample::rext3(16, &Default::default()));
+    let planned = desk.look("grow -n --json image 64M").json();
+    assert_eq!(desk.rext3("grow --json image 64M").json(), planned);
+    let inodes = desk.look("info --json image").json()["geometry"]["inodes"].take();
+    assert_eq!(
+        planned,
+        json!({"old_blocks": 4096, "blocks": 16_384, "inodes": inodes, "unused_blocks": 0})
+    );
+}
+
+#[test]
+fn undo_takes_the_device_and_the_file_in_either_order() {
+    for line in ["undo image file", "undo file image"] {
+        let desk = Desk::with(&Format::Rext3.empty());
+        let before = desk.disk().bytes();
+        let device = Device::open(desk.path("image"), Access::ReadWrite, Caching::Buffered);
+        Recorder::create(&desk.path("file"), &device.unwrap())
+            .and_then(|recorder| recorder.write_at(1 << 20, &[7; 1024]))
+            .unwrap();
+        assert_eq!(desk.rext3(line).text(), "image: restored 1024 bytes\n");
+        assert!(desk.disk().bytes() == before);
+    }
 }

@@ -7,10 +7,12 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use ffsck_lab::disk::Disk;
+use ffsck_lab::journal::Log;
 use ffsck_lab::patient::Patient;
 use ffsck_lab::sample::{Builder, Format};
 use mkfs_rext3::{Layout, Options, Tree};
 use rext3_format::attribute::Name;
+use rext3_format::journal::INCOMPAT_CHECKSUM_V3;
 use rext3_format::{FileType, InodeNr, Mode};
 use rext3_volume::inodes;
 use rustix::fs::{CWD, XattrFlags};
@@ -301,4 +303,60 @@ fn a_tree_deeper_than_any_path_is_copied_with_its_hard_links() {
         "out: 44 files, 1000 bytes\n"
     );
     assert_eq!(desk.path("out/later/second").metadata().unwrap().nlink(), 2);
+}
+
+#[test]
+fn a_lost_file_is_named_however_its_directory_is_spelt_and_whoever_listens() {
+    let patient = Format::Rext3.patient();
+    patient.edit_inode("/docs/readme", |inode| inode.0.fill(0));
+    let desk = Desk::with(&patient.disk);
+    let numbered = format!("<{}>", patient.number("/docs"));
+    for (index, path) in [&numbered, "/src/../docs"].into_iter().enumerate() {
+        for line in [format!("extract image {index}"), "ls image".into()] {
+            desk.look(&format!("{line} {path}"))
+                .assert_fails(1, "/docs/readme: gone");
+        }
+    }
+    desk.look("ls --check always image /src").text();
+
+    let (reader, writer) = std::io::pipe().unwrap();
+    drop(reader);
+    let mut command = desk.command(["extract", "image", "piped"]);
+    let output = command.stdout(writer).output().unwrap();
+    assert_eq!(output.status.code(), Some(1));
+}
+
+#[test]
+fn a_journal_that_cannot_be_replayed_makes_the_copy_incomplete() {
+    let patient = Format::Rext3.patient();
+    let mut log = Log::start(&patient, 0, INCOMPAT_CHECKSUM_V3, 9);
+    log.write(&[(patient.pointer("/docs/readme", 0), &[1; 4096])]);
+    log.commit();
+    Desk::with(&patient.disk).look("extract image out").text();
+
+    patient.wipe(patient.before().inode(InodeNr::JOURNAL).unwrap().pointers()[0]);
+    Desk::with(&patient.disk)
+        .look("extract image out")
+        .assert_fails(1, "the latest files and changes may be missing");
+}
+
+#[test]
+fn copies_inherit_no_acl_from_above_the_folder() {
+    let desk = Desk::with(&Format::Rext3.patient().disk);
+    // Version 2, then the tag, the rights and the id of: the owner, user 5, the group, the mask, others.
+    let entries = [(1, !0), (2, 5), (4, !0), (0x10, !0), (0x20, !0)];
+    let words = entries
+        .into_iter()
+        .flat_map(|(tag, id)| [tag | 7 << 16, id]);
+    let acl: Vec<u8> = [2]
+        .into_iter()
+        .chain(words)
+        .flat_map(u32::to_le_bytes)
+        .collect();
+    let name = "system.posix_acl_default";
+    rustix::fs::setxattr(desk.0.path(), name, &acl, XattrFlags::empty()).unwrap();
+    desk.look("extract image out /src").text();
+    for path in ["out", "out/d7", "out/d7/f4"] {
+        assert_eq!(attribute(&desk.path(path), "system.posix_acl_access"), None);
+    }
 }

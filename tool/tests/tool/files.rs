@@ -251,3 +251,22 @@ fn seeded_damage_ends_every_command_in_a_result_or_an_error() {
     }
     assert_eq!(codes, [0, 1].into());
 }
+
+#[test]
+fn a_block_that_a_directory_names_twice_is_listed_once() {
+    let patient = Format::Ext2.patient();
+    let listing = Desk::with(&patient.disk).look("ls image /docs").bytes();
+    patient.set_pointer("/docs", 1, patient.pointer("/docs", 0));
+    patient.edit_inode("/docs", |inode| inode.set_size(2 * 4096));
+    let finished = Desk::with(&patient.disk).look("ls --check never image /docs");
+    finished.assert_fails(1, "is claimed twice");
+    assert_eq!(finished.output, listing);
+}
+
+#[test]
+fn a_slash_after_a_file_and_an_empty_label_are_refused() {
+    let desk = Desk::with(&Format::Rext3.patient().disk);
+    desk.look("ls image /docs/readme/")
+        .assert_fails(1, "is not a directory");
+    desk.look("ls LABEL=").assert_fails(1, "the label is empty");
+}

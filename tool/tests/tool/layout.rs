@@ -187,5 +187,8 @@ fn spill_shows_in_the_counts_and_in_both_pictures() {
         "one cell, and the legend"
     );
     desk.look("map --svg image image")
-        .assert_fails(1, "the volume itself");
+        .assert_fails(1, "is not a picture");
+    desk.look("map --svg image <a&b>")
+        .assert_fails(1, "is not a picture");
+    desk.rext3("map --svg map.svg image").text();
 }

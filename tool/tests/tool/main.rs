@@ -44,13 +44,14 @@ impl Desk {
         Disk::load(&self.path("image"))
     }
 
-    fn run(&self, arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Finished {
+    fn command(&self, arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_rext3"));
-        let output = command
-            .current_dir(&self.0)
-            .args(arguments)
-            .output()
-            .unwrap();
+        command.current_dir(&self.0).args(arguments);
+        command
+    }
+
+    fn run(&self, arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Finished {
+        let output = self.command(arguments).output().unwrap();
         Finished {
             code: output.status.code().expect("it was killed"),
             output: output.stdout,

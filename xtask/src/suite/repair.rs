@@ -70,7 +70,7 @@ fn block_devices(machine: &Machine, _: &Options) -> Result<String> {
         damage
         before=$(sha256sum <"$DISK0")
         expect 1 REPAIRED ffsck -fy -z /tmp/undo "$DISK0"
-        expect 0 restored rext3 undo /tmp/undo "$DISK0"
+        expect 0 restored rext3 undo "$DISK0" /tmp/undo
         test "$(sha256sum <"$DISK0")" = "$before"
         expect 1 REPAIRED ffsck -fy "$DISK0"
 

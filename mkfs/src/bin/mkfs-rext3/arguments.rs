@@ -93,6 +93,7 @@ impl Arguments {
             blocks_per_group: self.blocks_per_group,
             groups_per_zone: self.groups_per_zone,
             region: self.region,
+            ..Options::default()
         }
     }
 }

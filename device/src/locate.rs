@@ -10,7 +10,7 @@ use rext3_format::Superblock;
 
 /// The path that `name` stands for. Superblocks are read directly, since at boot there may be no
 /// udev, and its links would hide that two volumes have the same label.
-pub(crate) fn resolve(name: &OsStr) -> Result<PathBuf, String> {
+pub fn locate(name: &OsStr) -> Result<PathBuf, String> {
     let Some(wanted) = Wanted::parse(name.as_bytes())? else {
         return Ok(name.into());
     };
