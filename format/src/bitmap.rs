@@ -71,7 +71,21 @@ pub fn first_used(bitmap: &[u8], bits: Range<u32>) -> Option<u32> {
 
 /// The lowest of `bits` that is free.
 pub fn first_free(bitmap: &[u8], bits: Range<u32>) -> Option<u32> {
-    first_set_in(|index| !word(bitmap, index), bits)
+    // Allocation is lowest first, so a search mostly starts with a long stretch that is in use.
+    let first = bits.start / 256;
+    let (chunks, _) = bitmap.as_chunks::<32>();
+    let ahead = chunks
+        .iter()
+        .take(to_usize(bits.end / 256))
+        .skip(to_usize(first));
+    let is_full = |chunk: &&[u8; 32]| {
+        let words = chunk.as_chunks().0.iter();
+        words.fold(u64::MAX, |all, word| all & u64::from_ne_bytes(*word)) == u64::MAX
+    };
+    let full = ahead.take_while(is_full).count();
+    let open = first.saturating_add(u32::try_from(full).unwrap_or(u32::MAX));
+    let start = bits.start.max(open.saturating_mul(256));
+    first_set_in(|index| !word(bitmap, index), start..bits.end)
 }
 
 /// How many of `bits` are free.

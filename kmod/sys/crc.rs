@@ -25,15 +25,29 @@ fn of_short(crc: u32, bytes: &[u8]) -> Option<u32> {
     if bytes.len() >= LONG || !unsafe { c::rext3_has_crc32_instruction() } {
         return None;
     }
-    let (words, rest) = bytes.as_chunks();
-    let crc = words.iter().fold(u64::from(crc), |mut crc, word| {
+    let add_word = |mut crc: u64, word: &[u8; 8]| {
         // SAFETY: The processor has the instruction, which uses general registers only.
         unsafe {
             asm!("crc32 {}, {}", inout(reg) crc, in(reg) u64::from_le_bytes(*word), options(pure, nomem, nostack));
         }
         crc
+    };
+    // The compiler does not unroll a loop that holds assembly, unless its length is fixed.
+    let (words, rest) = bytes.as_chunks();
+    let (fours, others) = words.as_chunks::<4>();
+    let add_four = |crc, four: &[[u8; 8]; 4]| four.iter().fold(crc, add_word);
+    let crc = fours.iter().fold(u64::from(crc), add_four);
+    let crc = others.iter().fold(crc, add_word) as u32;
+    let (halves, rest) = rest.as_chunks();
+    let crc = halves.first().map_or(crc, |half| {
+        let mut crc = crc;
+        // SAFETY: As above.
+        unsafe {
+            asm!("crc32 {:e}, {:e}", inout(reg) crc, in(reg) u32::from_le_bytes(*half), options(pure, nomem, nostack));
+        }
+        crc
     });
-    Some(rest.iter().fold(crc as u32, |mut crc, byte| {
+    Some(rest.iter().fold(crc, |mut crc, byte| {
         // SAFETY: As above.
         unsafe {
             asm!("crc32 {:e}, {}", inout(reg) crc, in(reg_byte) *byte, options(pure, nomem, nostack));

@@ -183,6 +183,10 @@ fn take_in_group(
     let first = geometry.group_blocks(group).start;
     let is_tail = |bit| txn.volume().tails.contains(first.plus(bit));
     let found = txn.read_with_held(descriptor.block_bitmap(), kind, |used, held| {
+        let bits = match search.fit {
+            Fit::Lowest { .. } => bitmap::first_free(used, bits.clone())?..bits.end,
+            Fit::Continue { .. } | Fit::FromEnd => bits,
+        };
         find(
             |index| bitmap::word(used, index) | bitmap::word(held, index),
             is_tail,

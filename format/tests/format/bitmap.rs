@@ -78,3 +78,15 @@ proptest! {
         prop_assert_eq!(naive(&bytes), model);
     }
 }
+
+#[test]
+fn a_lone_free_bit_is_found_past_any_stretch_in_use() {
+    for free in [0, 255, 256, 257, 700, 1023, 1030] {
+        let mut bytes = [0xff; 130];
+        bitmap::fill(&mut bytes, free..free + 1, false);
+        for bits in [0..2000, 1..256, 255..1024, 256..257, 300..700, 701..5000] {
+            let expected = bits.contains(&free).then_some(free);
+            assert_eq!(bitmap::first_free(&bytes, bits), expected);
+        }
+    }
+}
