@@ -2,9 +2,11 @@
 //! repair. [`policy`] says when each is dealt with and at what risk, and [`wording`] how it reads.
 
 mod policy;
+mod standing;
 mod wording;
 
 pub(crate) use policy::Stage;
+pub(crate) use standing::Standing;
 pub use wording::KINDS;
 
 use rext3_format::{BlockNr, FileBlock, FileType, GroupNr, InodeNr};

@@ -4,10 +4,10 @@ use rext3_format::repair_log::ANCHOR;
 use rext3_format::{BlockNr, Incompat, InodeNr, State, SuperblockTime};
 
 use super::Session;
-use super::rounds::Standing;
 use crate::bitset::{self, bits};
 use crate::diagnose::{Case, Paths};
 use crate::disk::log::{self, Committed};
+use crate::finding::Standing;
 use crate::prepare::journal;
 use crate::report::Loss;
 use crate::volume::{OwnedSuperblock, Volume};

@@ -1,14 +1,11 @@
 //! Checks the overlay, repairs the first stage that has faults, and checks again, until done.
 
-use std::collections::HashSet;
-
 use rext3_format::journal::JournalSuperblock;
-use rext3_format::{GroupNr, InodeNr};
 
 use super::decide::History;
 use super::{Session, Stop};
 use crate::diagnose::{Case, Paths};
-use crate::finding::{Finding, Stage, Table};
+use crate::finding::{Finding, Stage, Standing};
 use crate::report::Loss;
 use crate::sweep::{Forecast, Pass};
 use crate::volume::Volume;
@@ -18,68 +15,6 @@ use crate::{Error, Outcome, Progress, Scan, repair};
 const MAX_ROUNDS: u32 = 64;
 /// How often the same repair is made before it counts as having failed.
 const MAX_TRIES: u8 = 3;
-
-/// The findings of one round that are not being repaired.
-#[derive(Default)]
-pub(super) struct Standing {
-    pub(super) count: usize,
-    hides_things: bool,
-    /// A file that shares a block may have lost its own, which is then better not freed.
-    has_sharing: bool,
-    tainted: HashSet<InodeNr>,
-    /// Whether some pointers are still to be judged by what the block bitmaps say now.
-    has_doubtful_pointers: bool,
-    /// Any repair of one of these bitmaps would seal the rest of it.
-    damaged_bitmaps: HashSet<(GroupNr, Table)>,
-}
-
-impl Standing {
-    fn add(&mut self, finding: &Finding) {
-        self.count += 1;
-        self.hides_things |= finding.hides_things();
-        self.has_sharing |= matches!(finding, Finding::SharedBlocks { .. });
-        self.tainted.extend(finding.taints());
-        self.has_doubtful_pointers |= matches!(
-            finding,
-            Finding::InodeChecksum {
-                is_one_bit: false,
-                ..
-            } | Finding::BlockChecksum {
-                is_one_bit: false,
-                ..
-            }
-        );
-        if let Finding::BitmapDamaged { group, table } = *finding {
-            self.damaged_bitmaps.insert((group, table));
-        }
-    }
-
-    /// Whether repairing `finding` could do harm while these stand.
-    fn holds(&self, finding: &Finding) -> bool {
-        let home = if let Finding::Unattached { home, .. } = finding {
-            *home
-        } else {
-            None
-        };
-        (self.hides_things && finding.needs_whole_picture())
-            || matches!(*finding, Finding::MarkedFree { group, table: table @ Table::BlockBitmap, .. }
-                if self.has_doubtful_pointers
-                    || (self.hides_things && self.damaged_bitmaps.contains(&(group, table))))
-            || (self.has_sharing
-                && matches!(
-                    finding,
-                    Finding::MarkedUsed {
-                        table: Table::BlockBitmap,
-                        ..
-                    }
-                ))
-            || finding
-                .subject()
-                .into_iter()
-                .chain(home)
-                .any(|inode| self.tainted.contains(&inode))
-    }
-}
 
 impl Session<'_> {
     /// Returns the last check, and what it found that stands.

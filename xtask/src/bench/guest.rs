@@ -49,6 +49,10 @@ pub(super) fn run(
     let mut job = Job::command([PROGRAM, &serde_json::to_string(order)?])
         .disk(volume)
         .disk(image::blank(&scratch, "marks", trace::MARK_DISK_SIZE)?);
+    if let Order::Check(_) = order {
+        // The volume is a cached one, and another guest may be checking it too.
+        job.drive_options = "readonly=on,".into();
+    }
     job.share = share.map(Into::into);
     job.trace = Some(scratch.join("trace"));
     job.counts_instructions = true;
