@@ -31,6 +31,7 @@ fn environment(machine: &Machine, _: &Options) -> Result<String> {
     ];
     let script = r#"set -eu
         grep -qw rext3 /proc/filesystems
+        [ "$(nproc)" = 2 ]
         type ffsck fsck.rext3 mkfs.rext3 rext3 awk >/dev/null
         grep -q '^usr /usr 9p ro,' /proc/mounts
         touch /etc/probe /tmp/probe /mnt/probe

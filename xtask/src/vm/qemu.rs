@@ -111,6 +111,12 @@ fn kernel_arguments(machine: &Machine, job: &Job) -> String {
     if job.system.is_none() {
         // A panic ends QEMU at once. An installed system would take this to forbid a rescue shell.
         arguments.push("panic=-1");
+        if !job.counts_instructions {
+            // As it boots, the kernel patches code that its other processor is running, and
+            // emulation can leave that one a stale breakpoint (`Oops: int3`). So init starts it
+            // afterwards, and `lpj` spares it seconds of timing its delay loop.
+            arguments.push("maxcpus=1 noreplace-smp lpj=10000000");
+        }
     }
     if let Flavour::Debug = machine.flavour {
         // Consistency checks, red zones and poisoning.
