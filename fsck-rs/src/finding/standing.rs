@@ -1,0 +1,67 @@
+//! Which repairs must wait for the findings that are left.
+
+use std::collections::HashSet;
+
+use rext3_format::{GroupNr, InodeNr};
+
+use super::{Finding, Table};
+
+/// The findings of one round that are not being repaired.
+#[derive(Default)]
+pub(crate) struct Standing {
+    pub(crate) count: usize,
+    hides_things: bool,
+    /// A file that shares a block may have lost its own, which is then better not freed.
+    has_sharing: bool,
+    tainted: HashSet<InodeNr>,
+    /// Whether some pointers are still to be judged by what the block bitmaps say now.
+    has_doubtful_pointers: bool,
+    /// Any repair of one of these groups' block bitmaps would seal the rest of it.
+    damaged_bitmaps: HashSet<GroupNr>,
+}
+
+impl Standing {
+    pub(crate) fn add(&mut self, finding: &Finding) {
+        self.count += 1;
+        self.hides_things |= finding.hides_things();
+        self.tainted.extend(finding.taints());
+        match *finding {
+            Finding::SharedBlocks { .. } => self.has_sharing = true,
+            Finding::InodeChecksum { is_one_bit, .. }
+            | Finding::BlockChecksum { is_one_bit, .. } => {
+                self.has_doubtful_pointers |= !is_one_bit
+            }
+            Finding::BitmapDamaged {
+                group,
+                table: Table::BlockBitmap,
+            } => {
+                self.damaged_bitmaps.insert(group);
+            }
+            _ => {}
+        }
+    }
+
+    /// Whether repairing `finding` could do harm while these stand.
+    pub(crate) fn holds(&self, finding: &Finding) -> bool {
+        let is_tainted = |inode: InodeNr| self.tainted.contains(&inode);
+        let is_held_by_kind = match *finding {
+            Finding::Unattached { home, .. } => home.is_some_and(is_tainted),
+            Finding::MarkedFree {
+                group,
+                table: Table::BlockBitmap,
+                ..
+            } => {
+                self.has_doubtful_pointers
+                    || (self.hides_things && self.damaged_bitmaps.contains(&group))
+            }
+            Finding::MarkedUsed {
+                table: Table::BlockBitmap,
+                ..
+            } => self.has_sharing,
+            _ => false,
+        };
+        is_held_by_kind
+            || (self.hides_things && finding.needs_whole_picture())
+            || finding.subject().is_some_and(is_tainted)
+    }
+}
