@@ -85,26 +85,29 @@ fn pjdfstest_passes_with_nothing_skipped(volume: &mut Volume) {
     println!("{} tests passed", remounting + others);
 }
 
+/// fsx never unmaps what it has read through a mapping. One long run would slow to a crawl, and then
+/// run out of mappings, so the work is done in many short ones.
 fn fsx_finds_no_difference(volume: &mut Volume) {
     const AT_ONCE: u64 = 2;
+    const RUN: u64 = 2000;
     let [program, settings] = install("fsx", FSX);
-    let count = scaled(2000).to_string();
+    let count = RUN.to_string();
     std::thread::scope(|scope| {
         for index in 0..AT_ONCE {
-            let (seed, file) = (
-                fastrand::u32(..).to_string(),
-                format!("{}/{index}", volume.root_name()),
-            );
+            let file = format!("{}/{index}", volume.root_name());
+            let seeds: Vec<_> = (0..scaled(1)).map(|_| fastrand::u32(..)).collect();
             let (program, settings, count) = (&program, &settings, &count);
             scope.spawn(move || {
-                let report = run(&[
-                    program, "-f", settings, "-N", count, "-S", &seed, "-P", "/tmp", &file,
-                ]);
-                assert!(report.contains("A-OK"), "{report}");
+                for seed in seeds.iter().map(u32::to_string) {
+                    let report = run(&[
+                        program, "-f", settings, "-N", count, "-S", &seed, "-P", "/tmp", &file,
+                    ]);
+                    assert!(report.contains("A-OK"), "{report}");
+                }
             });
         }
     });
-    println!("{} operations", AT_ONCE * scaled(2000));
+    println!("{} operations", AT_ONCE * scaled(RUN));
 }
 
 fn fio_reads_back_what_it_wrote(volume: &mut Volume) {
