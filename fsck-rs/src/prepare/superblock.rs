@@ -67,9 +67,9 @@ pub(super) fn assess(superblock: &OwnedSuperblock, device: u64) -> Result<Geomet
     Ok(geometry)
 }
 
-pub(crate) fn is_unsupported(superblock: &OwnedSuperblock) -> bool {
+pub(crate) fn primary_is_unsupported(disk: &Overlay) -> bool {
     matches!(
-        assess(superblock, u64::MAX),
+        assess(&read(disk, Superblock::OFFSET as u64), u64::MAX),
         Err(Unusable::Refused(Error::Unsupported(_)))
     )
 }

@@ -52,9 +52,8 @@ impl Session<'_> {
 
     /// Finishes a commit that was cut off.
     pub(super) fn resume(&mut self, disk: &Overlay) -> Result<(), Stop> {
-        let primary = Superblock(disk.read_vec(Superblock::OFFSET as u64, Superblock::SIZE));
         // A later ffsck's log is for it to finish. An anchored superblock was sound to its writer.
-        if superblock::is_unsupported(&primary) {
+        if superblock::primary_is_unsupported(disk) {
             return Ok(());
         }
         if let Some(pending) =

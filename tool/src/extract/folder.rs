@@ -77,11 +77,13 @@ impl Folder {
             made => made.map(|()| true)?,
         };
         let top = system::open(path, DIRECTORY, Mode::empty())?;
-        // Every copy would inherit them, and let in users whom the volume kept out.
-        for acl in ["system.posix_acl_default", "system.posix_acl_access"] {
-            match is_new.then(|| system::fremovexattr(&top, acl)) {
-                None | Some(Ok(()) | Err(Errno::NODATA | Errno::OPNOTSUPP)) => {}
-                Some(Err(errno)) => return Err(errno.into()),
+        if is_new {
+            // Every copy would inherit them, and let in users whom the volume kept out.
+            for acl in ["system.posix_acl_default", "system.posix_acl_access"] {
+                match system::fremovexattr(&top, acl) {
+                    Ok(()) | Err(Errno::NODATA | Errno::OPNOTSUPP) => {}
+                    Err(errno) => return Err(errno.into()),
+                }
             }
         }
         Ok(Self {
