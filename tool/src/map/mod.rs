@@ -6,11 +6,12 @@ mod text;
 
 use std::fs::File;
 use std::io::{self, BufWriter, IsTerminal, Read, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use ffsck::Check;
 
-use crate::reader::Source;
+use crate::reader::{Reader, Source};
 use crate::{Error, output};
 use chart::Chart;
 
@@ -33,7 +34,7 @@ pub(crate) fn run(arguments: &Arguments) -> Result<(), Error> {
         let out = &mut BufWriter::new(io::stdout().lock());
         match &arguments.svg {
             Some(path) if path == Path::new("-") => svg::write(out, &chart)?,
-            Some(path) => save(path, &chart).map_err(|cause| Error::about(path, cause))?,
+            Some(path) => save(reader, path, &chart).map_err(|cause| Error::about(path, cause))?,
             None if arguments.json => output::json(out, &chart.zones)?,
             None => {
                 let wants_colour =
@@ -47,13 +48,16 @@ pub(crate) fn run(arguments: &Arguments) -> Result<(), Error> {
 }
 
 /// A slip must not put the picture over a device or an image, so it replaces only another picture.
-fn save(path: &Path, chart: &Chart) -> io::Result<()> {
+/// A volume's first bytes are not its own, and may look like one.
+fn save(reader: &Reader, path: &Path, chart: &Chart) -> io::Result<()> {
+    let source = reader.device.file().metadata()?;
     if let Ok(old) = path.metadata() {
         let mut start = Vec::new();
         if old.is_file() {
             File::open(path)?.take(4).read_to_end(&mut start)?;
         }
-        if !old.is_file() || !matches!(&start[..], b"" | b"<svg") {
+        let is_source = (old.dev(), old.ino()) == (source.dev(), source.ino());
+        if is_source || !old.is_file() || !matches!(&start[..], b"" | b"<svg") {
             return Err(io::Error::other(
                 "exists, and is not a picture; name another file for --svg",
             ));

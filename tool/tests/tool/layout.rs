@@ -192,3 +192,12 @@ fn spill_shows_in_the_counts_and_in_both_pictures() {
         .assert_fails(1, "is not a picture");
     desk.rext3("map --svg map.svg image").text();
 }
+
+#[test]
+fn a_volume_that_starts_like_a_picture_is_not_replaced_by_its_own() {
+    let disk = ffsck_lab::sample::rext3(16, &Options::default());
+    disk.poke(0, b"<svg");
+    Desk::with(&disk)
+        .look("map --svg image image")
+        .assert_fails(1, "is not a picture");
+}
