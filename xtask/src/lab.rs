@@ -1,4 +1,4 @@
-//! The long-running judges of ffsck. They live in `fsck-rs/lab`, and are built and started here.
+//! The long-running judges of ffsck. They live in `lab`, and are built and started here.
 
 use std::ffi::OsString;
 use std::process::Command;
@@ -10,7 +10,7 @@ use crate::cache::Cache;
 use crate::checkout::Checkout;
 use crate::process::{Run, command};
 
-pub(crate) const LAB: &str = "ffsck-lab";
+pub(crate) const LAB: &str = "rext3-lab";
 
 /// The coverage that libFuzzer steers by, which stable Rust can emit.
 const FUZZ_FLAGS: &str = "-Cpasses=sancov-module -Cllvm-args=-sanitizer-coverage-level=3 \

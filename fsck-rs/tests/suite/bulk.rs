@@ -3,10 +3,10 @@
 use std::path::{Path, PathBuf};
 
 use ffsck::{Mode, Observer, Options, Progress, Scan};
-use ffsck_lab::bulk::{self, Population};
-use ffsck_lab::programs::{e2fsck_objection, run};
-use ffsck_lab::{check, transcript};
 use rext3_device::{Access, Caching, Device};
+use rext3_lab::bulk::{self, Population};
+use rext3_lab::programs::{e2fsck_objection, run};
+use rext3_lab::{check, transcript};
 use tempfile::TempDir;
 
 use crate::kinds;

@@ -7,12 +7,12 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
-use ffsck_lab::disk::Disk;
-use ffsck_lab::patient::Patient;
-use ffsck_lab::programs::{Finished, run};
-use ffsck_lab::sample::Format;
 use rext3_device::undo::{UndoError, undo};
 use rext3_device::{Access, Caching, Device};
+use rext3_lab::disk::Disk;
+use rext3_lab::patient::Patient;
+use rext3_lab::programs::{Finished, run};
+use rext3_lab::sample::Format;
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -128,7 +128,7 @@ fn a_named_backup_is_used() {
     expect(8, &["-y", "-b", "1025", "-B", "4096"], &image);
     expect(1, &["-y", "-b", "1025", "-B", "1024"], &image);
     assert_eq!(
-        ffsck_lab::reader::inventory(&Disk::load(&image)),
+        rext3_lab::reader::inventory(&Disk::load(&image)),
         *patient.files
     );
 }
@@ -255,7 +255,7 @@ fn a_signal_turns_progress_lines_on_or_off_in_a_running_check() {
 fn an_estimate_is_close_in_bytes_and_changes_nothing() {
     let patient = Format::Rext3.patient();
     let estimate = ffsck::estimate(&patient.disk, &Default::default()).unwrap();
-    let read = ffsck_lab::check(&patient.disk)
+    let read = rext3_lab::check(&patient.disk)
         .unwrap()
         .statistics
         .bytes_read;

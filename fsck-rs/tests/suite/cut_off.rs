@@ -1,16 +1,16 @@
 //! A repair that is cut off at any write, and then run again, ends as an uninterrupted one does.
 
 use ffsck::{Error, Verdict};
-use ffsck_lab::campaign::Case;
-use ffsck_lab::crash::{at_every_write, batches};
-use ffsck_lab::disk::Disk;
-use ffsck_lab::journal::Log;
-use ffsck_lab::patient::Patient;
-use ffsck_lab::reader::inventory;
-use ffsck_lab::sample::Format;
-use ffsck_lab::{check, repair, transcript};
 use rext3_format::journal::INCOMPAT_CHECKSUM_V3;
 use rext3_format::{BlockNr, InodeNr, State, Superblock};
+use rext3_lab::campaign::Case;
+use rext3_lab::crash::{at_every_write, batches};
+use rext3_lab::disk::Disk;
+use rext3_lab::journal::Log;
+use rext3_lab::patient::Patient;
+use rext3_lab::reader::inventory;
+use rext3_lab::sample::Format;
+use rext3_lab::{check, repair, transcript};
 
 use crate::orphans::with_orphans;
 use crate::{assert_clean, kinds};

@@ -3,12 +3,12 @@
 use std::sync::atomic::Ordering;
 
 use ffsck::{Error, Mode, Observer, Options, Outcome, Progress, Record, Sharing, Verdict};
-use ffsck_lab::disk::Request;
-use ffsck_lab::patient::Patient;
-use ffsck_lab::sample::{self, Builder, Format};
-use ffsck_lab::{check, repair};
 use rext3_format::block_map::set_pointer;
 use rext3_format::{BlockNr, FileType, InodeNr};
+use rext3_lab::disk::Request;
+use rext3_lab::patient::Patient;
+use rext3_lab::sample::{self, Builder, Format};
+use rext3_lab::{check, repair};
 
 use crate::{NOTHING, assert_clean, changed, cure, kinds};
 
@@ -181,7 +181,7 @@ fn a_full_volume_is_repaired_as_far_as_it_can_be() {
             .iter()
             .any(|record| (record.kind, record.outcome) == ("shared-blocks", Outcome::NoRoom))
     );
-    assert!(ffsck_lab::transcript(&report).contains("the volume is full"));
+    assert!(rext3_lab::transcript(&report).contains("the volume is full"));
     assert_eq!(changed(&patient, &patient.now().inventory()), NOTHING);
 
     let mut options = Options::forced(Mode::Yes);

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use ffsck::{Mode, Options, Verdict};
-use ffsck_lab::disk::Disk;
-use ffsck_lab::reader::Reader;
 use rext3_format::{BlockNr, FileType, Inode, InodeFlags, InodeTime, acl, attribute};
+use rext3_lab::disk::Disk;
+use rext3_lab::reader::Reader;
 use sha2::{Digest, Sha256};
 
 use crate::assert_clean;

@@ -3,12 +3,12 @@
 use std::io;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use ffsck_lab::disk::{Disk, Request, SECTOR};
-use ffsck_lab::journal::Log;
-use ffsck_lab::reader::inventory;
-use ffsck_lab::repair;
-use ffsck_lab::sample::Format;
 use rext3_device::BlockIo;
+use rext3_lab::disk::{Disk, Request, SECTOR};
+use rext3_lab::journal::Log;
+use rext3_lab::reader::inventory;
+use rext3_lab::repair;
+use rext3_lab::sample::Format;
 
 use crate::assert_clean;
 

@@ -4,12 +4,12 @@ use std::fs;
 use std::os::unix::ffi::OsStrExt;
 
 use ffsck::{Error, Mode, Options, Scan, Verdict};
-use ffsck_lab::disk::{Disk, Request};
-use ffsck_lab::patient::Patient;
-use ffsck_lab::programs::{debugfs, e2fsck_objection_to, mke2fs, run_on};
-use ffsck_lab::sample::{self, Builder, Format};
-use ffsck_lab::{check, repair};
 use rext3_format::{FileType, InodeFlags, State, SuperblockTime};
+use rext3_lab::disk::{Disk, Request};
+use rext3_lab::patient::Patient;
+use rext3_lab::programs::{debugfs, e2fsck_objection_to, mke2fs, run_on};
+use rext3_lab::sample::{self, Builder, Format};
+use rext3_lab::{check, repair};
 
 use crate::{assert_clean, kinds};
 

@@ -1,14 +1,14 @@
 //! Journal replay, with e2fsck's replay of the same logs as the judge.
 
 use ffsck::{Mode, Options, Verdict};
-use ffsck_lab::disk::{Disk, Request};
-use ffsck_lab::journal::Log;
-use ffsck_lab::patient::Patient;
-use ffsck_lab::programs::{debugfs, run_on};
-use ffsck_lab::sample::Format;
-use ffsck_lab::{check, repair};
 use rext3_format::journal::*;
 use rext3_format::{BlockNr, Incompat, InodeNr, State, Superblock};
+use rext3_lab::disk::{Disk, Request};
+use rext3_lab::journal::Log;
+use rext3_lab::patient::Patient;
+use rext3_lab::programs::{debugfs, run_on};
+use rext3_lab::sample::Format;
+use rext3_lab::{check, repair};
 
 use crate::{assert_clean, kinds};
 

@@ -17,11 +17,11 @@ mod tags;
 mod transcripts;
 
 use ffsck::Report;
-use ffsck_lab::patient::Patient;
-use ffsck_lab::programs::e2fsck_objection_to;
-use ffsck_lab::reader::{Inventory, inventory};
-use ffsck_lab::{assert_clean, check, repair, transcript};
 use rext3_format::Flavour;
+use rext3_lab::patient::Patient;
+use rext3_lab::programs::e2fsck_objection_to;
+use rext3_lab::reader::{Inventory, inventory};
+use rext3_lab::{assert_clean, check, repair, transcript};
 
 fn kinds(report: &Report) -> Vec<&'static str> {
     report.findings.iter().map(|record| record.kind).collect()

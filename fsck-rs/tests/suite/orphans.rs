@@ -1,9 +1,9 @@
 //! Deletions and truncations that were cut off are finished, and are not faults.
 
 use ffsck::{Mode, Options, Verdict};
-use ffsck_lab::patient::Patient;
-use ffsck_lab::programs::e2fsck_objection_to;
-use ffsck_lab::sample::{Builder, Format};
+use rext3_lab::patient::Patient;
+use rext3_lab::programs::e2fsck_objection_to;
+use rext3_lab::sample::{Builder, Format};
 use rext3_volume::{inodes, orphans};
 
 use crate::{assert_clean, changed, cure, kinds};
@@ -51,7 +51,7 @@ fn orphans_are_released_with_or_without_a_check() {
         );
 
         assert_eq!(
-            ffsck_lab::check(&patient.disk)
+            rext3_lab::check(&patient.disk)
                 .unwrap()
                 .statistics
                 .orphans_released,

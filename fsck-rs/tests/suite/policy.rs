@@ -1,9 +1,9 @@
 //! Preening and questions: what is repaired, and what waits.
 
 use ffsck::{Answer, Mode, Observer, Options, Outcome, Record, Report, Verdict};
-use ffsck_lab::patient::Patient;
-use ffsck_lab::sample::Format;
 use rext3_format::{BlockNr, InodeNr, State, Superblock, SuperblockTime};
+use rext3_lab::patient::Patient;
+use rext3_lab::sample::Format;
 
 use crate::{assert_clean, cure};
 
@@ -56,7 +56,7 @@ fn preening_leaves_what_loses_data_and_whatever_follows_from_it() {
             (report.exit_code(), repaired),
             (4, vec!["wrong-block-count"]),
             "{}",
-            ffsck_lab::transcript(&report)
+            rext3_lab::transcript(&report)
         );
         patient.edit_superblock(|superblock| assert!(superblock.state().contains(State::ERRORS)));
 
@@ -172,7 +172,7 @@ fn each_fault_is_asked_about_once_and_a_no_leaves_only_that_one() {
         )
     );
     assert_eq!(
-        crate::kinds(&ffsck_lab::check(&patient.disk).unwrap()),
+        crate::kinds(&rext3_lab::check(&patient.disk).unwrap()),
         ["inode-field"]
     );
 }
@@ -202,8 +202,8 @@ fn refusing_a_backup_superblock_ends_the_run_and_changes_nothing() {
 
 #[test]
 fn a_superblock_that_merely_sees_fewer_faults_is_not_preferred() {
-    let patient = Patient::new(ffsck_lab::programs::mke2fs(1, &["-t", "ext2", "-I", "128"]));
-    ffsck_lab::sample::Builder::edit(&patient.disk, 0, |builder| {
+    let patient = Patient::new(rext3_lab::programs::mke2fs(1, &["-t", "ext2", "-I", "128"]));
+    rext3_lab::sample::Builder::edit(&patient.disk, 0, |builder| {
         (0..40).for_each(|file| builder.write(&format!("/{file}"), [0]))
     });
     let patient = Patient::new(patient.disk);
@@ -217,7 +217,7 @@ fn a_superblock_that_merely_sees_fewer_faults_is_not_preferred() {
 
 #[test]
 fn a_volume_with_no_backup_superblock_is_mended_by_deduction() {
-    let sound = Patient::new(ffsck_lab::programs::mke2fs(4, &["-t", "ext3", "-I", "256"]));
+    let sound = Patient::new(rext3_lab::programs::mke2fs(4, &["-t", "ext3", "-I", "256"]));
     type Edit = fn(&mut rext3_format::Superblock<Vec<u8>>);
     let edits: [Edit; 7] = [
         |superblock| superblock.set_magic(0),

@@ -1,9 +1,9 @@
 //! A small repair is checked without another pass, and one that is not small never is.
 
 use ffsck::{Mode, Options, Scan};
-use ffsck_lab::patient::Patient;
-use ffsck_lab::sample::Format;
-use ffsck_lab::transcript;
+use rext3_lab::patient::Patient;
+use rext3_lab::sample::Format;
+use rext3_lab::transcript;
 
 use crate::cure;
 

@@ -1,6 +1,6 @@
 //! Quick slices of the damage campaign and of the fuzz targets, and the recovery table.
 
-use ffsck_lab::{campaign, fuzz, recovery};
+use rext3_lab::{campaign, fuzz, recovery};
 
 #[test]
 fn a_slice_of_the_damage_campaign_passes() {

@@ -1,10 +1,10 @@
 //! Each corruption in Table II of Ma et al., "ffsck: The Fast File System Checker", on each format,
 //! and on rext3 with a broken checksum and with a valid one.
 
-use ffsck_lab::patient::Patient;
-use ffsck_lab::sample::Format;
 use rext3_format::block_map::{pointer, set_pointer};
 use rext3_format::{BlockNr, Mode};
+use rext3_lab::patient::Patient;
+use rext3_lab::sample::Format;
 
 use crate::{changed, cure, kinds};
 
@@ -25,7 +25,7 @@ fn assert_repaired(kind: &str, may_change: &[&str], corrupt: impl Fn(&Patient)) 
         let (report, after) = cure(&patient);
         let context = format!(
             "{format:?}, resealed {reseals}:\n{}",
-            ffsck_lab::transcript(&report)
+            rext3_lab::transcript(&report)
         );
         let is_expected = |found: &&str| match *found {
             "inode-checksum" | "block-checksum" => !reseals,

@@ -1,11 +1,11 @@
 //! What rext3's tags and checksums bring back, and what they must not.
 
 use ffsck::Loss;
-use ffsck_lab::patient::Patient;
-use ffsck_lab::reader::Inventory;
-use ffsck_lab::sample::{Builder, Format};
 use rext3_format::block_map::pointer;
 use rext3_format::{BlockNr, GroupNr, InodeFlags, ZoneNr};
+use rext3_lab::patient::Patient;
+use rext3_lab::reader::Inventory;
+use rext3_lab::sample::{Builder, Format};
 
 use crate::{NOTHING, changed, cure, kinds};
 

@@ -2,13 +2,13 @@
 //!
 //! `cargo insta review`, or `INSTA_UPDATE=always`, brings the snapshots up to date.
 
-use ffsck_lab::journal::Log;
-use ffsck_lab::patient::Patient;
-use ffsck_lab::programs::debugfs;
-use ffsck_lab::sample::Format::{self, Ext3, Rext3};
 use rext3_format::attribute::BlockHeader;
 use rext3_format::journal::INCOMPAT_CHECKSUM_V3;
 use rext3_format::{BlockNr, Compat, GroupNr, InodeFlags, InodeNr, Mode, block_map};
+use rext3_lab::journal::Log;
+use rext3_lab::patient::Patient;
+use rext3_lab::programs::debugfs;
+use rext3_lab::sample::Format::{self, Ext3, Rext3};
 
 use crate::{cure, kinds};
 
@@ -35,7 +35,7 @@ fn assert_transcript(kind: &str, format: Format, damage: fn(&mut Patient)) {
     let mut patient = format.patient();
     damage(&mut patient);
     let (report, _) = cure(&patient);
-    let text = without_addresses(&ffsck_lab::transcript(&report));
+    let text = without_addresses(&rext3_lab::transcript(&report));
     assert!(kinds(&report).contains(&kind), "{text}");
     insta::with_settings!({ prepend_module_to_snapshot => false, omit_expression => true }, { insta::assert_snapshot!(kind, text) });
 }

@@ -1,14 +1,14 @@
 //! Growth on disks in memory, whose unused part holds a pattern, with ffsck as the judge.
 
 use ffsck::{Mode, Verdict};
-use ffsck_lab::crash::at_every_write;
-use ffsck_lab::disk::Disk;
-use ffsck_lab::patient::Patient;
-use ffsck_lab::reader::{Reader, inventory};
-use ffsck_lab::sample::{Builder, Format, rext3};
-use ffsck_lab::{check, repair, transcript};
 use mkfs_rext3::{Inodes, Options, Percent};
 use rext3_format::{BlockNr, FileBlock, FileType, Superblock};
+use rext3_lab::crash::at_every_write;
+use rext3_lab::disk::Disk;
+use rext3_lab::patient::Patient;
+use rext3_lab::reader::{Reader, inventory};
+use rext3_lab::sample::{Builder, Format, rext3};
+use rext3_lab::{check, repair, transcript};
 use rext3_volume::{Store, inodes};
 
 use super::*;

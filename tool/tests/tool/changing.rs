@@ -1,13 +1,13 @@
 //! `tune` and `grow`, as commands. Growth itself is tested beside its code.
 
 use ffsck::Verdict;
-use ffsck_lab::journal::Log;
-use ffsck_lab::programs::{e2fsck_objection, run};
-use ffsck_lab::reader::inventory;
-use ffsck_lab::sample::Format;
-use ffsck_lab::{check, repair};
 use rext3_device::undo::Recorder;
 use rext3_device::{Access, BlockIo, Caching, Device};
+use rext3_lab::journal::Log;
+use rext3_lab::programs::{e2fsck_objection, run};
+use rext3_lab::reader::inventory;
+use rext3_lab::sample::Format;
+use rext3_lab::{check, repair};
 use serde_json::json;
 
 use crate::Desk;
@@ -144,7 +144,7 @@ fn a_superblock_that_has_lost_its_rext3_flag_is_not_taken_for_ext3() {
 
 #[test]
 fn growth_is_reported_as_json() {
-    let desk = Desk::with(&ffsck_lab::sample::rext3(16, &Default::default()));
+    let desk = Desk::with(&rext3_lab::sample::rext3(16, &Default::default()));
     let planned = desk.look("grow -n --json image 64M").json();
     assert_eq!(desk.rext3("grow --json image 64M").json(), planned);
     let inodes = desk.look("info --json image").json()["geometry"]["inodes"].take();

@@ -6,14 +6,14 @@ use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, PermissionsExt, symli
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
-use ffsck_lab::disk::Disk;
-use ffsck_lab::journal::Log;
-use ffsck_lab::patient::Patient;
-use ffsck_lab::sample::{Builder, Format};
 use mkfs_rext3::{Layout, Options, Tree};
 use rext3_format::attribute::Name;
 use rext3_format::journal::INCOMPAT_CHECKSUM_V3;
 use rext3_format::{FileType, InodeNr, Mode};
+use rext3_lab::disk::Disk;
+use rext3_lab::journal::Log;
+use rext3_lab::patient::Patient;
+use rext3_lab::sample::{Builder, Format};
 use rext3_volume::inodes;
 use rustix::fs::{CWD, XattrFlags};
 
@@ -286,7 +286,7 @@ fn powers_are_granted_only_on_request() {
 
 #[test]
 fn a_tree_deeper_than_any_path_is_copied_with_its_hard_links() {
-    let disk = ffsck_lab::sample::rext3(16, &Options::default());
+    let disk = rext3_lab::sample::rext3(16, &Options::default());
     Builder::edit(&disk, 1, |builder| {
         let mut path = String::new();
         for _ in 0..40 {

@@ -1,10 +1,10 @@
 //! `ls`, `stat` and `cat`.
 
-use ffsck_lab::journal::Log;
-use ffsck_lab::patient::Patient;
-use ffsck_lab::sample::{Builder, Format};
 use rext3_format::journal::INCOMPAT_CHECKSUM_V3;
 use rext3_format::{BlockNr, DeviceNr, FileType, InodeTime, Mode, Timestamp};
+use rext3_lab::journal::Log;
+use rext3_lab::patient::Patient;
+use rext3_lab::sample::{Builder, Format};
 use serde_json::json;
 
 use crate::{Desk, contents};
@@ -226,7 +226,7 @@ fn a_volume_with_no_superblock_or_descriptors_is_still_read() {
 fn seeded_damage_ends_every_command_in_a_result_or_an_error() {
     let mut codes = std::collections::BTreeSet::new();
     for seed in 0..24 {
-        let case = ffsck_lab::campaign::Case::new(seed);
+        let case = rext3_lab::campaign::Case::new(seed);
         let desk = Desk::with(&case.patient.disk);
         for line in [
             "ls -lR --check never image",

@@ -60,7 +60,7 @@ impl Image {
     }
 
     fn run(&self, program: &str, arguments: &[&str]) {
-        let mut command = ffsck_lab::programs::command(program);
+        let mut command = rext3_lab::programs::command(program);
         command.current_dir(&self.0.0).args(arguments).arg("image");
         assert!(command.output().unwrap().status.success());
     }

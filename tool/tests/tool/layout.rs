@@ -1,9 +1,9 @@
 //! `owner` and `map`.
 
-use ffsck_lab::patient::Patient;
-use ffsck_lab::sample::{Builder, Format, rext3};
 use mkfs_rext3::{Options, Percent};
 use rext3_format::{GroupNr, InodeNr};
+use rext3_lab::patient::Patient;
+use rext3_lab::sample::{Builder, Format, rext3};
 use serde_json::{Value, json};
 
 use crate::Desk;
@@ -133,7 +133,7 @@ fn the_map_accounts_for_every_block_in_use() {
         let zones = Desk::with(&patient.disk).look("map --json image").json();
         let used =
             ["tables", "metadata", "spill", "data", "data_in_region"].map(|key| total(&zones, key));
-        let counted = ffsck_lab::check(&patient.disk)
+        let counted = rext3_lab::check(&patient.disk)
             .unwrap()
             .statistics
             .used_blocks;
@@ -195,7 +195,7 @@ fn spill_shows_in_the_counts_and_in_both_pictures() {
 
 #[test]
 fn a_volume_that_starts_like_a_picture_is_not_replaced_by_its_own() {
-    let disk = ffsck_lab::sample::rext3(16, &Options::default());
+    let disk = rext3_lab::sample::rext3(16, &Options::default());
     disk.poke(0, b"<svg");
     Desk::with(&disk)
         .look("map --svg image image")

@@ -11,7 +11,7 @@ use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
 
-use ffsck_lab::disk::Disk;
+use rext3_lab::disk::Disk;
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -106,7 +106,7 @@ impl Finished {
 }
 
 /// The contents of a small file, as the volume had them before any damage.
-fn contents(patient: &ffsck_lab::patient::Patient, path: &str) -> Vec<u8> {
+fn contents(patient: &rext3_lab::patient::Patient, path: &str) -> Vec<u8> {
     let inode = patient.inode(path);
     let mut bytes = vec![0; inode.size() as usize];
     for (offset, piece) in patient.before().pieces(&inode).unwrap() {

@@ -10,9 +10,9 @@ use std::path::Path;
 use std::process::Output;
 use std::sync::Mutex;
 
-pub(crate) use ffsck_lab::assert_clean;
 use mkfs_rext3::{Error, Layout, Options, Report, Tree};
 use rext3_device::BlockIo;
+pub(crate) use rext3_lab::assert_clean;
 
 pub(crate) const MIB: u64 = 1 << 20;
 
@@ -116,7 +116,7 @@ pub(crate) fn copy(root: &Path, disk: &dyn BlockIo, options: &Options) -> Result
 
 /// Runs `program` in `directory`, with no terminal.
 pub(crate) fn run(directory: &Path, program: &str, arguments: &[impl AsRef<OsStr>]) -> Output {
-    ffsck_lab::programs::command(program)
+    rext3_lab::programs::command(program)
         .current_dir(directory)
         .args(arguments)
         .output()

@@ -14,7 +14,7 @@ pub(crate) struct Disk(pub(crate) MemoryDevice);
 
 /// Runs one of e2fsprogs' tools.
 pub(crate) fn run(tool: &str, arguments: &[&str], image: &Path) -> Output {
-    ffsck_lab::programs::command(tool)
+    rext3_lab::programs::command(tool)
         .args(arguments)
         .arg(image)
         .output()
@@ -106,6 +106,6 @@ impl Disk {
                 "{report}"
             );
         }
-        ffsck_lab::assert_clean(&self.0);
+        rext3_lab::assert_clean(&self.0);
     }
 }

@@ -7,14 +7,14 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use clap::Parser;
-use ffsck_lab::bulk::{self, Population};
-use ffsck_lab::campaign::{self, Case};
-use ffsck_lab::peers::{self, Peer};
-use ffsck_lab::reader::Reader;
-use ffsck_lab::sample::Format;
-use ffsck_lab::{corpus, recovery};
 use rext3_device::{Size, SyntaxError};
 use rext3_format::FileType;
+use rext3_lab::bulk::{self, Population};
+use rext3_lab::campaign::{self, Case};
+use rext3_lab::peers::{self, Peer};
+use rext3_lab::reader::Reader;
+use rext3_lab::sample::Format;
+use rext3_lab::{corpus, recovery};
 use sha2::{Digest, Sha256};
 
 #[derive(Parser)]
