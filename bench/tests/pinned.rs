@@ -103,7 +103,9 @@ fn age(store: CachedStore) -> Result {
         let mut directory = create(&store, &mut root, number, FileType::Directory)?;
         directory.make_directory(&store, InodeNr::ROOT)?;
         for inode in [InodeNr::ROOT, directory.number()] {
-            inodes::update(&store, inode, |inode| inode.set_links(inode.links() + 1))?;
+            inodes::update(&store, inode, |inode| {
+                inode.set_links_count(inode.links_count() + 1)
+            })?;
         }
         directories.push(directory);
     }
@@ -117,11 +119,11 @@ fn age(store: CachedStore) -> Result {
         let (mut len, wanted) = (step.from.unwrap_or(0), step.to.unwrap_or(0));
         while len < wanted {
             let run = file.allocate(&store, FileBlock(len), (wanted - len) as u32)?;
-            len += u64::from(run.len());
+            len += run.len();
         }
         while file.shrink(&store, FileBlock(wanted))? == Progress::More {}
         inodes::update(&store, file.number(), |inode| {
-            inode.set_size(wanted * BLOCK)
+            inode.set_i_size(wanted * BLOCK)
         })?;
         if step.to.is_some() {
             files.insert(step.file, file);
@@ -136,7 +138,7 @@ fn age(store: CachedStore) -> Result {
 fn create(store: &CachedStore, parent: &mut File, name: usize, kind: FileType) -> Result<File> {
     let file = File::create(store, parent.number(), Mode::new(kind, 0o755), 1)?;
     parent.insert(store, name.to_string().as_bytes(), file.number(), kind)?;
-    inodes::update(store, file.number(), |inode| inode.set_links(1))?;
+    inodes::update(store, file.number(), |inode| inode.set_links_count(1))?;
     Ok(file)
 }
 

@@ -7,13 +7,14 @@ use core::ops::Range;
 
 use crate::field::{join, Field};
 use crate::{
-    bitmap, crc_shift, to_usize, BlockNr, Descriptor, Flavour, GroupNr, Inode, InodeNr, Superblock,
+    bitmap, crc_shift, to_u32, to_usize, BlockNr, Descriptor, Flavour, GroupNr, Inode, InodeNr,
+    Superblock,
 };
 
 /// Extends a standard CRC-32C over more bytes. The CRC of nothing is 0.
 pub type Crc32c = fn(u32, &[u8]) -> u32;
 
-/// Computes one volume's checksums. A plain volume has none: all pass, and sealing does nothing.
+/// Computes one volume's checksums. A plain volume has none: all pass, and none is ever set.
 #[derive(Clone, Copy, Debug)]
 pub struct Checksums {
     crc32c: Crc32c,
@@ -39,44 +40,49 @@ impl Checksums {
     }
 
     /// Whether the tagged `block` at `address` has the right checksum.
-    pub fn block_is_sealed(&self, address: BlockNr, block: &[u8]) -> bool {
-        self.is_sealed(address.0, block, block.len().saturating_sub(4))
+    pub fn block_csum_verify(&self, address: BlockNr, block: &[u8]) -> bool {
+        self.csum_verify(to_u32(address.0), block, block.len().saturating_sub(4))
     }
 
     /// Brings the checksum of the tagged `block` at `address` up to date.
-    pub fn seal_block(&self, address: BlockNr, block: &mut [u8]) {
-        self.seal(address.0, block, block.len().saturating_sub(4));
+    pub fn block_csum_set(&self, address: BlockNr, block: &mut [u8]) {
+        self.csum_set(to_u32(address.0), block, block.len().saturating_sub(4));
     }
 
     /// Whether an inode has the right checksum. A blank slot does not.
-    pub fn inode_is_sealed(&self, number: InodeNr, inode: &Inode<impl AsRef<[u8]>>) -> bool {
-        self.is_sealed(number.0, inode.0.as_ref(), Inode::CHECKSUM_OFFSET)
+    pub fn inode_csum_verify(&self, number: InodeNr, inode: &Inode<impl AsRef<[u8]>>) -> bool {
+        self.csum_verify(number.0, inode.0.as_ref(), Inode::CHECKSUM_OFFSET)
     }
 
     /// Brings an inode's checksum up to date.
-    pub fn seal_inode(&self, number: InodeNr, inode: &mut Inode<impl AsMut<[u8]>>) {
-        self.seal(number.0, inode.0.as_mut(), Inode::CHECKSUM_OFFSET);
+    pub fn inode_csum_set(&self, number: InodeNr, inode: &mut Inode<impl AsMut<[u8]>>) {
+        self.csum_set(number.0, inode.0.as_mut(), Inode::CHECKSUM_OFFSET);
     }
 
     /// Whether a descriptor has the right checksum.
-    pub fn descriptor_is_sealed(
+    pub fn descriptor_csum_verify(
         &self,
         group: GroupNr,
         descriptor: &Descriptor<impl AsRef<[u8]>>,
     ) -> bool {
-        self.is_sealed(group.0, descriptor.0.as_ref(), Descriptor::CHECKSUM_OFFSET)
+        self.csum_verify(group.0, descriptor.0.as_ref(), Descriptor::CHECKSUM_OFFSET)
     }
 
     /// Brings a descriptor's checksum up to date.
-    pub fn seal_descriptor(&self, group: GroupNr, descriptor: &mut Descriptor<impl AsMut<[u8]>>) {
-        self.seal(group.0, descriptor.0.as_mut(), Descriptor::CHECKSUM_OFFSET);
+    pub fn descriptor_csum_set(
+        &self,
+        group: GroupNr,
+        descriptor: &mut Descriptor<impl AsMut<[u8]>>,
+    ) {
+        self.csum_set(group.0, descriptor.0.as_mut(), Descriptor::CHECKSUM_OFFSET);
     }
 
     /// The checksum that a descriptor keeps of the whole bitmap block at `address`.
     ///
     /// On a plain volume it is 0, which is also what a plain descriptor reads as.
     pub fn bitmap(&self, address: BlockNr, block: &[u8]) -> u32 {
-        self.compute(address.0, block, block.len()).unwrap_or(0)
+        self.compute(to_u32(address.0), block, block.len())
+            .unwrap_or(0)
     }
 
     /// Does [`bitmap::fill`] on the bitmap at `address`, and turns its `checksum` into the new one.
@@ -108,12 +114,12 @@ impl Checksums {
             .map_or_else(|| self.bitmap(address, block), |change| checksum ^ change)
     }
 
-    fn is_sealed(&self, number: u32, bytes: &[u8], field: usize) -> bool {
+    fn csum_verify(&self, number: u32, bytes: &[u8], field: usize) -> bool {
         self.compute(number, bytes, field)
             .is_none_or(|right| right == u32::get(bytes, field))
     }
 
-    fn seal(&self, number: u32, bytes: &mut [u8], field: usize) {
+    fn csum_set(&self, number: u32, bytes: &mut [u8], field: usize) {
         if let Some(checksum) = self.compute(number, bytes, field) {
             checksum.put(bytes, field);
         }

@@ -10,14 +10,14 @@ pub const MAX_NAME: usize = 255;
 /// Bytes in an entry before its name.
 pub const HEADER: usize = 8;
 /// The length of the shortest entry.
-pub const MIN_RECORD: usize = record_len(1);
+pub const MIN_REC_LEN: usize = rec_len(1);
 
 /// The one length that does not fit its field: a whole block of the largest size.
 const WHOLE_64K: usize = 1 << 16;
 
 /// The room that an entry needs for a name of `name_len` bytes.
 #[inline]
-pub const fn record_len(name_len: usize) -> usize {
+pub const fn rec_len(name_len: usize) -> usize {
     name_len.saturating_add(HEADER + 3) & !3
 }
 
@@ -29,7 +29,7 @@ pub fn is_valid_name(name: &[u8]) -> bool {
 
 record! {
     /// A view of the bytes from the start of an entry, with nothing checked.
-    RawEntry {
+    RawDirent {
         /// The file, or [`InodeNr::NONE`] if the entry is unused.
         0x0 pub inode, set_inode: InodeNr;
         0x4 stored_len, set_stored_len: u16;
@@ -40,10 +40,10 @@ record! {
     }
 }
 
-impl<B: AsRef<[u8]>> RawEntry<B> {
+impl<B: AsRef<[u8]>> RawDirent<B> {
     /// The distance to the next entry.
     #[inline]
-    pub fn record_len(&self) -> usize {
+    pub fn rec_len(&self) -> usize {
         match self.stored_len() {
             0 | u16::MAX if self.0.as_ref().len() == WHOLE_64K => WHOLE_64K,
             len => len.into(),
@@ -51,9 +51,9 @@ impl<B: AsRef<[u8]>> RawEntry<B> {
     }
 }
 
-impl<B: AsMut<[u8]>> RawEntry<B> {
-    /// Sets [`Self::record_len`].
-    pub fn set_record_len(&mut self, len: usize) {
+impl<B: AsMut<[u8]>> RawDirent<B> {
+    /// Sets [`Self::rec_len`].
+    pub fn set_rec_len(&mut self, len: usize) {
         self.set_stored_len(u16::try_from(len).unwrap_or(u16::MAX));
     }
 
@@ -63,7 +63,7 @@ impl<B: AsMut<[u8]>> RawEntry<B> {
         let room = self
             .0
             .as_mut()
-            .get_mut(HEADER..record_len(name.len()))
+            .get_mut(HEADER..rec_len(name.len()))
             .unwrap_or_default();
         for (index, byte) in room.iter_mut().enumerate() {
             *byte = Field::get(name, index);
@@ -72,17 +72,17 @@ impl<B: AsMut<[u8]>> RawEntry<B> {
 }
 
 /// A view of the entry at `offset` in `body`, for changing it.
-pub fn entry_mut(body: &mut [u8], offset: usize) -> RawEntry<&mut [u8]> {
-    RawEntry(body.get_mut(offset..).unwrap_or_default())
+pub fn dirent_mut(body: &mut [u8], offset: usize) -> RawDirent<&mut [u8]> {
+    RawDirent(body.get_mut(offset..).unwrap_or_default())
 }
 
 /// An entry that lies whole within its block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Entry<'a> {
+pub struct Dirent<'a> {
     /// Where it starts in the block.
     pub offset: usize,
     /// The distance to the next entry.
-    pub record_len: usize,
+    pub rec_len: usize,
     /// The file, or [`InodeNr::NONE`] if the entry is unused. Its range is not checked.
     pub inode: InodeNr,
     /// The [`FileType::code`], or 0 for unknown.
@@ -91,25 +91,22 @@ pub struct Entry<'a> {
     pub name: &'a [u8],
 }
 
-impl<'a> Entry<'a> {
+impl<'a> Dirent<'a> {
     /// Decodes the entry at `offset` in the `body` of a directory block.
     #[inline]
-    pub fn at(body: &'a [u8], offset: usize) -> Result<Self, BrokenEntry> {
-        let broken = |defect| BrokenEntry { offset, defect };
-        let raw = RawEntry(body.get(offset..).unwrap_or_default());
-        let record_len = raw.record_len();
-        if record_len < MIN_RECORD || record_len & 3 != 0 {
-            return Err(broken(EntryDefect::BadLength));
+    pub fn at(body: &'a [u8], offset: usize) -> Result<Self, BadDirent> {
+        let broken = |defect| BadDirent { offset, defect };
+        let raw = RawDirent(body.get(offset..).unwrap_or_default());
+        let rec_len = raw.rec_len();
+        if rec_len < MIN_REC_LEN || rec_len & 3 != 0 {
+            return Err(broken(DirentDefect::BadLength));
         }
-        let record = raw
-            .0
-            .get(..record_len)
-            .ok_or(broken(EntryDefect::PastEnd))?;
+        let record = raw.0.get(..rec_len).ok_or(broken(DirentDefect::PastEnd))?;
         let name = record.get(HEADER..HEADER.saturating_add(raw.name_len().into()));
-        let name = name.ok_or(broken(EntryDefect::NameTooLong))?;
+        let name = name.ok_or(broken(DirentDefect::NameTooLong))?;
         Ok(Self {
             offset,
-            record_len,
+            rec_len,
             inode: raw.inode(),
             type_code: raw.type_code(),
             name,
@@ -137,7 +134,7 @@ impl<'a> Entry<'a> {
     #[inline]
     pub fn needed_len(&self) -> usize {
         if self.is_used() {
-            record_len(self.name.len())
+            rec_len(self.name.len())
         } else {
             0
         }
@@ -146,13 +143,13 @@ impl<'a> Entry<'a> {
     /// Where the next entry starts.
     #[inline]
     pub fn end(&self) -> usize {
-        self.offset.saturating_add(self.record_len)
+        self.offset.saturating_add(self.rec_len)
     }
 }
 
 /// Why the chain of entries cannot be followed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum EntryDefect {
+pub enum DirentDefect {
     /// The record is too short, or not a multiple of four bytes.
     BadLength,
     /// The record runs past the block's body.
@@ -163,19 +160,19 @@ pub enum EntryDefect {
 
 /// The place where the chain of entries breaks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct BrokenEntry {
+pub struct BadDirent {
     /// Where the entry starts in the block.
     pub offset: usize,
     /// What is wrong with it.
-    pub defect: EntryDefect,
+    pub defect: DirentDefect,
 }
 
-impl fmt::Display for BrokenEntry {
+impl fmt::Display for BadDirent {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let defect = match self.defect {
-            EntryDefect::BadLength => "has an impossible length",
-            EntryDefect::PastEnd => "runs past the end of the block",
-            EntryDefect::NameTooLong => "is too short for its name",
+            DirentDefect::BadLength => "has an impossible length",
+            DirentDefect::PastEnd => "runs past the end of the block",
+            DirentDefect::NameTooLong => "is too short for its name",
         };
         write!(f, "the entry at byte {} {defect}", self.offset)
     }
@@ -183,10 +180,10 @@ impl fmt::Display for BrokenEntry {
 
 /// Each entry of a block's `body`, unused ones too. A broken entry is the last item.
 #[inline]
-pub fn entries(body: &[u8]) -> impl Iterator<Item = Result<Entry<'_>, BrokenEntry>> {
+pub fn dirents(body: &[u8]) -> impl Iterator<Item = Result<Dirent<'_>, BadDirent>> {
     let mut offset = 0;
     core::iter::from_fn(move || {
-        let entry = (offset < body.len()).then(|| Entry::at(body, offset))?;
+        let entry = (offset < body.len()).then(|| Dirent::at(body, offset))?;
         offset = entry.map_or(body.len(), |entry| entry.end());
         Some(entry)
     })

@@ -1,12 +1,12 @@
 //! The checked dimensions of a volume, and where its groups, descriptors and inodes lie.
 
 use core::fmt;
-use core::num::NonZeroU32;
+use core::num::{NonZeroU32, NonZeroU64};
 
 use crate::block_map::Shape;
 use crate::field::halves;
 use crate::{
-    to_usize, BlockNr, BlockRange, Descriptor, Features, GroupNr, Incompat, Inode, InodeNr,
+    to_u32, to_usize, BlockNr, BlockRange, Descriptor, Features, GroupNr, Incompat, Inode, InodeNr,
     RoCompat, Superblock, Tag, ZoneNr,
 };
 
@@ -71,7 +71,7 @@ pub struct Geometry {
     inodes_per_block: NonZeroU32,
     group_count: u32,
     first_inode: InodeNr,
-    has_entry_types: bool,
+    has_filetype: bool,
     has_large_files: bool,
     reserved_descriptor_blocks: u32,
     pub(crate) sparse_backups: bool,
@@ -127,8 +127,8 @@ impl Geometry {
         let first = sb.first_data_block();
         require("first data block", first, first == u32::from(log == 0))?;
         let blocks = BlockRange {
-            start: BlockNr(first),
-            end: BlockNr(sb.block_count()),
+            start: BlockNr(u64::from(first)),
+            end: BlockNr(u64::from(sb.block_count())),
         };
 
         // A bitmap is one block, and a descriptor's counts are 16 bits wide.
@@ -139,7 +139,9 @@ impl Geometry {
         let blocks_per_group = field("number of blocks in a group", value, fits)?;
         let clusters = sb.clusters_per_group();
         require("number of clusters in a group", clusters, clusters == value)?;
-        let group_count = blocks.len().div_ceil(blocks_per_group.get());
+        let groups_in =
+            |blocks: BlockRange| to_u32(blocks.len().div_ceil(blocks_per_group.get().into()));
+        let group_count = groups_in(blocks);
         require("block count", sb.block_count(), group_count > 0)?;
 
         let (size, first_inode) = match sb.revision() {
@@ -180,8 +182,8 @@ impl Geometry {
         let grown_from = if rext3 { sb.grown_from() } else { 0 };
         require("original size", grown_from, grown_from < sb.block_count())?;
         let (original_blocks, _) = match grown_from {
-            0 => blocks.split_at(u32::MAX),
-            len => blocks.split_at(len),
+            0 => blocks.split_at(u64::MAX),
+            len => blocks.split_at(u64::from(len)),
         };
 
         let geometry = Self {
@@ -193,14 +195,14 @@ impl Geometry {
             inodes_per_block,
             group_count,
             first_inode,
-            has_entry_types: sb.incompat().contains(Incompat::FILETYPE),
+            has_filetype: sb.incompat().contains(Incompat::FILETYPE),
             has_large_files: sb.ro_compat().contains(RoCompat::LARGE_FILE),
-            reserved_descriptor_blocks: sb.reserved_descriptor_blocks().into(),
+            reserved_descriptor_blocks: sb.reserved_gdt_blocks().into(),
             sparse_backups: sb.ro_compat().contains(RoCompat::SPARSE_SUPER),
             groups_per_zone,
             region_blocks,
             original_blocks,
-            original_groups: original_blocks.len().div_ceil(blocks_per_group.get()),
+            original_groups: groups_in(original_blocks),
         };
         geometry.check_tables_fit()?;
         Ok(geometry)
@@ -284,7 +286,7 @@ impl Geometry {
         Shape::for_body(halves(self.body_len() as u64).0)
     }
 
-    /// [`Inode::sectors`] that a block counts for.
+    /// [`Inode::i_blocks`] that a block counts for.
     #[inline]
     pub fn sectors_per_block(&self) -> u32 {
         self.block_size() / Inode::SECTOR_SIZE
@@ -316,8 +318,8 @@ impl Geometry {
 
     /// Whether directory entries give the file's type.
     #[inline]
-    pub fn has_entry_types(&self) -> bool {
-        self.has_entry_types
+    pub fn has_filetype(&self) -> bool {
+        self.has_filetype
     }
 
     /// The blocks that belong to groups. With 1 KiB blocks, block 0 is not one of them.
@@ -334,7 +336,7 @@ impl Geometry {
     /// Where `block` starts, in bytes.
     #[inline]
     pub fn byte_offset(&self, block: BlockNr) -> u64 {
-        u64::from(block.0) << self.block_shift()
+        block.0 << self.block_shift()
     }
 
     /// Blocks in a whole group.
@@ -357,7 +359,9 @@ impl Geometry {
     /// The group that `block` lies in.
     #[inline]
     pub fn group_of(&self, block: BlockNr) -> GroupNr {
-        GroupNr(block.since(self.blocks.start) / self.blocks_per_group)
+        GroupNr(to_u32(
+            block.since(self.blocks.start) / NonZeroU64::from(self.blocks_per_group),
+        ))
     }
 
     /// The blocks of `group`. The last group may be short.
@@ -366,8 +370,8 @@ impl Geometry {
         let start = self
             .blocks
             .start
-            .plus(group.0.saturating_mul(self.blocks_per_group()));
-        BlockRange::at(start, self.blocks_per_group()).intersect(self.blocks)
+            .plus(u64::from(group.0).saturating_mul(self.blocks_per_group().into()));
+        BlockRange::at(start, u64::from(self.blocks_per_group())).intersect(self.blocks)
     }
 
     /// The block that holds the primary superblock, and its offset there.
@@ -392,15 +396,15 @@ impl Geometry {
     /// The blocks of the primary descriptor table.
     pub fn descriptor_blocks(&self) -> BlockRange {
         let bytes = u64::from(self.group_count).saturating_mul(self.descriptor_size().into());
-        let (len, _) = halves(bytes.div_ceil(self.block_size().into()));
+        let len = bytes.div_ceil(self.block_size().into());
         BlockRange::at(self.blocks.start.plus(1), len)
     }
 
     /// The blocks after the primary descriptor table that are kept for it to grow into.
-    pub fn reserved_descriptor_blocks(&self) -> BlockRange {
+    pub fn reserved_gdt_blocks(&self) -> BlockRange {
         BlockRange::at(
             self.descriptor_blocks().end,
-            self.reserved_descriptor_blocks,
+            u64::from(self.reserved_descriptor_blocks),
         )
     }
 
@@ -410,7 +414,7 @@ impl Geometry {
         let block = self
             .descriptor_blocks()
             .start
-            .plus(halves(byte >> self.block_shift()).0);
+            .plus(byte >> self.block_shift());
         (block, to_usize(halves(byte).0 % self.block_size))
     }
 

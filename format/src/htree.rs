@@ -10,69 +10,69 @@ use crate::hash::HashKind;
 use crate::{dir, InodeNr};
 
 /// The most levels of nodes between the root and the leaves.
-pub const MAX_NODE_LEVELS: u8 = 1;
-const LINK_SIZE: usize = 8;
+pub const MAX_INDIRECT_LEVELS: u8 = 1;
+const ENTRY_SIZE: usize = 8;
 const ROOT_INFO_LEN: u8 = 8;
 
 record! {
     /// A view of the body of an indexed directory's first block.
-    Root {
+    DxRoot {
         0x18 reserved, set_reserved: u32;
         /// The code of the [`HashKind`].
         0x1c pub hash_code, set_hash_code: u8;
         0x1d info_len, set_info_len: u8;
         /// Levels of nodes between the root and the leaves.
-        0x1e pub node_levels, set_node_levels: u8;
+        0x1e pub indirect_levels, set_indirect_levels: u8;
         0x1f flags, set_flags: u8;
     }
 }
 
-impl<B: AsRef<[u8]>> Root<B> {
+impl<B: AsRef<[u8]>> DxRoot<B> {
     /// The index's hash, if `.` and `..` leave room for a root and its header is one we know.
     pub fn hash_kind(&self) -> Option<HashKind> {
         let body = self.0.as_ref();
-        let dot = dir::Entry::at(body, 0).ok()?;
-        let dot_dot = dir::Entry::at(body, dot.end()).ok()?;
-        let known = dot.record_len == dir::MIN_RECORD
+        let dot = dir::Dirent::at(body, 0).ok()?;
+        let dot_dot = dir::Dirent::at(body, dot.end()).ok()?;
+        let known = dot.rec_len == dir::MIN_REC_LEN
             && dot_dot.end() == body.len()
             && self.reserved() == 0
             && self.info_len() == ROOT_INFO_LEN
-            && self.node_levels() <= MAX_NODE_LEVELS
+            && self.indirect_levels() <= MAX_INDIRECT_LEVELS
             && self.flags() & 1 == 0;
         HashKind::from_code(self.hash_code()).filter(|_| known)
     }
 }
 
-impl<B: AsMut<[u8]>> Root<B> {
-    /// Writes the header. `.` and `..` must be there already, and [`Table::reset`] must follow.
-    pub fn format(&mut self, kind: HashKind, node_levels: u8) {
+impl<B: AsMut<[u8]>> DxRoot<B> {
+    /// Writes the header. `.` and `..` must be there already, and [`DxEntries::reset`] must follow.
+    pub fn format(&mut self, kind: HashKind, indirect_levels: u8) {
         self.set_reserved(0);
         self.set_hash_code(kind as u8);
         self.set_info_len(ROOT_INFO_LEN);
-        self.set_node_levels(node_levels);
+        self.set_indirect_levels(indirect_levels);
         self.set_flags(0);
     }
 }
 
 /// Whether `body` is one unused entry with no name, as a node's is. An empty leaf may be too.
 pub fn may_be_node(body: &[u8]) -> bool {
-    dir::Entry::at(body, 0)
+    dir::Dirent::at(body, 0)
         .is_ok_and(|entry| !entry.is_used() && entry.name.is_empty() && entry.end() == body.len())
 }
 
-/// Writes the entry that hides a node. [`Table::reset`] must follow.
+/// Writes the entry that hides a node. [`DxEntries::reset`] must follow.
 pub fn format_node(body: &mut [u8]) {
     let len = body.len();
-    let mut entry = dir::entry_mut(body, 0);
+    let mut entry = dir::dirent_mut(body, 0);
     entry.set_inode(InodeNr::NONE);
-    entry.set_record_len(len);
+    entry.set_rec_len(len);
     entry.set_name_len(0);
     entry.set_type_code(0);
 }
 
 /// One way down from the root or a node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Link {
+pub struct DxEntry {
     /// The lowest hash under it. For link 0 this reads as 0 and is not written.
     pub hash: u32,
     /// The block of the directory that it leads to.
@@ -81,14 +81,14 @@ pub struct Link {
 
 /// Which kind of index block a table lies in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Holder {
+pub enum DxBlock {
     /// The root.
     Root,
     /// A node.
     Node,
 }
 
-impl Holder {
+impl DxBlock {
     /// Where the table starts in the block.
     pub const fn offset(self) -> usize {
         match self {
@@ -99,23 +99,23 @@ impl Holder {
 
     /// How many links fit in a body of `body_len` bytes.
     pub const fn capacity(self, body_len: usize) -> usize {
-        body_len.saturating_sub(self.offset()) / LINK_SIZE
+        body_len.saturating_sub(self.offset()) / ENTRY_SIZE
     }
 
     /// The table in `body`.
-    pub fn table(self, body: &[u8]) -> Table<&[u8]> {
-        Table(body.get(self.offset()..).unwrap_or_default())
+    pub fn table(self, body: &[u8]) -> DxEntries<&[u8]> {
+        DxEntries(body.get(self.offset()..).unwrap_or_default())
     }
 
     /// The table in `body`, for changing.
-    pub fn table_mut(self, body: &mut [u8]) -> Table<&mut [u8]> {
-        Table(body.get_mut(self.offset()..).unwrap_or_default())
+    pub fn table_mut(self, body: &mut [u8]) -> DxEntries<&mut [u8]> {
+        DxEntries(body.get_mut(self.offset()..).unwrap_or_default())
     }
 }
 
 record! {
     /// A view of a table of links, to the end of the block's body.
-    Table {
+    DxEntries {
         /// How many links fit.
         0x0 pub limit, set_limit: u16;
         /// How many there are.
@@ -123,18 +123,18 @@ record! {
     }
 }
 
-impl<B: AsRef<[u8]>> Table<B> {
+impl<B: AsRef<[u8]>> DxEntries<B> {
     /// Whether the limit is that of the block, and the count is between one and the limit.
     pub fn is_sound(&self) -> bool {
-        usize::from(self.limit()) == self.0.as_ref().len() / LINK_SIZE
+        usize::from(self.limit()) == self.0.as_ref().len() / ENTRY_SIZE
             && (1..=self.limit()).contains(&self.count())
     }
 
     /// The link at `index`.
     #[inline]
-    pub fn link(&self, index: usize) -> Link {
-        let (bytes, offset) = (self.0.as_ref(), index.saturating_mul(LINK_SIZE));
-        Link {
+    pub fn link(&self, index: usize) -> DxEntry {
+        let (bytes, offset) = (self.0.as_ref(), index.saturating_mul(ENTRY_SIZE));
+        DxEntry {
             hash: if index == 0 {
                 0
             } else {
@@ -145,23 +145,23 @@ impl<B: AsRef<[u8]>> Table<B> {
     }
 
     /// Each link, in order.
-    pub fn links(&self) -> impl Iterator<Item = Link> + '_ {
+    pub fn links(&self) -> impl Iterator<Item = DxEntry> + '_ {
         (0..self.count().into()).map(|index| self.link(index))
     }
 }
 
-impl<B: AsMut<[u8]>> Table<B> {
+impl<B: AsMut<[u8]>> DxEntries<B> {
     /// Empties the table and sets its limit.
     pub fn reset(&mut self) {
         let bytes = self.0.as_mut();
         bytes.fill(0);
-        let limit = u16::try_from(bytes.len() / LINK_SIZE).unwrap_or(u16::MAX);
+        let limit = u16::try_from(bytes.len() / ENTRY_SIZE).unwrap_or(u16::MAX);
         self.set_limit(limit);
     }
 
     /// Sets [`Self::link`], and not the count.
-    pub fn set_link(&mut self, index: usize, link: Link) {
-        let (bytes, offset) = (self.0.as_mut(), index.saturating_mul(LINK_SIZE));
+    pub fn set_link(&mut self, index: usize, link: DxEntry) {
+        let (bytes, offset) = (self.0.as_mut(), index.saturating_mul(ENTRY_SIZE));
         if index != 0 {
             link.hash.put(bytes, offset);
         }

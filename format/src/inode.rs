@@ -134,36 +134,36 @@ record! {
         /// Type and permissions.
         0x00 pub mode, set_mode: Mode;
         0x02 uid_low, set_uid_low: [u8; 2];
-        /// The low half of [`Self::size`].
+        /// The low half of [`Self::i_size`].
         0x04 pub size_low, set_size_low: u32;
         /// When the inode was freed, or on the orphan list [`Self::next_orphan`]; else 0.
-        0x14 pub deletion_time, set_deletion_time: u32;
-        /// The same word as [`Self::deletion_time`], for an inode on the orphan list.
+        0x14 pub dtime, set_dtime: u32;
+        /// The same word as [`Self::dtime`], for an inode on the orphan list.
         0x14 pub next_orphan, set_next_orphan: InodeNr;
         0x18 gid_low, set_gid_low: [u8; 2];
         /// Directory entries that name the inode.
-        0x1a pub links, set_links: u16;
-        0x1c sectors_low, set_sectors_low: u32;
+        0x1a pub links_count, set_links_count: u16;
+        0x1c i_blocks_low, set_i_blocks_low: u32;
         /// Flags.
         0x20 pub flags, set_flags: InodeFlags;
         /// The root of the block map, a short symlink's target, or a device number.
-        0x28 pub pointer_bytes, set_pointer_bytes: [u8; 60];
+        0x28 pub i_block, set_i_block: [u8; 60];
         /// Tells this file from earlier ones that had its number.
         0x64 pub generation, set_generation: u32;
         /// The block of extended attributes, if there is one.
-        0x68 pub attribute_block, set_attribute_block: BlockNr;
-        /// The high half of [`Self::size`].
+        0x68 pub file_acl, set_file_acl: BlockNr;
+        /// The high half of [`Self::i_size`].
         0x6c pub size_high, set_size_high: u32;
         /// rext3: the directory that the file was made in or last moved to. Plain: zero.
         0x70 pub parent_hint, set_parent_hint: InodeNr;
-        /// rext3: the high bits of [`Self::sectors`]. Plain: zero.
-        0x74 pub sectors_high, set_sectors_high: u16;
-        /// ext4's high bits of [`Self::attribute_block`]; zero here.
-        0x76 pub attribute_block_high, set_attribute_block_high: u16;
+        /// rext3: the high bits of [`Self::i_blocks`]. Plain: zero.
+        0x74 pub i_blocks_high, set_i_blocks_high: u16;
+        /// ext4's high bits of [`Self::file_acl`]; zero here.
+        0x76 pub file_acl_high, set_file_acl_high: u16;
         0x78 uid_high, set_uid_high: [u8; 2];
         0x7a gid_high, set_gid_high: [u8; 2];
         /// How many bytes of fields follow the first 128. Attributes may come after them.
-        0x80 pub extra_size, set_extra_size: u16;
+        0x80 pub extra_isize, set_extra_isize: u16;
     }
 }
 
@@ -174,13 +174,13 @@ impl Inode<()> {
     pub const BASE_SIZE: u32 = 128;
     /// Bytes in a rext3 inode.
     pub const REXT3_SIZE: u32 = 256;
-    /// The [`Inode::extra_size`] of a new large inode.
-    pub const EXTRA_SIZE: u16 = 32;
+    /// The [`Inode::extra_isize`] of a new large inode.
+    pub const EXTRA_ISIZE: u16 = 32;
     /// The most links that a driver gives an inode.
     pub const MAX_LINKS: u16 = 65_000;
     /// The longest symlink target that is kept in the inode.
     pub const MAX_INLINE_TARGET: usize = 59;
-    /// The unit of [`Inode::sectors`], in bytes.
+    /// The unit of [`Inode::i_blocks`], in bytes.
     pub const SECTOR_SIZE: u32 = 512;
     /// Where the four bytes of the rext3 checksum lie.
     pub const CHECKSUM_OFFSET: usize = 0x7c;
@@ -201,38 +201,38 @@ impl<B: AsRef<[u8]>> Inode<B> {
 
     /// The length in bytes.
     #[inline]
-    pub fn size(&self) -> u64 {
+    pub fn i_size(&self) -> u64 {
         join(self.size_low(), self.size_high())
     }
 
     /// The space taken by data, indirect and attribute blocks, in 512-byte units.
     #[inline]
-    pub fn sectors(&self, flavour: Flavour) -> u64 {
+    pub fn i_blocks(&self, flavour: Flavour) -> u64 {
         match flavour {
-            Flavour::Rext3 => join(self.sectors_low(), self.sectors_high().into()),
-            Flavour::Plain => self.sectors_low().into(),
+            Flavour::Rext3 => join(self.i_blocks_low(), self.i_blocks_high().into()),
+            Flavour::Plain => self.i_blocks_low().into(),
         }
     }
 
     /// The root of the block map.
     #[inline]
     pub fn pointers(&self) -> [BlockNr; ROOT_POINTERS] {
-        let bytes = self.pointer_bytes();
+        let bytes = self.i_block();
         core::array::from_fn(|slot| block_map::pointer(&bytes, slot))
     }
 
-    /// Whether [`Self::pointer_bytes`] is a block map, going by the type and the size.
+    /// Whether [`Self::i_block`] is a block map, going by the type and the size.
     pub fn has_block_map(&self) -> bool {
         match self.mode().file_type() {
             Some(FileType::Regular | FileType::Directory) => true,
-            Some(FileType::Symlink) => self.size() > Inode::MAX_INLINE_TARGET as u64,
+            Some(FileType::Symlink) => self.i_size() > Inode::MAX_INLINE_TARGET as u64,
             _ => false,
         }
     }
 
     /// The device, for a special file.
     pub fn device(&self) -> DeviceNr {
-        let [BlockNr(short), BlockNr(long), ..] = self.pointers();
+        let [short, long] = [0, 4].map(|offset| u32::get(&self.i_block(), offset));
         if short != 0 {
             DeviceNr {
                 major: (short >> 8) & 0xff,
@@ -254,7 +254,7 @@ impl<B: AsRef<[u8]>> Inode<B> {
 
     /// How many bytes of the slot are fields. Attributes may fill the rest.
     pub fn fields_len(&self) -> usize {
-        let claimed = (Inode::BASE_SIZE as usize).saturating_add(self.extra_size().into());
+        let claimed = (Inode::BASE_SIZE as usize).saturating_add(self.extra_isize().into());
         claimed.min(self.0.as_ref().len())
     }
 }
@@ -274,19 +274,19 @@ impl<B: AsMut<[u8]>> Inode<B> {
         self.set_gid_high([c, d]);
     }
 
-    /// Sets [`Self::size`].
-    pub fn set_size(&mut self, size: u64) {
+    /// Sets [`Self::i_size`].
+    pub fn set_i_size(&mut self, size: u64) {
         let (low, high) = halves(size);
         self.set_size_low(low);
         self.set_size_high(high);
     }
 
-    /// Sets [`Self::sectors`]. [`crate::Geometry::max_file_size`] keeps the count in range.
-    pub fn set_sectors(&mut self, flavour: Flavour, sectors: u64) {
+    /// Sets [`Self::i_blocks`]. [`crate::Geometry::max_file_size`] keeps the count in range.
+    pub fn set_i_blocks(&mut self, flavour: Flavour, sectors: u64) {
         let (low, high) = halves(sectors);
-        self.set_sectors_low(low);
+        self.set_i_blocks_low(low);
         if flavour == Flavour::Rext3 {
-            self.set_sectors_high(u16::try_from(high).unwrap_or(u16::MAX));
+            self.set_i_blocks_high(u16::try_from(high).unwrap_or(u16::MAX));
         }
     }
 
@@ -299,13 +299,12 @@ impl<B: AsMut<[u8]>> Inode<B> {
 
     /// Sets [`Self::device`].
     pub fn set_device(&mut self, DeviceNr { major, minor }: DeviceNr) {
-        let mut pointers = [BlockNr::NONE; ROOT_POINTERS];
-        let [short, long, ..] = &mut pointers;
+        let mut bytes = [0; 60];
         if major < 256 && minor < 256 {
-            short.0 = (major << 8) | minor;
+            ((major << 8) | minor).put(&mut bytes, 0);
         } else {
-            long.0 = (minor & 0xff) | ((major & 0xfff) << 8) | ((minor >> 8) << 20);
+            ((minor & 0xff) | ((major & 0xfff) << 8) | ((minor >> 8) << 20)).put(&mut bytes, 4);
         }
-        self.set_pointers(&pointers);
+        self.set_i_block(bytes);
     }
 }

@@ -214,14 +214,14 @@ impl LogFormat {
     }
 
     /// Whether a descriptor or revoke block has the right checksum, or needs none.
-    pub fn tail_is_sealed(&self, block: &[u8]) -> bool {
+    pub fn tail_csum_verify(&self, block: &[u8]) -> bool {
         let body = self.body(block);
         !self.has_checksums() || Be32::get(block, body.len()).0 == self.checksum([body, &[0; 4]])
     }
 
     /// Whether a commit block has the right checksum, or needs none. What follows its header is
     /// taken as the zeros that were written, so a block that was only partly written counts.
-    pub fn commit_is_sealed(&self, block: &[u8]) -> bool {
+    pub fn commit_csum_verify(&self, block: &[u8]) -> bool {
         let piece = |range| block.get(range).unwrap_or_default();
         let header = [
             piece(0..COMMIT_CHECKSUM),
@@ -235,7 +235,7 @@ impl LogFormat {
     }
 
     /// Whether `block`, as it lies in the log, is what `tag` of transaction `sequence` describes.
-    pub fn data_is_sealed(&self, tag: &BlockTag, sequence: u32, block: &[u8]) -> bool {
+    pub fn tag_csum_verify(&self, tag: &BlockTag, sequence: u32, block: &[u8]) -> bool {
         let mask = if self.has(INCOMPAT_CHECKSUM_V3) {
             u32::MAX
         } else {

@@ -22,7 +22,7 @@
 mod field;
 
 pub mod acl;
-pub mod attribute;
+
 pub mod bitmap;
 pub mod block_map;
 mod checksum;
@@ -40,6 +40,7 @@ pub mod repair_log;
 mod superblock;
 mod tag;
 mod time;
+pub mod xattr;
 mod zone;
 
 pub use checksum::{Checksums, Crc32c};
@@ -47,7 +48,7 @@ pub use descriptor::{Descriptor, GroupFlags};
 pub use features::{Compat, FeatureNames, Features, Incompat, RoCompat};
 pub use geometry::{Flavour, Geometry, GeometryDefect, InodePlace};
 pub use inode::{DeviceNr, FileType, Inode, InodeFlags, Mode};
-pub use number::{to_usize, BlockNr, BlockRange, FileBlock, GroupNr, InodeNr, ZoneNr};
+pub use number::{to_u32, to_usize, BlockNr, BlockRange, FileBlock, GroupNr, InodeNr, ZoneNr};
 pub use superblock::{ErrorPolicy, State, Superblock, SuperblockFlags, SuperblockTime};
 pub use tag::{Owner, Tag, TagKind};
 pub use time::{InodeTime, Timestamp};

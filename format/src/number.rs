@@ -2,10 +2,19 @@
 
 use core::fmt;
 
+use crate::field::halves;
+
 /// Widens a number from the disk for use as an index or a length.
 #[inline]
 pub fn to_usize(value: u32) -> usize {
     usize::try_from(value).unwrap_or(usize::MAX)
+}
+
+/// Narrows a count that something else bounds, such as a number of blocks within one group. A
+/// larger one stops at the largest, so it fails any comparison with its bound.
+#[inline]
+pub fn to_u32(value: u64) -> u32 {
+    u32::try_from(value).unwrap_or(u32::MAX)
 }
 
 macro_rules! number {
@@ -34,14 +43,12 @@ macro_rules! number {
                 self.0.fmt(f)
             }
         }
-
-        field_as!($name, $raw, $name, |number: $name| number.0);
     };
 }
 
 number!(
-    /// The address of a block on the volume.
-    BlockNr(u32)
+    /// The address of a block on the volume, whatever its width on disk.
+    BlockNr(u64)
 );
 number!(
     /// The number of an inode. The first is 1.
@@ -58,6 +65,15 @@ number!(
 number!(
     /// The position of a block within its file.
     FileBlock(u64)
+);
+
+field_as!(InodeNr, u32, InodeNr, |inode: InodeNr| inode.0);
+// A field of this type is 32 bits wide. Where ext4 adds high bits, they are a field of their own.
+field_as!(
+    BlockNr,
+    u32,
+    |low: u32| BlockNr(low.into()),
+    |block: BlockNr| halves(block.0).0
 );
 
 impl BlockNr {
@@ -92,7 +108,7 @@ pub struct BlockRange {
 impl BlockRange {
     /// The `len` blocks from `start`.
     #[inline]
-    pub const fn at(start: BlockNr, len: u32) -> Self {
+    pub const fn at(start: BlockNr, len: u64) -> Self {
         Self {
             start,
             end: start.plus(len),
@@ -101,8 +117,20 @@ impl BlockRange {
 
     /// The number of blocks.
     #[inline]
-    pub const fn len(self) -> u32 {
+    pub const fn len(self) -> u64 {
         self.end.since(self.start)
+    }
+
+    /// [`Self::len`], for a range that is known to be short, as one within a group is.
+    #[inline]
+    pub fn short_len(self) -> u32 {
+        to_u32(self.len())
+    }
+
+    /// The place of `block` among these, which for a group's blocks is its bit in the bitmap.
+    #[inline]
+    pub fn index_of(self, block: BlockNr) -> u32 {
+        to_u32(block.since(self.start))
     }
 
     /// Whether there are no blocks.
@@ -135,7 +163,7 @@ impl BlockRange {
     }
 
     /// The first `len` blocks (or all, if there are fewer), and the rest.
-    pub fn split_at(self, len: u32) -> (Self, Self) {
+    pub fn split_at(self, len: u64) -> (Self, Self) {
         let middle = self.start.plus(len.min(self.len()));
         (
             Self {

@@ -122,7 +122,7 @@ record! {
         /// Bytes in an inode. Not in revision 0.
         0x58 pub inode_size, set_inode_size: u16;
         /// The group that this copy lies in, stopping at 65,535.
-        0x5a pub copy_group, set_copy_group: u16;
+        0x5a pub block_group_nr, set_block_group_nr: u16;
         /// Compatible features.
         0x5c pub compat, set_compat: Compat;
         /// Incompatible features.
@@ -134,7 +134,7 @@ record! {
         /// The volume's label, padded with zeros.
         0x78 pub label, set_label: [u8; 16];
         /// Blocks after the descriptors that are kept for growth.
-        0xce pub reserved_descriptor_blocks, set_reserved_descriptor_blocks: u16;
+        0xce pub reserved_gdt_blocks, set_reserved_gdt_blocks: u16;
         /// The UUID of an external journal.
         0xd0 pub journal_uuid, set_journal_uuid: [u8; 16];
         /// The inode of an internal journal.
@@ -142,25 +142,25 @@ record! {
         /// The device of an external journal.
         0xe4 pub journal_device, set_journal_device: u32;
         /// The head of the orphan list.
-        0xe8 pub first_orphan, set_first_orphan: InodeNr;
+        0xe8 pub last_orphan, set_last_orphan: InodeNr;
         /// The seed of directory hashes.
         0xec pub hash_seed, set_hash_seed: [u8; 16];
         /// The hash of new directory indexes; 1 is half MD4.
         0xfc pub default_hash, set_default_hash: u8;
-        /// 1 if [`Self::journal_pointers`] and the journal's size are filled in.
+        /// 1 if [`Self::jnl_blocks`] and the journal's size are filled in.
         0xfd pub journal_backup_kind, set_journal_backup_kind: u8;
         /// Default mount options, as in ext3.
         0x100 pub default_mount_options, set_default_mount_options: u32;
-        /// A copy of the journal inode's [`Inode::pointer_bytes`].
-        0x10c pub journal_pointers, set_journal_pointers: [u8; 60];
+        /// A copy of the journal inode's [`Inode::i_block`].
+        0x10c pub jnl_blocks, set_jnl_blocks: [u8; 60];
         /// The high half of a copy of the journal inode's size.
         0x148 pub journal_size_high, set_journal_size_high: u32;
         /// The low half of it.
         0x14c pub journal_size_low, set_journal_size_low: u32;
-        /// The [`Inode::extra_size`] that every inode has at least.
-        0x15c pub min_extra_inode_size, set_min_extra_inode_size: u16;
-        /// The [`Inode::extra_size`] for new inodes.
-        0x15e pub wanted_extra_inode_size, set_wanted_extra_inode_size: u16;
+        /// The [`Inode::extra_isize`] that every inode has at least.
+        0x15c pub min_extra_isize, set_min_extra_isize: u16;
+        /// The [`Inode::extra_isize`] for new inodes.
+        0x15e pub want_extra_isize, set_want_extra_isize: u16;
         /// Settings that are not features.
         0x160 pub flags, set_flags: SuperblockFlags;
         /// Errors met since the last check.
@@ -237,7 +237,7 @@ impl<B: AsRef<[u8]>> Superblock<B> {
 
     /// Whether the checksum is right. A plain volume has none, and passes, unless it has rext3's
     /// fields: then one wrong bit has cleared the flag, and must not turn the checksum off.
-    pub fn is_sealed(&self, crc32c: Crc32c) -> bool {
+    pub fn csum_verify(&self, crc32c: Crc32c) -> bool {
         match self.flavour() {
             Flavour::Rext3 => self.checksum() == self.computed_checksum(crc32c),
             Flavour::Plain => {
@@ -277,15 +277,15 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Superblock<B> {
 
     /// Keeps a copy of where the journal lies, against the loss of its inode.
     pub fn back_up_journal(&mut self, journal: &Inode<impl AsRef<[u8]>>) {
-        let (low, high) = halves(journal.size());
+        let (low, high) = halves(journal.i_size());
         self.set_journal_backup_kind(1);
-        self.set_journal_pointers(journal.pointer_bytes());
+        self.set_jnl_blocks(journal.i_block());
         self.set_journal_size_low(low);
         self.set_journal_size_high(high);
     }
 
     /// Brings the checksum up to date, if the flavour has one.
-    pub fn seal(&mut self, crc32c: Crc32c) {
+    pub fn csum_set(&mut self, crc32c: Crc32c) {
         if self.flavour() == Flavour::Rext3 {
             self.set_checksum(self.computed_checksum(crc32c));
         }

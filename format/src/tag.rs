@@ -15,7 +15,7 @@ pub enum TagKind {
     /// Directory entries, or a node of a directory's index.
     Directory = 2,
     /// Extended attributes.
-    Attribute = 3,
+    Xattr = 3,
     /// A long symlink's target.
     Symlink = 4,
 }
@@ -65,7 +65,7 @@ impl Tag {
         let kind = match (u8::get(bytes, KIND), level) {
             (1, 1..=3) => TagKind::Indirect,
             (2, 0) => TagKind::Directory,
-            (3, 0) => TagKind::Attribute,
+            (3, 0) => TagKind::Xattr,
             (4, 0) => TagKind::Symlink,
             _ => return None,
         };
@@ -80,7 +80,7 @@ impl Tag {
         })
     }
 
-    /// Puts the tag at the end of `block`, which must then be sealed.
+    /// Puts the tag at the end of `block`, which then needs its checksum set.
     pub fn write(&self, block: &mut [u8]) {
         let Some(bytes) = block.last_chunk_mut::<{ Self::SIZE }>() else {
             return;

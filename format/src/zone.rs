@@ -82,11 +82,14 @@ impl Geometry {
     pub fn zone(&self, number: ZoneNr) -> Zone {
         let plan = self.plan(number);
         let start = self.group_blocks(plan.first_group).start;
-        let blocks = BlockRange::at(start, self.blocks_per_group().saturating_mul(plan.room));
+        let blocks = BlockRange::at(
+            start,
+            u64::from(self.blocks_per_group().saturating_mul(plan.room)),
+        );
         let blocks = blocks.intersect(self.blocks());
         let (_, rest) = blocks.split_at(self.superblock_copy_len(plan.first_group));
-        let (tables, rest) = rest.split_at(self.tables_len(plan.room));
-        let (region, data) = rest.split_at(plan.region_blocks);
+        let (tables, rest) = rest.split_at(u64::from(self.tables_len(plan.room)));
+        let (region, data) = rest.split_at(u64::from(plan.region_blocks));
         Zone {
             number,
             first_group: plan.first_group,
@@ -104,12 +107,13 @@ impl Geometry {
     pub fn standard_tables(&self, group: GroupNr) -> GroupTables {
         let zone = self.zone_of(group);
         let (index, room) = (group.since(zone.first_group), self.plan(zone.number).room);
-        let inode_bitmaps = zone.tables.start.plus(room);
-        let inode_tables = inode_bitmaps.plus(room);
+        let inode_bitmaps = zone.tables.start.plus(u64::from(room));
+        let inode_tables = inode_bitmaps.plus(u64::from(room));
         GroupTables {
-            block_bitmap: zone.tables.start.plus(index),
-            inode_bitmap: inode_bitmaps.plus(index),
-            inode_table: inode_tables.plus(index.saturating_mul(self.inode_table_blocks())),
+            block_bitmap: zone.tables.start.plus(u64::from(index)),
+            inode_bitmap: inode_bitmaps.plus(u64::from(index)),
+            inode_table: inode_tables
+                .plus(u64::from(index.saturating_mul(self.inode_table_blocks()))),
         }
     }
 
@@ -136,9 +140,9 @@ impl Geometry {
         }
         let first_group = GroupNr(number.0.saturating_mul(per_zone));
         let whole = self.blocks_per_group().saturating_mul(per_zone);
-        let blocks = BlockRange::at(self.group_blocks(first_group).start, whole);
+        let blocks = BlockRange::at(self.group_blocks(first_group).start, u64::from(whole));
         let len = blocks.intersect(self.original_blocks).len();
-        let share = u64::from(self.region_blocks).saturating_mul(len.into());
+        let share = u64::from(self.region_blocks).saturating_mul(len);
         ZonePlan {
             first_group,
             room: GroupNr(self.original_groups)
@@ -195,16 +199,13 @@ impl Geometry {
 
     /// How many blocks at the start of `group` its copy of the superblock and descriptors takes,
     /// unless the zone's tables run over them.
-    fn superblock_copy_len(&self, group: GroupNr) -> u32 {
+    fn superblock_copy_len(&self, group: GroupNr) -> u64 {
         // A power of a prime divides every higher power of it, and nothing else does.
         let is_power = |highest: u32| highest.checked_rem(group.0) == Some(0);
         let chosen = [3u32.pow(20), 5u32.pow(13), 7u32.pow(11)]
             .into_iter()
             .any(is_power);
-        let with_descriptors = self
-            .reserved_descriptor_blocks()
-            .end
-            .since(self.blocks().start);
+        let with_descriptors = self.reserved_gdt_blocks().end.since(self.blocks().start);
         match self.flavour() {
             _ if group.0 == 0 => with_descriptors,
             _ if self.sparse_backups && !chosen => 0,
@@ -224,7 +225,8 @@ impl Geometry {
     pub(crate) fn check_tables_fit(&self) -> Result<(), GeometryDefect> {
         let last = self.zone_of(self.group_of(self.last_block()));
         for zone in [self.zone(ZoneNr(0)), last] {
-            let whole = zone.tables.len() == self.tables_len(self.plan(zone.number).room);
+            let whole =
+                zone.tables.len() == u64::from(self.tables_len(self.plan(zone.number).room));
             let fits = match self.flavour() {
                 // The last block is a backup, and must not be the first of its group too.
                 Flavour::Rext3 => {

@@ -62,7 +62,7 @@ fn locate(store: &impl Store, inode: &Inode, bytes: Range<u64>) -> volume::Resul
 fn allocate(txn: &Txn<'_>, inode: &Inode, bytes: Range<u64>) -> volume::Result<u64> {
     let (first, count) = blocks_of(txn.geometry(), &bytes);
     let run = inode.change_file(txn, |file| file.allocate(txn, first, count))?;
-    let stored = bytes_of(txn.geometry(), first, run.len());
+    let stored = bytes_of(txn.geometry(), first, run.short_len());
     order(txn, inode, stored.clone())?;
     Ok(stored.end)
 }

@@ -36,14 +36,13 @@ pub(super) fn trim(mount: &Mount, bytes: Range<u64>, least: u64) -> Result<u64> 
     {
         return Err(EINVAL);
     }
-    let block = |number: u64| BlockNr(number.try_into().unwrap_or(u32::MAX));
     let asked = BlockRange {
-        start: block(bytes.start.div_ceil(block_size)),
-        end: block(bytes.end >> geometry.block_shift()),
+        start: BlockNr(bytes.start.div_ceil(block_size)),
+        end: BlockNr(bytes.end >> geometry.block_shift()),
     };
     let mut rest = asked.intersect(geometry.blocks());
 
-    let mut discarded = 0u32;
+    let mut discarded = 0u64;
     while !rest.is_empty() {
         if task::is_dying() {
             return Err(EINTR);
@@ -57,5 +56,5 @@ pub(super) fn trim(mount: &Mount, bytes: Range<u64>, least: u64) -> Result<u64> 
         })?;
         result?;
     }
-    Ok(u64::from(discarded) << geometry.block_shift())
+    Ok(discarded << geometry.block_shift())
 }

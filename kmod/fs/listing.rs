@@ -30,12 +30,12 @@ fn read_block<'a>(
     dir: &Inode,
     block: FileBlock,
     copy: &'a mut [u8],
-) -> Result<impl Iterator<Item = dir::Entry<'a>>> {
+) -> Result<impl Iterator<Item = dir::Dirent<'a>>> {
     if task::is_dying() {
         return Err(EINTR);
     }
     let body = dir.inspect(|metadata, file| file.read_entries(metadata, block, copy))?;
-    Ok(dir::entries(body).flatten().filter(dir::Entry::is_used))
+    Ok(dir::dirents(body).flatten().filter(dir::Dirent::is_used))
 }
 
 /// A position is the byte offset of an entry, or of the place where one was.

@@ -20,7 +20,7 @@ use core::ops::Range;
 
 use kernel::c_str;
 use kernel::prelude::*;
-use rext3_format::attribute::Name;
+use rext3_format::xattr::Name;
 use rext3_format::{InodeFlags, Owner};
 
 pub(crate) use mount::Mount;

@@ -52,8 +52,8 @@ fn fill(mut inode: NewInode) -> Result<InodeRef> {
                 mode: stored.mode(),
                 uid: stored.uid(),
                 gid: stored.gid(),
-                links: stored.links(),
-                size: stored.size(),
+                links: stored.links_count(),
+                size: stored.i_size(),
                 accessed: stored.time(InodeTime::Accessed),
                 modified: stored.time(InodeTime::Modified),
                 changed: stored.time(InodeTime::Changed),
@@ -78,7 +78,7 @@ pub(super) fn find_by_handle(superblock: &SuperBlock, owner: Owner) -> Result<Op
     }
     let is_stored = |metadata: &Metadata| {
         let found = inodes::read(metadata, owner.inode, |stored| {
-            stored.generation() == owner.generation && stored.links() > 0
+            stored.generation() == owner.generation && stored.links_count() > 0
         });
         match found {
             Err(volume::Error::Corrupt(_)) => Ok(false),
@@ -140,7 +140,7 @@ impl Inode {
                 .as_mut()
                 .ok_or(Corruption::InodeNumber(self.number()))?;
             let result = change(file);
-            self.set_sectors(file.sectors());
+            self.set_i_blocks(file.i_blocks());
             result
         })
     }
@@ -184,12 +184,12 @@ impl Inode {
             stored.set_mode(attributes.mode);
             stored.set_uid(attributes.uid);
             stored.set_gid(attributes.gid);
-            stored.set_links(attributes.links);
+            stored.set_links_count(attributes.links);
             stored.set_time(InodeTime::Accessed, attributes.accessed);
             stored.set_time(InodeTime::Modified, attributes.modified);
             stored.set_time(InodeTime::Changed, attributes.changed);
             if attributes.mode.file_type() == Some(FileType::Regular) {
-                stored.set_size(attributes.size);
+                stored.set_i_size(attributes.size);
             }
             change(stored);
         })
@@ -222,7 +222,7 @@ impl Inode {
 impl Locked {
     /// Makes the inode stand for `file`, which was last changed no later than in `tid`.
     pub(super) fn attach(&self, file: File, tid: Tid) {
-        self.set_sectors(file.sectors());
+        self.set_i_blocks(file.i_blocks());
         if file.file_type() != FileType::Regular {
             self.set_size(file.size());
         }

@@ -52,7 +52,7 @@ pub(super) fn open(mut device: Device, options: &Options) -> Result<(Mount, Limi
             Corruption::InodeField(superblock.journal_inode(), "map for a journal").into(),
         ));
     }
-    let journal_blocks: u32 = runs.iter().map(|run| run.blocks.len()).sum();
+    let journal_blocks: u32 = runs.iter().map(|run| run.blocks.short_len()).sum();
     let checksums = *metadata.volume().checksums();
     let journal = Journal::open(device, runs, checksums).and_then(|mut journal| {
         if !options.skips_recovery() {
@@ -195,7 +195,7 @@ fn read_superblock(device: &Device) -> Result<KVec<u8>> {
             .checked_div(block_size)
             .zip(start.checked_rem(block_size))
             .ok_or(EINVAL)?;
-        device.read(BlockNr(block as u32))?.with_bytes(|bytes| {
+        device.read(BlockNr(block as u64))?.with_bytes(|bytes| {
             piece
                 .iter_mut()
                 .zip(bytes.iter().skip(offset))
@@ -213,7 +213,7 @@ fn check_superblock(device: &Device, superblock: &Superblock<&[u8]>) -> Result<V
             format_args!("not a rext3 or ext3 volume"),
         ));
     }
-    if !superblock.is_sealed(sys::crc32c) {
+    if !superblock.csum_verify(sys::crc32c) {
         return Err(report(device, Corruption::Superblock.into()));
     }
     let volume = Volume::new(superblock, sys::crc32c)
@@ -270,7 +270,7 @@ fn journal_runs(metadata: &Metadata, number: InodeNr) -> Result<KVVec<JournalRun
             Some(last) if last.blocks.end == blocks.start => last.blocks.end = blocks.end,
             _ => runs.push(JournalRun { first, blocks }, GFP_KERNEL)?,
         }
-        first = first.saturating_add(blocks.len());
+        first = first.saturating_add(blocks.short_len());
     }
     Ok(runs)
 }
@@ -286,8 +286,8 @@ fn open_journal_file(metadata: &Metadata, number: InodeNr) -> volume::Result<(Fi
         place.ok_or(Corruption::InodeNumber(number))?.group,
     )?;
     let file = File::open(metadata, number)?;
-    let len = inodes::read(metadata, number, |inode| inode.size())? >> geometry.block_shift();
-    let most = MAX_JOURNAL_BLOCKS.min(geometry.blocks().len().into());
+    let len = inodes::read(metadata, number, |inode| inode.i_size())? >> geometry.block_shift();
+    let most = MAX_JOURNAL_BLOCKS.min(geometry.blocks().len());
     if file.file_type() != FileType::Regular || !(journal::MIN_BLOCKS.into()..=most).contains(&len)
     {
         return Err(Corruption::InodeField(number, "mode or size for a journal").into());
@@ -304,7 +304,7 @@ fn overhead(geometry: &Geometry) -> u32 {
     let fixed = geometry
         .groups()
         .flat_map(|group| geometry.fixed_blocks(group))
-        .map(|range| range.len());
+        .map(|range| range.short_len());
     fixed.fold(
         tables.saturating_mul(geometry.group_count()),
         u32::saturating_add,

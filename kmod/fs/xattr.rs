@@ -1,7 +1,7 @@
 //! Extended attributes, and the flags of `chattr(1)`.
 
 use kernel::prelude::*;
-use rext3_format::attribute::Name;
+use rext3_format::xattr::Name;
 use rext3_format::{InodeFlags, InodeTime, Timestamp};
 use rext3_volume::{self as volume, cost, inodes};
 

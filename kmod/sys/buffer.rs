@@ -93,7 +93,7 @@ impl Device {
     pub(crate) fn discard(&self, blocks: BlockRange) -> Result {
         // SAFETY: The superblock is live.
         to_result(unsafe {
-            c::rext3_sb_issue_discard(self.0.as_ptr(), blocks.start.0.into(), blocks.len().into())
+            c::rext3_sb_issue_discard(self.0.as_ptr(), blocks.start.0, blocks.len())
         })
     }
 
@@ -107,7 +107,7 @@ impl Device {
     pub(super) fn buffer(&self, block: BlockNr) -> Result<Buffer<'_>> {
         // SAFETY: The superblock is live. The call waits for memory, so it returns null only for a
         // block that the device does not have.
-        let head = unsafe { c::rext3_sb_getblk(self.0.as_ptr(), block.0.into()) };
+        let head = unsafe { c::rext3_sb_getblk(self.0.as_ptr(), block.0) };
         Ok(Buffer {
             head: NonNull::new(head).ok_or(EIO)?,
             _device: self,

@@ -4,7 +4,7 @@ use core::fmt::Display;
 use core::ops::Range;
 
 use kernel::prelude::*;
-use rext3_format::attribute::Name;
+use rext3_format::xattr::Name;
 use rext3_format::{DeviceNr, InodeFlags, Owner, Timestamp};
 
 use super::{

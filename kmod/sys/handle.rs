@@ -138,7 +138,7 @@ impl<'a> Handle<'a> {
         let head = device.buffer(block)?.into_raw();
         // SAFETY: The handle is live. JBD2 takes over the reference, except when it returns an
         // error before it gets that far, which leaks it on a volume that is then stopped.
-        to_result(unsafe { c::jbd2_journal_revoke(self.raw(), block.0.into(), head) })
+        to_result(unsafe { c::jbd2_journal_revoke(self.raw(), block.0, head) })
     }
 
     /// Makes the commit wait until these bytes of `inode` are on the disk. Their folios must be

@@ -139,7 +139,7 @@ impl<D: Driver> Inode<D> {
     }
 
     /// Sets the space that `stat(2)` says the file takes, in 512-byte units.
-    pub(crate) fn set_sectors(&self, sectors: u64) {
+    pub(crate) fn set_i_blocks(&self, sectors: u64) {
         // SAFETY: The inode is live, and `i_lock` guards the field.
         unsafe {
             let lock = addr_of_mut!((*self.raw()).i_lock);

@@ -59,7 +59,7 @@ impl Journal {
         let start = runs.first().ok_or(EINVAL)?.blocks.start;
         let len = runs
             .last()
-            .and_then(|run| run.first.checked_add(run.blocks.len()))
+            .and_then(|run| run.first.checked_add(run.blocks.short_len()))
             .ok_or(EINVAL)?;
         let (len, block_size) = (c_int::try_from(len)?, c_int::try_from(device.block_size())?);
         let triggers = c::jbd2_buffer_trigger_type {
@@ -78,7 +78,7 @@ impl Journal {
         // SAFETY: The device is open. This only reads the journal's superblock; with `j_bmap` set,
         // JBD2 finds all other blocks through it and needs no inode.
         let raw = from_err_ptr(unsafe {
-            c::jbd2_journal_init_dev(device.raw(), device.raw(), start.0.into(), len, block_size)
+            c::jbd2_journal_init_dev(device.raw(), device.raw(), start.0, len, block_size)
         })?;
         let journal = Self {
             raw: NonNull::new(raw).ok_or(ENOMEM)?,
@@ -298,11 +298,14 @@ unsafe extern "C" fn locate(journal: *mut c::journal_t, block: *mut c::sector_t)
             .partition_point(|run| run.first <= position)
             .checked_sub(1)?;
         let run = shared.runs.get(index)?;
-        let address = run.blocks.start.plus(position.checked_sub(run.first)?);
+        let address = run
+            .blocks
+            .start
+            .plus(position.checked_sub(run.first)?.into());
         run.blocks.contains(address).then_some(address)
     };
     let address = u32::try_from(*block).ok().and_then(find).ok_or(EIO);
-    status(address.map(|address| *block = address.0.into()))
+    status(address.map(|address| *block = address.0))
 }
 
 /// Starts writing the data that a committing transaction's new blocks must hold.
@@ -340,7 +343,9 @@ unsafe extern "C" fn seal(
     // SAFETY: JBD2 holds the buffer, and calls this so that it may be changed. It does so before it
     // makes any copy, so `_mapped` is the buffer's own bytes.
     unsafe {
-        let address = BlockNr((*head).b_blocknr as u32);
-        with_locked_bytes(head, |bytes| shared.checksums.seal_block(address, bytes));
+        let address = BlockNr((*head).b_blocknr);
+        with_locked_bytes(head, |bytes| {
+            shared.checksums.block_csum_set(address, bytes)
+        });
     }
 }

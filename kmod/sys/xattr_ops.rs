@@ -17,7 +17,7 @@ use kernel::c_str;
 use kernel::error::{from_err_ptr, to_result};
 use kernel::ffi::{c_char, c_int, c_void};
 use kernel::prelude::*;
-use rext3_format::attribute::Name;
+use rext3_format::xattr::Name;
 use rext3_format::{acl, Mode};
 
 use super::{c, errno, status, Driver, Inode, Locked};

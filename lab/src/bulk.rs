@@ -184,8 +184,10 @@ impl Maker<'_> {
         let (store, number) = (&self.store, directory.number());
         directory.make_directory(store, parent)?;
         File::open(store, parent)?.insert(store, name.as_bytes(), number, FileType::Directory)?;
-        inodes::update(store, number, |inode| inode.set_links(2))?;
-        inodes::update(store, parent, |inode| inode.set_links(inode.links() + 1))?;
+        inodes::update(store, number, |inode| inode.set_links_count(2))?;
+        inodes::update(store, parent, |inode| {
+            inode.set_links_count(inode.links_count() + 1)
+        })?;
         Ok(directory)
     }
 
@@ -196,11 +198,11 @@ impl Maker<'_> {
         let (blocks, mut placed) = (population.file_bytes.div_ceil(block_size.into()), 0);
         while placed < blocks {
             let most = u32::try_from(blocks - placed).unwrap_or(u32::MAX);
-            placed += u64::from(file.allocate(&self.store, FileBlock(placed), most)?.len());
+            placed += file.allocate(&self.store, FileBlock(placed), most)?.len();
         }
         inodes::update(&self.store, file.number(), |inode| {
-            inode.set_size(population.file_bytes);
-            inode.set_links(population.names_per_file);
+            inode.set_i_size(population.file_bytes);
+            inode.set_links_count(population.names_per_file);
         })?;
         Ok(file.number())
     }

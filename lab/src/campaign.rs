@@ -73,7 +73,7 @@ impl Case {
                     .geometry
                     .backup_superblocks()
                     .next()
-                    .map(|block| block.0.into());
+                    .map(|block| block.0);
                 Ok((ffsck::run(disk, &options, &mut ())?, options))
             }
             result => Ok((result?, options)),

@@ -105,7 +105,7 @@ impl Anatomy {
             }
             .push(Object::Inode(number));
             others.extend(
-                Some(inode.attribute_block())
+                Some(inode.file_acl())
                     .filter(|block| *block != BlockNr::NONE)
                     .map(Object::Block),
             );
@@ -184,7 +184,7 @@ impl Object {
     }
 
     fn block(self, patient: &Patient) -> BlockNr {
-        BlockNr((self.bytes(patient).start >> patient.geometry.block_shift()) as u32)
+        BlockNr(self.bytes(patient).start >> patient.geometry.block_shift())
     }
 
     fn edit(self, patient: &Patient, edit: impl FnOnce(&mut [u8])) {
@@ -249,8 +249,8 @@ pub fn inflict(
                     (_, 3) => old.wrapping_add_signed(random.i32(-3..=3)),
                     (_, 4) => (old & 0xffff) | (random.u32(..4) << 16),
                     (_, 5) => (old & !0xffff) | random.u32(..0x1_0000),
-                    (_, 6) => random.u32(..patient.geometry.blocks().end.0),
-                    (_, 7) => other.block(patient).0,
+                    (_, 6) => random.u32(..patient.geometry.blocks().end.0 as u32),
+                    (_, 7) => other.block(patient).0 as u32,
                     (_, 8) => random.choice(patient.files.values()).unwrap().inode.0,
                     _ => u32::MAX,
                 };

@@ -84,7 +84,7 @@ pub fn replay(input: &[u8]) {
         return;
     };
     let (disk, len) = (sound.clone(), extents.len() as u32);
-    let offset = |index: u32| u64::from(extents[index as usize].start.0) * SIZE as u64;
+    let offset = |index: u32| extents[index as usize].start.0 * SIZE as u64;
     let mut superblock = JournalSuperblock(vec![0; SIZE]);
     superblock.format(SIZE as u32, len, [7; 16], u32::MAX - 1, crc32c);
     superblock.set_incompat(Be32((features & 0x1f).into()));
@@ -129,7 +129,7 @@ pub fn replay(input: &[u8]) {
     journal.write_back(&disk, &disk, &replay).unwrap();
     for request in &disk.state().requests {
         if let Request::Write(offset, _) = request {
-            let block = BlockNr((offset / SIZE as u64) as u32);
+            let block = BlockNr(offset / SIZE as u64);
             assert!(
                 volume.contains(block) && !extents.iter().any(|own| own.contains(block)),
                 "block {block} was replayed"

@@ -114,13 +114,13 @@ impl<'a> Log<'a> {
             let checksum = self.checksum(&[&self.sequence.to_be_bytes(), &data]);
             if self.has(INCOMPAT_CHECKSUM_V3) {
                 tags.extend(
-                    [target.0, flags, 0, checksum]
+                    [target.0 as u32, flags, 0, checksum]
                         .map(u32::to_be_bytes)
                         .concat(),
                 );
             } else {
                 tags.extend(
-                    [target.0, checksum << 16 | flags]
+                    [target.0 as u32, checksum << 16 | flags]
                         .map(u32::to_be_bytes)
                         .concat(),
                 );
@@ -148,8 +148,7 @@ impl<'a> Log<'a> {
     }
 
     pub fn revoke(&mut self, target: BlockNr) {
-        let record =
-            &u64::from(target.0).to_be_bytes()[if self.has(INCOMPAT_64BIT) { 0 } else { 4 }..];
+        let record = &target.0.to_be_bytes()[if self.has(INCOMPAT_64BIT) { 0 } else { 4 }..];
         self.append(&self.block(
             REVOKE_BLOCK,
             &[&(16 + record.len() as u32).to_be_bytes(), record].concat(),

@@ -172,8 +172,8 @@ fn write_repaired(folder: &Path, first: u64, count: usize) -> Result<()> {
                 .all(|byte| byte.is_ascii_graphic() && *byte != b'\\')
         }) {
             let inode = reader.inode(facts.inode).expect("it is in the inventory");
-            if facts.mode.file_type() == Some(FileType::Regular) && inode.size() < 1 << 20 {
-                let mut bytes = vec![0; inode.size() as usize];
+            if facts.mode.file_type() == Some(FileType::Regular) && inode.i_size() < 1 << 20 {
+                let mut bytes = vec![0; inode.i_size() as usize];
                 for (offset, piece) in reader
                     .pieces(&inode)
                     .unwrap_or_default()

@@ -1,7 +1,7 @@
 //! A copy of a sound volume, and the instruments for damaging one field of it at a time.
 
 use rext3_device::crc32c;
-use rext3_format::dir::{self, RawEntry};
+use rext3_format::dir::{self, RawDirent};
 use rext3_format::{
     BlockNr, Checksums, Descriptor, Geometry, GroupNr, Inode, InodeNr, Superblock, Tag, bitmap,
 };
@@ -81,7 +81,7 @@ impl Patient {
             Superblock(self.disk.peek(Superblock::OFFSET as u64, Superblock::SIZE));
         edit(&mut superblock);
         if self.reseals {
-            superblock.seal(crc32c);
+            superblock.csum_set(crc32c);
         }
         self.disk.poke(Superblock::OFFSET as u64, &superblock.0);
     }
@@ -91,7 +91,7 @@ impl Patient {
         edit(&mut descriptor);
         if self.reseals {
             self.checksums
-                .seal_descriptor(GroupNr(group), &mut descriptor);
+                .descriptor_csum_set(GroupNr(group), &mut descriptor);
         }
         self.disk.poke(
             self.before().descriptor_offset(GroupNr(group)),
@@ -108,7 +108,7 @@ impl Patient {
         let mut inode = Inode(self.disk.peek(offset, self.geometry.inode_size() as usize));
         edit(&mut inode);
         if self.reseals && !inode.is_blank() {
-            self.checksums.seal_inode(number, &mut inode);
+            self.checksums.inode_csum_set(number, &mut inode);
         }
         self.disk.poke(offset, &inode.0);
     }
@@ -117,7 +117,7 @@ impl Patient {
         let mut bytes = self.now().block(block).unwrap();
         edit(&mut bytes);
         if self.reseals && Tag::read(&bytes).is_some() {
-            self.checksums.seal_block(block, &mut bytes);
+            self.checksums.block_csum_set(block, &mut bytes);
         }
         self.disk.poke(self.geometry.byte_offset(block), &bytes);
     }
@@ -127,7 +127,7 @@ impl Patient {
     }
 
     /// Edits the entry for `path`, whose last name may be `.` or `..`.
-    pub fn edit_entry(&self, path: &str, edit: impl FnOnce(&mut RawEntry<&mut [u8]>)) {
+    pub fn edit_entry(&self, path: &str, edit: impl FnOnce(&mut RawDirent<&mut [u8]>)) {
         let (directory, name) = path.rsplit_once('/').unwrap();
         let blocks = self
             .before()
@@ -138,13 +138,13 @@ impl Patient {
             .filter(|(subtree, _)| subtree.level == 0)
             .find_map(|(_, block)| {
                 let bytes = self.before().block(block)?;
-                let entry = dir::entries(self.geometry.body(&bytes))
+                let entry = dir::dirents(self.geometry.body(&bytes))
                     .flatten()
                     .find(|entry| entry.is_used() && entry.name == name.as_bytes())?;
                 Some((block, entry.offset))
             });
         let (block, offset) = place.unwrap_or_else(|| panic!("the sample has no {path}"));
-        self.edit_block(block, |bytes| edit(&mut dir::entry_mut(bytes, offset)));
+        self.edit_block(block, |bytes| edit(&mut dir::dirent_mut(bytes, offset)));
     }
 
     /// Edits a group's block bitmap, or else its inode bitmap.
@@ -172,7 +172,7 @@ impl Patient {
 
     pub fn mark(&self, block: BlockNr, in_use: bool) {
         let group = self.geometry.group_of(block);
-        let bit = block.since(self.geometry.group_blocks(group).start);
+        let bit = self.geometry.group_blocks(group).index_of(block);
         self.edit_bitmap(group.0, true, |bytes| {
             bitmap::fill(bytes, bit..bit + 1, in_use)
         });

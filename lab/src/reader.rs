@@ -7,8 +7,7 @@ use std::ops::Range;
 use rext3_device::BlockIo;
 use rext3_format::block_map::{self, Subtree};
 use rext3_format::{
-    BlockNr, Descriptor, FileType, Geometry, GroupNr, Inode, InodeNr, Mode, Superblock, attribute,
-    dir,
+    BlockNr, Descriptor, FileType, Geometry, GroupNr, Inode, InodeNr, Mode, Superblock, dir, xattr,
 };
 
 use crate::disk::Disk;
@@ -76,7 +75,7 @@ impl<'a> Reader<'a> {
         let block = self
             .descriptor(place.group)
             .inode_table()
-            .plus(place.table_block);
+            .plus(u64::from(place.table_block));
         self.geometry.blocks().contains(block).then(|| {
             (
                 block,
@@ -143,7 +142,7 @@ impl<'a> Reader<'a> {
             .filter(|(subtree, _)| subtree.level == 0);
         let pieces = contents.map(|(subtree, block)| {
             let (offset, mut bytes) = (subtree.first.0 * step as u64, self.block(block)?);
-            bytes.truncate(inode.size().saturating_sub(offset).min(step as u64) as usize);
+            bytes.truncate(inode.i_size().saturating_sub(offset).min(step as u64) as usize);
             Some((offset, bytes))
         });
         pieces.collect()
@@ -153,7 +152,7 @@ impl<'a> Reader<'a> {
         let blocks = self.pieces(directory).unwrap_or_default();
         let entries = blocks
             .iter()
-            .flat_map(|(_, body)| dir::entries(body).flatten());
+            .flat_map(|(_, body)| dir::dirents(body).flatten());
         entries
             .filter(|entry| entry.is_used() && !entry.is_dot())
             .map(|entry| (entry.name.to_vec(), entry.inode))
@@ -161,29 +160,29 @@ impl<'a> Reader<'a> {
     }
 
     pub fn facts(&self, number: InodeNr) -> Option<Facts> {
-        let inode = self.inode(number).filter(|inode| inode.links() > 0)?;
+        let inode = self.inode(number).filter(|inode| inode.links_count() > 0)?;
         let contents = match inode.mode().file_type()? {
             FileType::Directory => Some(0),
             _ if inode.has_block_map() => self.pieces(&inode).map(|mut pieces| {
                 pieces.retain(|(_, bytes)| bytes.iter().any(|byte| *byte != 0));
-                hash(&(inode.size(), pieces))
+                hash(&(inode.i_size(), pieces))
             }),
-            FileType::Symlink => Some(hash(&inode.pointer_bytes()[..inode.size() as usize])),
+            FileType::Symlink => Some(hash(&inode.i_block()[..inode.i_size() as usize])),
             _ => Some(hash(&(inode.device().major, inode.device().minor))),
         };
-        let block = Some(inode.attribute_block())
+        let block = Some(inode.file_acl())
             .filter(|block| *block != BlockNr::NONE)
             .and_then(|block| self.block(block));
         let areas = [
-            attribute::inode_area(&inode).map(|area| (&inode.0[area], 0)),
+            xattr::inode_area(&inode).map(|area| (&inode.0[area], 0)),
             block
                 .as_ref()
-                .map(|bytes| (self.geometry.body(bytes), attribute::BLOCK_ENTRIES)),
+                .map(|bytes| (self.geometry.body(bytes), xattr::BLOCK_ENTRIES)),
         ];
         let entries = areas
             .into_iter()
             .flatten()
-            .flat_map(|(area, start)| attribute::entries(area, start).flatten());
+            .flat_map(|(area, start)| xattr::entries(area, start).flatten());
         let attributes = hash(
             &entries
                 .map(|entry| (entry.name, entry.value()))
@@ -227,8 +226,7 @@ impl<'a> Reader<'a> {
             .unwrap_or_default()
             .into_iter()
             .map(|(_, block)| block);
-        let blocks =
-            blocks.chain(Some(inode.attribute_block()).filter(|block| *block != BlockNr::NONE));
+        let blocks = blocks.chain(Some(inode.file_acl()).filter(|block| *block != BlockNr::NONE));
         blocks
             .map(|block| self.block_bytes(block))
             .chain(std::iter::once(offset..offset + inode.0.len() as u64))

@@ -6,7 +6,7 @@ use std::sync::OnceLock;
 
 use mkfs_rext3::{Inodes, Layout, Options};
 use rext3_device::{BlockIo, crc32c};
-use rext3_format::attribute::{self, BlockHeader, RawEntry};
+use rext3_format::xattr::{self, BlockHeader, RawEntry};
 use rext3_format::{
     BlockNr, FileBlock, FileType, Flavour, Inode, InodeNr, Mode, Superblock, Tag, TagKind,
 };
@@ -65,7 +65,7 @@ impl Format {
                 {
                     let mut superblock = Superblock(disk.peek(offset, Superblock::SIZE));
                     superblock.set_hash_seed([1; 16]);
-                    superblock.seal(crc32c);
+                    superblock.csum_set(crc32c);
                     disk.poke(offset, &superblock.0);
                 }
                 disk
@@ -151,7 +151,7 @@ impl<'a> Builder<'a> {
 
     fn add_links(&self, inode: InodeNr, count: i16) {
         inodes::update(&self.store, inode, |inode| {
-            inode.set_links(inode.links().checked_add_signed(count).unwrap())
+            inode.set_links_count(inode.links_count().checked_add_signed(count).unwrap())
         })
         .unwrap();
     }
@@ -208,7 +208,7 @@ impl<'a> Builder<'a> {
                 .unwrap();
             size = (position << geometry.block_shift()) + 1000;
         }
-        inodes::update(&self.store, file.number(), |inode| inode.set_size(size)).unwrap();
+        inodes::update(&self.store, file.number(), |inode| inode.set_i_size(size)).unwrap();
     }
 
     /// Removes the entry of a regular file, and leaves its inode.
@@ -322,19 +322,19 @@ impl<'a> Builder<'a> {
 fn write_attributes(area: &mut [u8], mut offset: usize) -> u32 {
     let (mut end, mut hashes) = (area.len(), Vec::new());
     for (name, value) in [(&b"mood"[..], &b"cheerful"[..]), (b"colour", b"green")] {
-        end -= attribute::padded(value.len());
+        end -= xattr::padded(value.len());
         area[end..][..value.len()].copy_from_slice(value);
         let mut entry = RawEntry(&mut area[offset..]);
         entry.set_name_len(name.len() as u8);
         entry.set_name_index(1);
         entry.set_value_offset(end as u16);
         entry.set_value_len(value.len() as u32);
-        entry.set_hash(attribute::entry_hash(name, value));
+        entry.set_hash(xattr::entry_hash(name, value));
         hashes.push(entry.hash());
-        entry.0[attribute::ENTRY_HEADER..][..name.len()].copy_from_slice(name);
-        offset += attribute::ENTRY_HEADER + attribute::padded(name.len());
+        entry.0[xattr::ENTRY_HEADER..][..name.len()].copy_from_slice(name);
+        offset += xattr::ENTRY_HEADER + xattr::padded(name.len());
     }
-    attribute::block_hash(hashes.into_iter())
+    xattr::block_hash(hashes.into_iter())
 }
 
 /// Gives /docs/readme an attribute block, which on a plain volume /docs/report shares, and
@@ -349,9 +349,9 @@ fn add_attributes(patient: &Patient, block: BlockNr) {
     };
     patient.edit_block(block, |bytes| {
         bytes.fill(0);
-        let hash = write_attributes(geometry.body_mut(bytes), attribute::BLOCK_ENTRIES);
+        let hash = write_attributes(geometry.body_mut(bytes), xattr::BLOCK_ENTRIES);
         let mut header = BlockHeader(&mut *bytes);
-        header.set_magic(attribute::MAGIC);
+        header.set_magic(xattr::MAGIC);
         header.set_references(users.len() as u32);
         header.set_blocks(1);
         header.set_hash(hash);
@@ -362,7 +362,7 @@ fn add_attributes(patient: &Patient, block: BlockNr) {
             };
             Tag {
                 owner,
-                kind: TagKind::Attribute,
+                kind: TagKind::Xattr,
                 level: 0,
                 first: FileBlock(0),
             }
@@ -371,17 +371,17 @@ fn add_attributes(patient: &Patient, block: BlockNr) {
     });
     for user in users {
         patient.edit_inode(user, |inode| {
-            inode.set_attribute_block(block);
-            inode.set_sectors(
+            inode.set_file_acl(block);
+            inode.set_i_blocks(
                 geometry.flavour(),
-                inode.sectors(geometry.flavour()) + u64::from(geometry.sectors_per_block()),
+                inode.i_blocks(geometry.flavour()) + u64::from(geometry.sectors_per_block()),
             );
         });
     }
     if geometry.inode_size() > Inode::BASE_SIZE {
         patient.edit_inode("/docs/notes", |inode| {
             let start = inode.fields_len();
-            inode.0[start..][..4].copy_from_slice(&attribute::MAGIC.to_le_bytes());
+            inode.0[start..][..4].copy_from_slice(&xattr::MAGIC.to_le_bytes());
             write_attributes(&mut inode.0[start + 4..], 0);
         });
     }

@@ -9,7 +9,7 @@ use rext3_device::{BlockIo, crc32c};
 use rext3_format::journal::JournalSuperblock;
 use rext3_format::{
     Checksums, FileBlock, FileType, Geometry, InodeNr, InodeTime, Mode, Owner, Superblock,
-    SuperblockTime, Timestamp,
+    SuperblockTime, Timestamp, to_u32,
 };
 use rext3_store::CachedStore;
 use rext3_volume::{File, Store, Volume, groups, inodes};
@@ -104,7 +104,7 @@ fn create_fixed(
 
 fn stamp(store: &CachedStore, file: &File, links: u16, now: Timestamp) -> Result<(), Error> {
     Ok(inodes::update(store, file.number(), |inode| {
-        inode.set_links(links);
+        inode.set_links_count(links);
         InodeTime::ALL
             .into_iter()
             .for_each(|event| inode.set_time(event, now));
@@ -134,13 +134,13 @@ fn make_journal(store: &CachedStore, blocks: u32, now: Timestamp) -> Result<(), 
     let mut journal = create_fixed(store, InodeNr::JOURNAL, InodeNr::NONE, mode)?;
     let first = journal.allocate(store, FileBlock(0), blocks)?;
     let mut placed = first.len();
-    while placed < blocks {
+    while placed < u64::from(blocks) {
         placed += journal
-            .allocate(store, FileBlock(placed.into()), blocks - placed)?
+            .allocate(store, FileBlock(placed), to_u32(u64::from(blocks) - placed))?
             .len();
     }
     inodes::update(store, InodeNr::JOURNAL, |inode| {
-        inode.set_size(u64::from(blocks) * BLOCK)
+        inode.set_i_size(u64::from(blocks) * BLOCK)
     })?;
     stamp(store, &journal, 1, now)?;
 
@@ -159,8 +159,8 @@ fn write_superblocks(
 ) -> Result<(), Error> {
     let write = |block, offset: usize| {
         let mut copy = primary;
-        copy.set_copy_group(u16::try_from(geometry.group_of(block).0).unwrap_or(u16::MAX));
-        copy.seal(crc32c);
+        copy.set_block_group_nr(u16::try_from(geometry.group_of(block).0).unwrap_or(u16::MAX));
+        copy.csum_set(crc32c);
         let mut bytes = [0; BLOCK as usize];
         bytes[offset..][..Superblock::SIZE].copy_from_slice(&copy.0);
         device.write_at(geometry.byte_offset(block), &bytes)

@@ -83,16 +83,18 @@ impl Layout {
 
         let mut superblock = identity(options);
         let geometry = fit(&mut superblock, blocks, inodes, options)?;
-        superblock.set_reserved_blocks(options.reserved.of(geometry.blocks().len()));
+        superblock.set_reserved_blocks(options.reserved.of(geometry.blocks().short_len()));
 
         let fixed = geometry
             .groups()
             .flat_map(|group| geometry.fixed_blocks(group));
-        let taken = fixed.map(|range| u64::from(range.len())).sum::<u64>()
+        let taken = fixed.map(|range| range.len()).sum::<u64>()
             + blocks_with_map(&geometry, journal_blocks.into())
             + LOST_AND_FOUND_BLOCKS
             + 1;
-        let free_blocks = u64::from(geometry.blocks().len())
+        let free_blocks = geometry
+            .blocks()
+            .len()
             .checked_sub(taken)
             .ok_or(LayoutError::TooManyInodes(inodes))?;
         Ok(Self {
@@ -222,8 +224,8 @@ fn identity(options: &Options) -> OwnedSuperblock {
     superblock.set_groups_per_zone(options.groups_per_zone);
     superblock.set_first_inode(InodeNr::FIRST_ORDINARY);
     superblock.set_inode_size(Inode::REXT3_SIZE as u16);
-    superblock.set_min_extra_inode_size(Inode::EXTRA_SIZE);
-    superblock.set_wanted_extra_inode_size(Inode::EXTRA_SIZE);
+    superblock.set_min_extra_isize(Inode::EXTRA_ISIZE);
+    superblock.set_want_extra_isize(Inode::EXTRA_ISIZE);
     superblock.set_journal_inode(InodeNr::JOURNAL);
     superblock.set_default_hash(HALF_MD4);
     superblock.set_flags(SuperblockFlags::UNSIGNED_HASH.with(SuperblockFlags::TEST_FS));
@@ -266,7 +268,7 @@ fn fit(
         superblock.set_inode_count(inode_count);
         superblock.set_inodes_per_group(inode_count / groups);
         superblock.set_region_blocks(options.region.of(per_group * options.groups_per_zone));
-        superblock.set_reserved_descriptor_blocks(room_to_grow(blocks, per_group));
+        superblock.set_reserved_gdt_blocks(room_to_grow(blocks, per_group));
 
         let has_tail = groups > 1 && !blocks.is_multiple_of(per_group);
         match Geometry::of(superblock) {

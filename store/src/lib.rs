@@ -66,7 +66,7 @@ impl<'a> CachedStore<'a> {
         let mut superblock = Superblock([0; Superblock::SIZE]);
         device.read_at(Superblock::OFFSET as u64, &mut superblock.0)?;
         let volume = Volume::new(&superblock, crc32c).map_err(OpenError::Geometry)?;
-        if !superblock.is_sealed(crc32c) {
+        if !superblock.csum_verify(crc32c) {
             return Err(Error::from(Corruption::Superblock).into());
         }
         let size = volume.geometry().size_in_bytes();
@@ -145,7 +145,7 @@ impl<'a> CachedStore<'a> {
                 if block.dirty == Some(Kind::Tagged) {
                     self.volume
                         .checksums()
-                        .seal_block(**address, &mut block.bytes);
+                        .block_csum_set(**address, &mut block.bytes);
                 }
                 out.copy_from_slice(&block.bytes);
             }

@@ -46,7 +46,7 @@ pub(crate) fn run(arguments: &Arguments) -> Result<(), Error> {
                 written = offset + piece.len() as u64;
                 sink.write(piece).map_err(Error::Output)
             })?;
-            sink.write_zeros(node.inode.size() - written)?;
+            sink.write_zeros(node.inode.i_size() - written)?;
             sink.out.flush()?;
             if let Some(loss @ (Loss::Partial | Loss::Contents)) = reader.loss(node.number()) {
                 reader.note_problem(path, loss);

@@ -52,7 +52,7 @@ impl<'a> Idle<'a> {
         let geometry = match Geometry::of(&superblock) {
             // Another version may keep its checksum elsewhere.
             Err(defect @ GeometryDefect::FormatVersion(_)) => Err(Refusal::Unsupported(defect)),
-            _ if !superblock.is_sealed(crc32c) => {
+            _ if !superblock.csum_verify(crc32c) => {
                 Err(Refusal::unsound("the superblock fails its checksum"))
             }
             _ if !features.unknown().is_empty() => Err(Refusal::Unsupported(
@@ -82,7 +82,7 @@ impl<'a> Idle<'a> {
 
     /// Seals `superblock`, makes it the primary, and flushes.
     pub(crate) fn write_primary(&self, mut superblock: OwnedSuperblock) -> io::Result<()> {
-        superblock.seal(crc32c);
+        superblock.csum_set(crc32c);
         self.device
             .write_at(Superblock::OFFSET as u64, &superblock.0)?;
         self.device.flush()
@@ -94,7 +94,7 @@ impl<'a> Idle<'a> {
         block: BlockNr,
         mut superblock: OwnedSuperblock,
     ) -> io::Result<()> {
-        superblock.seal(crc32c);
+        superblock.csum_set(crc32c);
         let mut bytes = superblock.0.to_vec();
         bytes.resize(self.geometry.block_size() as usize, 0);
         self.device

@@ -71,7 +71,7 @@ pub(crate) fn run(arguments: &Arguments) -> Result<(), Error> {
             0
         };
         let inside = |number: u64| {
-            let block = u32::try_from(number >> shift).ok().map(BlockNr);
+            let block = Some(BlockNr(number >> shift));
             block.filter(|block| *block < geometry.blocks().end)
         };
         let blocks = arguments
@@ -121,11 +121,16 @@ fn by_place(reader: &Reader, block: BlockNr) -> (&'static str, Vec<Holder>) {
             return ("block-bitmap", Vec::new());
         } else if block == tables.inode_bitmap {
             return ("inode-bitmap", Vec::new());
-        } else if BlockRange::at(tables.inode_table, geometry.inode_table_blocks()).contains(block)
+        } else if BlockRange::at(tables.inode_table, u64::from(geometry.inode_table_blocks()))
+            .contains(block)
         {
             return (
                 "inodes",
-                inodes_in(reader, group, block.since(tables.inode_table)),
+                inodes_in(
+                    reader,
+                    group,
+                    rext3_format::to_u32(block.since(tables.inode_table)),
+                ),
             );
         }
     }
@@ -170,15 +175,15 @@ fn note_claim(reader: &Reader, uses: &mut Uses, claim: Claim) {
                 None => "data",
                 Some(TagKind::Indirect) => "indirect",
                 Some(TagKind::Directory) => "directory",
-                Some(TagKind::Attribute) => "attribute",
+                Some(TagKind::Xattr) => "attribute",
                 Some(TagKind::Symlink) => "symlink",
             };
         }
-        let position = claim.first.plus(block.since(claim.blocks.start).into());
+        let position = claim.first.plus(block.since(claim.blocks.start));
         let offset = position.0 << reader.geometry().block_shift();
         // A damaged map can name one block over and over.
         if files.last().is_none_or(|last| last.inode != claim.inode.0) {
-            let offset = Some(offset).filter(|_| claim.kind != Some(TagKind::Attribute));
+            let offset = Some(offset).filter(|_| claim.kind != Some(TagKind::Xattr));
             files.push(Holder::new(claim.inode, offset));
         }
     }

@@ -63,8 +63,8 @@ struct Extent {
     /// Its first block in the file.
     first: u64,
     /// Its first block on the volume.
-    block: u32,
-    blocks: u32,
+    block: u64,
+    blocks: u64,
 }
 
 pub(crate) fn run(arguments: &Arguments) -> Result<(), Error> {
@@ -104,7 +104,7 @@ impl Details {
         });
         Ok(Self {
             facts,
-            blocks: node.inode.sectors(geometry.flavour())
+            blocks: node.inode.i_blocks(geometry.flavour())
                 / u64::from(geometry.sectors_per_block()),
             generation: node.inode.generation(),
             flags: flags.map(|(_, name)| *name).collect(),
@@ -162,7 +162,7 @@ impl Details {
             blocks,
         } in &self.extents
         {
-            let (last, end) = (first + u64::from(blocks - 1), block + (blocks - 1));
+            let (last, end) = (first + (blocks - 1), block + (blocks - 1));
             row(
                 out,
                 "Extent",

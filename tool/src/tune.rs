@@ -132,7 +132,7 @@ impl Settings {
             let is_sound = volume.device.read_at(offset, &mut backup.0).is_ok()
                 && backup.magic() == Superblock::MAGIC
                 && backup.uuid() == volume.superblock.uuid()
-                && backup.is_sealed(crc32c);
+                && backup.csum_verify(crc32c);
             if is_sound {
                 volume.write_backup(block, self.applied_to(backup))?;
             }

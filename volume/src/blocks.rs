@@ -95,7 +95,7 @@ pub fn with_free_run(
                 })
                 .intersect(range)
         };
-        if run.len() < least.max(1) {
+        if run.len() < u64::from(least.max(1)) {
             return Ok(blocks.end);
         }
         if !may_be_owned(txn, run) {
@@ -140,15 +140,15 @@ fn groups_of(geometry: &Geometry, range: BlockRange) -> impl DoubleEndedIterator
 fn bits_of(geometry: &Geometry, group: GroupNr, range: BlockRange) -> Range<u32> {
     let blocks = geometry.group_blocks(group);
     let range = range.intersect(blocks);
-    range.start.since(blocks.start)..range.end.since(blocks.start)
+    blocks.index_of(range.start)..blocks.index_of(range.end)
 }
 
 /// The inverse of [`bits_of`].
 fn blocks_of(geometry: &Geometry, group: GroupNr, bits: Range<u32>) -> BlockRange {
     let first = geometry.group_blocks(group).start;
     BlockRange {
-        start: first.plus(bits.start),
-        end: first.plus(bits.end),
+        start: first.plus(u64::from(bits.start)),
+        end: first.plus(u64::from(bits.end)),
     }
 }
 
@@ -181,7 +181,7 @@ fn take_in_group(
     let kind = Kind::BlockBitmap(descriptor.block_bitmap_checksum());
     let bits = bits_of(geometry, group, search.range);
     let first = geometry.group_blocks(group).start;
-    let is_tail = |bit| txn.volume().tails.contains(first.plus(bit));
+    let is_tail = |bit: u32| txn.volume().tails.contains(first.plus(bit.into()));
     let found = txn.read_with_held(descriptor.block_bitmap(), kind, |used, held| {
         let bits = match search.fit {
             Fit::Lowest { .. } => bitmap::first_free(used, bits.clone())?..bits.end,
@@ -261,7 +261,7 @@ fn with_bitmap_written(txn: &impl Transaction, group: GroupNr) -> Result<OwnedDe
             for fixed in geometry.fixed_blocks(group) {
                 bitmap::fill(bytes, bits_of(geometry, group, fixed), true);
             }
-            bitmap::pad(bytes, geometry.group_blocks(group).len());
+            bitmap::pad(bytes, geometry.group_blocks(group).short_len());
             txn.volume().checksums().bitmap(address, bytes)
         })?;
         descriptor.set_block_bitmap_checksum(checksum);
@@ -285,7 +285,7 @@ fn mark(
     let checksum = txn.modify(address, Kind::BlockBitmap(old), |bytes| {
         if let (false, Some(bit)) = (in_use, bitmap::first_free(bytes, bits.clone())) {
             return Err(Corruption::FreeBlock(
-                geometry.group_blocks(group).start.plus(bit),
+                geometry.group_blocks(group).start.plus(u64::from(bit)),
             ));
         }
         Ok(txn
@@ -296,7 +296,7 @@ fn mark(
     descriptor.set_block_bitmap_checksum(checksum);
 
     let adjust = |free: u16, blocks: BlockRange| {
-        let count = narrow(blocks.len());
+        let count = narrow(blocks.short_len());
         let free = if in_use {
             free.checked_sub(count)
         } else {

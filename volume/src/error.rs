@@ -2,7 +2,7 @@
 
 use core::fmt;
 
-use rext3_format::dir::BrokenEntry;
+use rext3_format::dir::BadDirent;
 use rext3_format::{BlockNr, GroupNr, InodeNr};
 
 /// The result of an operation on a volume.
@@ -49,7 +49,7 @@ pub enum Corruption {
     /// A directory or a symlink has a hole.
     Hole(InodeNr),
     /// A directory block's chain of entries breaks.
-    Entries(InodeNr, BrokenEntry),
+    Entries(InodeNr, BadDirent),
     /// A directory entry has an impossible name or inode, or one that must exist does not.
     Entry(InodeNr),
     /// A directory's hash index is damaged.

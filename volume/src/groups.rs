@@ -3,7 +3,8 @@
 use core::sync::atomic::{AtomicU16, AtomicU32, Ordering::Relaxed};
 
 use rext3_format::{
-    to_usize, BlockNr, BlockRange, Descriptor, Flavour, Geometry, GroupFlags, GroupNr, GroupTables,
+    to_u32, to_usize, BlockNr, BlockRange, Descriptor, Flavour, Geometry, GroupFlags, GroupNr,
+    GroupTables,
 };
 
 use crate::{Corruption, Kind, Result, Store, Transaction};
@@ -29,15 +30,18 @@ impl GroupState {
     /// Where the group's bitmaps and inode table are.
     pub fn tables(&self) -> GroupTables {
         GroupTables {
-            block_bitmap: BlockNr(self.block_bitmap.load(Relaxed)),
-            inode_bitmap: BlockNr(self.inode_bitmap.load(Relaxed)),
-            inode_table: BlockNr(self.inode_table.load(Relaxed)),
+            block_bitmap: BlockNr(u64::from(self.block_bitmap.load(Relaxed))),
+            inode_bitmap: BlockNr(u64::from(self.inode_bitmap.load(Relaxed))),
+            inode_table: BlockNr(u64::from(self.inode_table.load(Relaxed))),
         }
     }
 
     /// Most of the group's blocks that a file may have: those that follow its tables.
     pub(crate) fn open_blocks(&self) -> BlockRange {
-        let [start, end] = self.open.each_ref().map(|end| BlockNr(end.load(Relaxed)));
+        let [start, end] = self
+            .open
+            .each_ref()
+            .map(|end| BlockNr(u64::from(end.load(Relaxed))));
         BlockRange { start, end }
     }
 
@@ -103,7 +107,7 @@ pub fn unused(
         let fixed = geometry
             .fixed_blocks(group)
             .map(|fixed| fixed.intersect(range).len());
-        narrow(range.len().saturating_sub(fixed.sum()))
+        narrow(to_u32(range.len().saturating_sub(fixed.sum())))
     };
     let blocks = geometry.group_blocks(group);
     let mut descriptor = Descriptor([0; Descriptor::REXT3_SIZE as usize]);
@@ -124,7 +128,7 @@ pub(crate) fn table_ranges(geometry: &Geometry, tables: GroupTables) -> [BlockRa
     [
         BlockRange::at(tables.block_bitmap, 1),
         BlockRange::at(tables.inode_bitmap, 1),
-        BlockRange::at(tables.inode_table, geometry.inode_table_blocks()),
+        BlockRange::at(tables.inode_table, u64::from(geometry.inode_table_blocks())),
     ]
 }
 
@@ -144,7 +148,7 @@ pub(crate) fn read(store: &impl Store, group: GroupNr) -> Result<OwnedDescriptor
     let sealed = store
         .volume()
         .checksums()
-        .descriptor_is_sealed(group, &descriptor);
+        .descriptor_csum_verify(group, &descriptor);
     // Tables that have been published were found to be in place then.
     let tables = descriptor.tables();
     let is_known = tables.inode_table != BlockNr::NONE && tables == state(store, group)?.tables();
@@ -168,7 +172,9 @@ pub(crate) fn write(
 ) -> Result {
     let (block, offset) = txn.geometry().descriptor_place(group);
     let len = to_usize(txn.geometry().descriptor_size());
-    txn.volume().checksums().seal_descriptor(group, descriptor);
+    txn.volume()
+        .checksums()
+        .descriptor_csum_set(group, descriptor);
     txn.modify(block, Kind::Records, |bytes| {
         copy(
             bytes.get_mut(offset..).unwrap_or_default(),
@@ -206,7 +212,7 @@ fn are_in_place(geometry: &Geometry, group: GroupNr, tables: GroupTables) -> boo
 }
 
 fn has_possible_counts(geometry: &Geometry, group: GroupNr, descriptor: &OwnedDescriptor) -> bool {
-    u32::from(descriptor.free_blocks()) <= geometry.group_blocks(group).len()
+    u32::from(descriptor.free_blocks()) <= geometry.group_blocks(group).short_len()
         && descriptor.free_region_blocks() <= descriptor.free_blocks()
         && u32::from(descriptor.free_inodes()) <= geometry.inodes_per_group()
         && u32::from(descriptor.high_water()) <= geometry.inode_table_blocks()
@@ -238,11 +244,17 @@ fn publish(store: &impl Store, group: GroupNr, descriptor: &OwnedDescriptor) -> 
     if tables != state.tables() {
         let open = open_blocks(store.geometry(), group, tables);
         let [start, end] = &state.open;
-        start.store(open.start.0, Relaxed);
-        end.store(open.end.0, Relaxed);
-        state.block_bitmap.store(tables.block_bitmap.0, Relaxed);
-        state.inode_bitmap.store(tables.inode_bitmap.0, Relaxed);
-        state.inode_table.store(tables.inode_table.0, Relaxed);
+        start.store(to_u32(open.start.0), Relaxed);
+        end.store(to_u32(open.end.0), Relaxed);
+        state
+            .block_bitmap
+            .store(to_u32(tables.block_bitmap.0), Relaxed);
+        state
+            .inode_bitmap
+            .store(to_u32(tables.inode_bitmap.0), Relaxed);
+        state
+            .inode_table
+            .store(to_u32(tables.inode_table.0), Relaxed);
     }
     Ok(())
 }

@@ -18,7 +18,7 @@ pub fn read<R>(
     let (block, slot) = locate(store, number)?;
     store.read(block, Kind::Records, |bytes| {
         let inode = Inode(bytes.get(slot).unwrap_or_default());
-        if !store.volume().checksums().inode_is_sealed(number, &inode) {
+        if !store.volume().checksums().inode_csum_verify(number, &inode) {
             return Err(Corruption::InodeChecksum(number).into());
         }
         Ok(look(&inode))
@@ -32,7 +32,7 @@ pub fn update<R>(
     change: impl FnOnce(&mut Inode<&mut [u8]>) -> R,
 ) -> Result<R> {
     overwrite(txn, number, |inode| {
-        if !txn.volume().checksums().inode_is_sealed(number, inode) {
+        if !txn.volume().checksums().inode_csum_verify(number, inode) {
             return Err(Corruption::InodeChecksum(number).into());
         }
         Ok(change(inode))
@@ -66,7 +66,7 @@ pub(crate) fn overwrite<R>(
     txn.modify(block, Kind::Records, |bytes| {
         let mut inode = Inode(bytes.get_mut(slot).unwrap_or_default());
         let result = change(&mut inode)?;
-        txn.volume().checksums().seal_inode(number, &mut inode);
+        txn.volume().checksums().inode_csum_set(number, &mut inode);
         Ok(result)
     })?
 }
@@ -118,7 +118,7 @@ fn locate(store: &impl Store, number: InodeNr) -> Result<(BlockNr, Range<usize>)
     let end = place
         .offset
         .saturating_add(to_usize(store.geometry().inode_size()));
-    Ok((table.plus(place.table_block), place.offset..end))
+    Ok((table.plus(u64::from(place.table_block)), place.offset..end))
 }
 
 fn take(txn: &impl Transaction, group: GroupNr, file_type: FileType) -> Result<Option<InodeNr>> {
@@ -183,7 +183,7 @@ fn mark(
     }
     if table_block == high_water {
         txn.create(
-            descriptor.inode_table().plus(table_block),
+            descriptor.inode_table().plus(u64::from(table_block)),
             Kind::Records,
             |_| (),
         )?;

@@ -8,7 +8,7 @@ use crate::{inodes, superblock, Corruption, Result, Store, Transaction};
 
 /// The inode at the head of the list, if there is one.
 pub fn first(store: &impl Store) -> Result<Option<InodeNr>> {
-    match superblock::read(store, |superblock| superblock.first_orphan())? {
+    match superblock::read(store, |superblock| superblock.last_orphan())? {
         InodeNr::NONE => Ok(None),
         inode if store.geometry().is_nameable(inode) => Ok(Some(inode)),
         inode => Err(Corruption::Orphan(inode).into()),
@@ -49,8 +49,8 @@ fn replace_link(
             old
         }),
         None => superblock::update(txn, |superblock| {
-            let old = superblock.first_orphan();
-            superblock.set_first_orphan(target);
+            let old = superblock.last_orphan();
+            superblock.set_last_orphan(target);
             old
         }),
     }

@@ -8,7 +8,7 @@ use core::iter::{once_with, successors};
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use rext3_format::{
-    to_usize, BlockNr, BlockRange, Flavour, Geometry, GroupNr, InodeNr, Zone, ZoneNr,
+    to_u32, to_usize, BlockNr, BlockRange, Flavour, Geometry, GroupNr, InodeNr, Zone, ZoneNr,
 };
 
 use crate::{groups, GroupState, Store};
@@ -57,7 +57,7 @@ pub(crate) struct Tails([[AtomicU32; 32]; 4]);
 impl Tails {
     pub(crate) fn note(&self, inode: InodeNr, next: BlockNr) {
         if let Some(tail) = self.0.as_flattened().get(to_usize(inode.0 % 128)) {
-            tail.store(next.0, Relaxed);
+            tail.store(to_u32(next.0), Relaxed);
         }
     }
 
@@ -65,7 +65,7 @@ impl Tails {
         self.0
             .as_flattened()
             .iter()
-            .any(|tail| tail.load(Relaxed) == block.0)
+            .any(|tail| tail.load(Relaxed) == to_u32(block.0))
     }
 }
 
@@ -229,7 +229,7 @@ pub(crate) fn inode_groups(
         zone.map_or(first, |zone| zone.number)
     });
     zones_from(geometry, first)
-        .filter(move |zone| free(zone, Area::Data) > zone.data.len() / ROOMY_ZONE_DIVISOR)
+        .filter(move |zone| free(zone, Area::Data) > zone.data.short_len() / ROOMY_ZONE_DIVISOR)
         .chain(emptiest.flat_map(move |zone| zones_from(geometry, zone)))
         .flat_map(|zone| zone.groups())
 }

@@ -26,7 +26,7 @@ pub fn read_ahead(store: &impl Store, block: BlockNr, kind: Kind) -> BlockRange 
     let Some(area) = area.filter(|area| area.contains(block)) else {
         return BlockRange::default();
     };
-    let len = WINDOW_BYTES >> geometry.block_shift();
+    let len = u64::from(WINDOW_BYTES >> geometry.block_shift());
     let skipped = block.since(area.start) & !len.saturating_sub(1);
     BlockRange::at(area.start.plus(skipped), len).intersect(area)
 }

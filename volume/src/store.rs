@@ -22,7 +22,7 @@ pub enum Kind {
     /// An inode bitmap, with the checksum from its descriptor.
     InodeBitmap(u32),
     /// An indirect, directory, attribute or symlink block. The store must seal it with
-    /// [`Checksums::seal_block`] on its way to the disk, so once however often it changed.
+    /// [`Checksums::block_csum_set`] on its way to the disk, so once however often it changed.
     Tagged,
 }
 
@@ -103,7 +103,7 @@ impl Volume {
             Kind::BlockBitmap(checksum) | Kind::InodeBitmap(checksum) => {
                 self.checksums.bitmap(address, block) == checksum
             }
-            Kind::Tagged => self.checksums.block_is_sealed(address, block),
+            Kind::Tagged => self.checksums.block_csum_verify(address, block),
         };
         if sound {
             Ok(())

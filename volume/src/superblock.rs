@@ -10,7 +10,7 @@ pub fn read<R>(store: &impl Store, look: impl FnOnce(&Superblock<&[u8]>) -> R) -
     let crc32c = store.volume().checksums().crc32c();
     store.read(block, Kind::Records, |bytes| {
         let superblock = Superblock(bytes.get(offset..).unwrap_or_default());
-        if !superblock.is_sealed(crc32c) {
+        if !superblock.csum_verify(crc32c) {
             return Err(Corruption::Superblock.into());
         }
         Ok(look(&superblock))
@@ -36,10 +36,10 @@ pub fn update_in<R>(
     let (_, offset) = store.geometry().superblock_place();
     let crc32c = store.volume().checksums().crc32c();
     let mut superblock = Superblock(block.get_mut(offset..).unwrap_or_default());
-    if !superblock.is_sealed(crc32c) {
+    if !superblock.csum_verify(crc32c) {
         return Err(Corruption::Superblock.into());
     }
     let result = change(&mut superblock);
-    superblock.seal(crc32c);
+    superblock.csum_set(crc32c);
     Ok(result)
 }

@@ -100,11 +100,11 @@ impl Journal {
         let mut numbered = Vec::new();
         for extent in extents.iter().filter(|extent| !extent.is_empty()) {
             numbered.push((blocks, *extent));
-            blocks = blocks.saturating_add(extent.len());
+            blocks = blocks.saturating_add(extent.short_len());
         }
         let (_, first) = numbered.first().ok_or(JournalError::Damaged("place"))?;
         let mut block = vec![0; block_size as usize];
-        device.read_at(u64::from(first.start.0) * u64::from(block_size), &mut block)?;
+        device.read_at(first.start.0 * u64::from(block_size), &mut block)?;
         check_superblock(&block, blocks)?;
         Ok(Self {
             extents: numbered,
@@ -145,13 +145,13 @@ impl Journal {
     }
 
     fn offset(&self, block: BlockNr) -> u64 {
-        u64::from(block.0) * self.block_size() as u64
+        block.0 * self.block_size() as u64
     }
 
     /// Where the journal's block `index` lies, with those that follow it there.
     fn from(&self, index: u32) -> BlockRange {
         let after = self.extents.partition_point(|(first, _)| *first <= index);
         let (first, extent) = self.extents[after - 1];
-        extent.split_at(index - first).1
+        extent.split_at(u64::from(index - first)).1
     }
 }

@@ -52,8 +52,8 @@ impl Replay {
     /// A revoke cancels the copies of its own transaction and of earlier ones.
     fn commit(&mut self, transaction: Transaction) {
         for (target, copy) in transaction.copies {
-            if let (Ok(block), Some(copy)) = (u32::try_from(target), copy) {
-                self.copies.insert(BlockNr(block), copy);
+            if let Some(copy) = copy {
+                self.copies.insert(BlockNr(target), copy);
                 self.skipped.remove(&target);
             } else {
                 self.skipped.insert(target);
@@ -61,9 +61,7 @@ impl Replay {
         }
         for target in transaction.revoked {
             self.skipped.remove(&target);
-            if let Ok(block) = u32::try_from(target) {
-                self.copies.remove(&BlockNr(block));
-            }
+            self.copies.remove(&BlockNr(target));
         }
         self.transactions += 1;
     }
@@ -111,7 +109,7 @@ impl Cursor<'_> {
     }
 
     fn fill(&mut self, ahead: BlockRange) -> bool {
-        let (blocks, _) = ahead.split_at(self.read_ahead);
+        let (blocks, _) = ahead.split_at(u64::from(self.read_ahead));
         let buffer = &mut self.buffer[..blocks.len() as usize * self.journal.block_size()];
         let was_read = self
             .device
@@ -138,10 +136,9 @@ pub(super) fn scan(
     let mut own: Vec<BlockRange> = journal.extents.iter().map(|(_, extent)| *extent).collect();
     own.sort_unstable();
     let may_write = |target: u64| {
-        u32::try_from(target).map(BlockNr).is_ok_and(|block| {
-            let nearest = own.get(own.partition_point(|extent| extent.end <= block));
-            volume.contains(block) && !nearest.is_some_and(|extent| extent.contains(block))
-        })
+        let block = BlockNr(target);
+        let nearest = own.get(own.partition_point(|extent| extent.end <= block));
+        volume.contains(block) && !nearest.is_some_and(|extent| extent.contains(block))
     };
     let mut cursor = Cursor {
         journal,
@@ -171,7 +168,7 @@ pub(super) fn scan(
         }
         match header.block_type().0 {
             format::DESCRIPTOR_BLOCK => {
-                transaction.is_damaged |= !log.tail_is_sealed(block);
+                transaction.is_damaged |= !log.tail_csum_verify(block);
                 if has_v1_checksum {
                     crc32.update(block);
                 }
@@ -183,7 +180,7 @@ pub(super) fn scan(
                     if has_v1_checksum {
                         crc32.update(data);
                     }
-                    let usable = may_write(tag.target) && log.data_is_sealed(&tag, sequence, data);
+                    let usable = may_write(tag.target) && log.tag_csum_verify(&tag, sequence, data);
                     let copy = usable.then_some(LoggedCopy {
                         source,
                         escaped: tag.escaped,
@@ -192,7 +189,7 @@ pub(super) fn scan(
                 }
             }
             format::REVOKE_BLOCK => match log.revoked(block) {
-                Some(revoked) if log.tail_is_sealed(block) => transaction.revoked.extend(revoked),
+                Some(revoked) if log.tail_csum_verify(block) => transaction.revoked.extend(revoked),
                 _ => transaction.is_damaged = true,
             },
             format::COMMIT_BLOCK => {
@@ -200,7 +197,7 @@ pub(super) fn scan(
                 let stored = (header.commit_checksum_kind(), header.commit_checksum().0);
                 let v1_holds =
                     !has_v1_checksum || stored == (CRC32_KIND, computed) || stored == ([0; 2], 0);
-                if transaction.is_damaged || !v1_holds || !log.commit_is_sealed(block) {
+                if transaction.is_damaged || !v1_holds || !log.commit_csum_verify(block) {
                     // An older time marks a leftover of an earlier journal. With asynchronous
                     // commits, a commit block may reach the disk without its transaction.
                     replay.cut_short = header.commit_time() >= last_commit_time

@@ -52,7 +52,7 @@ impl Dimensions {
         superblock.set_region_blocks(
             self.blocks_per_group * self.groups_per_zone * self.region_percent / 100,
         );
-        superblock.set_reserved_descriptor_blocks(self.reserved);
+        superblock.set_reserved_gdt_blocks(self.reserved);
         superblock.set_grown_from(self.grown_from);
         superblock
     }
@@ -133,13 +133,13 @@ fn structures(geometry: &Geometry) -> Vec<BlockRange> {
     let mut ranges = vec![
         one(BlockNr(0)),
         geometry.descriptor_blocks(),
-        geometry.reserved_descriptor_blocks(),
+        geometry.reserved_gdt_blocks(),
     ];
     ranges.extend(geometry.backup_superblocks().map(one));
     let last = geometry.zones().next_back().unwrap();
     let groups = 0..last.first_group.0 + room(geometry, &last);
     for tables in groups.map(|group| geometry.standard_tables(GroupNr(group))) {
-        let table = BlockRange::at(tables.inode_table, geometry.inode_table_blocks());
+        let table = BlockRange::at(tables.inode_table, u64::from(geometry.inode_table_blocks()));
         ranges.extend([one(tables.block_bitmap), one(tables.inode_bitmap), table]);
     }
     ranges.retain(|range| !range.is_empty());
@@ -181,7 +181,7 @@ fn assert_zones_tile(geometry: &Geometry) {
         );
         assert_eq!(
             zone.tables.len(),
-            room(geometry, &zone) * (2 + geometry.inode_table_blocks())
+            u64::from(room(geometry, &zone) * (2 + geometry.inode_table_blocks()))
         );
         assert!(zone.groups().all(|group| geometry.zone_of(group) == zone));
     }
@@ -222,7 +222,7 @@ proptest! {
     #[test]
     fn growth_moves_nothing_but_the_last_backup(before in volumes(), more in growth()) {
         let (old, new) = (before.geometry(), before.grown(more).unwrap_or(before).geometry());
-        let kept = BlockRange::at(BlockNr(0), before.blocks - 1);
+        let kept = BlockRange::at(BlockNr(0), u64::from(before.blocks - 1));
         for group in old.groups() {
             prop_assert_eq!(new.standard_tables(group), old.standard_tables(group));
             let [old, new] = [old, new].map(|geometry| {
@@ -268,7 +268,7 @@ fn no_backup_lies_in_descriptors_that_outgrow_their_group() {
         ..Dimensions::SMALL
     };
     let geometry = Geometry::of(&dimensions.superblock()).unwrap();
-    let backups: Vec<u32> = geometry.backup_superblocks().map(|block| block.0).collect();
+    let backups: Vec<u64> = geometry.backup_superblocks().map(|block| block.0).collect();
     assert_eq!(
         backups,
         [3 * 256, 5 * 256, 7 * 256, 9 * 256, 25 * 256, 27 * 256, 8191]

@@ -5,7 +5,7 @@ use rext3_format::{DeviceNr, Flavour, Inode, InodeTime, Timestamp};
 
 fn large() -> Inode<[u8; 256]> {
     let mut inode = Inode([0; 256]);
-    inode.set_extra_size(32);
+    inode.set_extra_isize(32);
     inode
 }
 
@@ -64,7 +64,7 @@ fn a_time_out_of_range_becomes_the_nearest_in_range() {
 #[test]
 fn times_leave_the_attributes_after_a_short_extra_size_alone() {
     let mut inode = Inode([0xee; 256]);
-    inode.set_extra_size(4);
+    inode.set_extra_isize(4);
     for event in InodeTime::ALL {
         inode.set_time(
             event,
@@ -113,11 +113,11 @@ proptest! {
         InodeTime::ALL.into_iter().zip(times).for_each(|(event, time)| inode.set_time(event, time));
         inode.set_uid(uid);
         inode.set_gid(gid);
-        inode.set_size(size);
-        inode.set_sectors(Flavour::Rext3, sectors);
+        inode.set_i_size(size);
+        inode.set_i_blocks(Flavour::Rext3, sectors);
         inode.set_device(DeviceNr { major, minor });
         prop_assert_eq!(InodeTime::ALL.map(|event| inode.time(event)), times);
-        prop_assert_eq!((inode.uid(), inode.gid(), inode.size()), (uid, gid, size));
-        prop_assert_eq!((inode.sectors(Flavour::Rext3), inode.device()), (sectors, DeviceNr { major, minor }));
+        prop_assert_eq!((inode.uid(), inode.gid(), inode.i_size()), (uid, gid, size));
+        prop_assert_eq!((inode.i_blocks(Flavour::Rext3), inode.device()), (sectors, DeviceNr { major, minor }));
     }
 }

@@ -66,9 +66,9 @@ proptest! {
     fn accepted_entries_tile_their_block(words in vec(prop_oneof![(0..12u32, 0..20u32).prop_map(|(len, name)| (len * 4) | name << 16), any::<u32>()], 0..40)) {
         let body: Vec<u8> = words.into_iter().flat_map(u32::to_le_bytes).collect();
         let mut end = 0;
-        for entry in dir::entries(&body) {
+        for entry in dir::dirents(&body) {
             prop_assert_eq!(entry.map_or_else(|broken| broken.offset, |entry| entry.offset), end);
-            prop_assert!(entry.iter().all(|entry| entry.needed_len() <= entry.record_len));
+            prop_assert!(entry.iter().all(|entry| entry.needed_len() <= entry.rec_len));
             end = entry.map_or(body.len(), |entry| entry.end());
         }
         prop_assert_eq!(end, body.len());
@@ -87,8 +87,8 @@ proptest! {
         prop_assert!(inode.fields_len() <= bytes.len());
         prop_assert!(InodeTime::ALL.iter().all(|event| inode.time(*event).nanoseconds < 1_000_000_000));
         prop_assert!(Geometry::of(&Superblock(&bytes)).is_err());
-        checksums.seal_block(BlockNr(7), &mut bytes);
-        prop_assert_eq!(checksums.block_is_sealed(BlockNr(7), &bytes), bytes.len() >= 4);
-        prop_assert!(!checksums.block_is_sealed(BlockNr(8), &bytes));
+        checksums.block_csum_set(BlockNr(7), &mut bytes);
+        prop_assert_eq!(checksums.block_csum_verify(BlockNr(7), &bytes), bytes.len() >= 4);
+        prop_assert!(!checksums.block_csum_verify(BlockNr(8), &bytes));
     }
 }

@@ -16,14 +16,14 @@ pub(crate) fn group_counts(
     inodes: &BitSet,
 ) -> GroupCounts {
     let geometry = &volume.geometry;
-    let free = |set: &BitSet, range: std::ops::Range<u32>| {
+    let free = |set: &BitSet, range: std::ops::Range<u64>| {
         (range.end - range.start - set.count(range)) as u16
     };
     let (own_blocks, own_inodes) = (geometry.group_blocks(group), volume.inode_bits(group));
-    let directories_below = |bit: u32| {
+    let directories_below = |bit: u64| {
         survey
             .directories
-            .partition_point(|directory| directory.inode.0 <= bit)
+            .partition_point(|directory| u64::from(directory.inode.0) <= bit)
     };
     GroupCounts {
         free_blocks: free(blocks, bits(own_blocks)),
@@ -45,7 +45,7 @@ pub(super) fn check(volume: &Volume, survey: &Survey, findings: &mut Vec<Finding
     for &inode in &survey.unsettled {
         let (cell, balance) = (survey.inodes.get(inode), survey.inodes.balance(inode));
         if cell.file_type().is_some() && balance != 0 && !survey.imagic.contains(&inode) {
-            let stored = volume.inode(inode).links();
+            let stored = volume.inode(inode).links_count();
             if let Ok(counted @ 1..) = u64::try_from(i64::from(stored) - balance) {
                 findings.push(Finding::WrongLinkCount {
                     inode,

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use rext3_format::dir::{self, Entry};
+use rext3_format::dir::{self, Dirent};
 use rext3_format::{BlockRange, FileType, InodeNr};
 
 use crate::finding::{EntryRef, Finding, Target};
@@ -15,7 +15,7 @@ pub(super) fn for_each(
     volume: &Volume,
     survey: &Survey,
     chosen: impl Fn(InodeNr) -> bool,
-    mut visit: impl FnMut(InodeNr, &Entry),
+    mut visit: impl FnMut(InodeNr, &Dirent),
 ) {
     let blocks: Vec<_> = survey
         .directory_blocks
@@ -24,10 +24,10 @@ pub(super) fn for_each(
         .collect();
     for run in blocks.chunk_by(|a, b| a.address.plus(1) == b.address) {
         volume.read_each(
-            BlockRange::at(run[0].address, run.len() as u32),
+            BlockRange::at(run[0].address, run.len() as u64),
             |block, bytes| {
                 let directory = run[block.since(run[0].address) as usize].directory;
-                let entries = dir::entries(volume.geometry.body(bytes)).flatten();
+                let entries = dir::dirents(volume.geometry.body(bytes)).flatten();
                 entries
                     .filter(|entry| entry.is_used() && !entry.is_dot())
                     .for_each(|entry| visit(directory, &entry));
@@ -98,14 +98,14 @@ pub(super) fn check(volume: &Volume, survey: &Survey, findings: &mut Vec<Finding
 }
 
 /// The type of the file that `entry` names, or why it names none.
-fn target(volume: &Volume, survey: &Survey, entry: &Entry) -> Result<FileType, Target> {
+fn target(volume: &Volume, survey: &Survey, entry: &Dirent) -> Result<FileType, Target> {
     if !volume.geometry.is_nameable(entry.inode) {
         return Err(Target::OutOfRange);
     }
     let cell = survey.inodes.get(entry.inode);
     match cell.file_type() {
         Some(actual) => {
-            let is_other_type = volume.geometry.has_entry_types()
+            let is_other_type = volume.geometry.has_filetype()
                 && entry.file_type().is_some_and(|given| given != actual);
             // The entries that give the right type already account for the file.
             let is_surplus = cell.entry_type().is_none() && survey.inodes.balance(entry.inode) < 0;
@@ -118,7 +118,7 @@ fn target(volume: &Volume, survey: &Survey, entry: &Entry) -> Result<FileType, T
         None => {
             let slot = volume.inode(entry.inode);
             let was_deleted =
-                slot.links() == 0 && slot.mode().file_type().is_some() && slot.deletion_time() != 0;
+                slot.links_count() == 0 && slot.mode().file_type().is_some() && slot.dtime() != 0;
             Err(if was_deleted {
                 Target::Deleted
             } else {

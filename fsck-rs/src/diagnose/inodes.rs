@@ -19,7 +19,7 @@ pub(crate) fn last_sealed_block(volume: &Volume, group: GroupNr) -> u16 {
         if slots.any(|(bytes, index)| {
             volume
                 .checksums
-                .inode_is_sealed(first.plus(index), &Inode(bytes))
+                .inode_csum_verify(first.plus(index), &Inode(bytes))
         }) {
             blocks = block.since(table.start) as u16 + 1;
         }
@@ -42,13 +42,14 @@ pub(super) fn high_water(volume: &Volume, survey: &Survey, findings: &mut Vec<Fi
         .collect();
     groups.extend(geometry.groups().filter(|group| {
         let inodes = volume.inode_bits(*group);
-        let unseen = geometry.inodes_per_group() - survey.used_inodes.count(inodes.clone());
+        let unseen =
+            u64::from(geometry.inodes_per_group()) - survey.used_inodes.count(inodes.clone());
         survey
             .marked_inodes
             .runs_without(&survey.used_inodes, inodes)
             .next()
             .is_some()
-            || u32::from(volume.descriptor(*group).free_inodes()) < unseen
+            || u64::from(volume.descriptor(*group).free_inodes()) < unseen
             || (group.0 == 0 && volume.descriptor(*group).high_water() == 0)
     }));
     for group in groups {
@@ -151,23 +152,23 @@ fn evident_type(
     // A file may hold anything, even a block of a directory that once had its number. A directory
     // that passes for a file has a link that no entry accounts for: its own `.`.
     let is_plainly_a_file = stored == Some(FileType::Regular)
-        && (slot.links() < 2 || survey.inodes.balance(number) <= 0);
+        && (slot.links_count() < 2 || survey.inodes.balance(number) <= 0);
     if named.map_or(!is_plainly_a_file, |named| named == FileType::Directory)
         && fits(&FileType::Directory)
     {
         return Some(FileType::Directory);
     }
-    let has_contents = slot.size() > 0 && slot.pointer_bytes() != [0; 60];
-    let is_odd_directory = slot.links() == 1
+    let has_contents = slot.i_size() > 0 && slot.i_block() != [0; 60];
+    let is_odd_directory = slot.links_count() == 1
         && !slot
-            .size()
+            .i_size()
             .is_multiple_of(volume.geometry.block_size().into());
     let guesses: &[FileType] = match stored {
         Some(stored) if fits(&stored) => return Some(stored),
         _ if named.is_some() => named.as_slice(),
         Some(FileType::Directory) if is_odd_directory => &[FileType::Regular],
         Some(FileType::Symlink)
-            if slot.sectors(volume.geometry.flavour())
+            if slot.i_blocks(volume.geometry.flavour())
                 > 2 * u64::from(volume.geometry.sectors_per_block()) =>
         {
             &[FileType::Regular]
@@ -199,12 +200,12 @@ fn fits(volume: &Volume, number: InodeNr, slot: &OwnedInode, file_type: FileType
             .filter(|tag| volume.is_rext3() && tag.owner.inode == number)
             .map(|tag| tag.kind)
     };
-    let attribute_sectors = if slot.attribute_block() == BlockNr::NONE {
+    let attribute_sectors = if slot.file_acl() == BlockNr::NONE {
         0
     } else {
         geometry.sectors_per_block().into()
     };
-    let has_blocks = slot.sectors(geometry.flavour()) > attribute_sectors;
+    let has_blocks = slot.i_blocks(geometry.flavour()) > attribute_sectors;
     match file_type {
         FileType::Directory => first_block().is_some_and(|bytes| {
             directory::starts_directory(geometry.body(&bytes), number)
@@ -218,7 +219,7 @@ fn fits(volume: &Volume, number: InodeNr, slot: &OwnedInode, file_type: FileType
         FileType::Symlink => {
             let mut symlink = slot.clone();
             symlink.set_mode(Mode::new(FileType::Symlink, 0));
-            let expected = (slot.size() as usize).min(geometry.body_len());
+            let expected = (slot.i_size() as usize).min(geometry.body_len());
             let has_target = |bytes: Vec<u8>| {
                 crate::rules::block::text_len(geometry.body(&bytes)) == expected
                     && (!volume.is_rext3() || tag_kind(&bytes).is_some())
@@ -230,6 +231,6 @@ fn fits(volume: &Volume, number: InodeNr, slot: &OwnedInode, file_type: FileType
                     !has_blocks
                 }
         }
-        _ => slot.size() == 0 && !has_blocks,
+        _ => slot.i_size() == 0 && !has_blocks,
     }
 }

@@ -201,7 +201,7 @@ fn file_type(kinds: impl Iterator<Item = TagKind>) -> Option<FileType> {
         TagKind::Indirect => Some(FileType::Regular),
         TagKind::Directory => Some(FileType::Directory),
         TagKind::Symlink => Some(FileType::Symlink),
-        TagKind::Attribute => None,
+        TagKind::Xattr => None,
     });
     // A directory has indirect blocks too.
     types.max()

@@ -54,7 +54,7 @@ pub(crate) fn commit(
 
     let mut superblock = Superblock(vec![0; Superblock::SIZE]);
     overlay.read_below(SUPERBLOCK, &mut superblock.0);
-    if Geometry::of(&superblock).as_ref() != Ok(geometry) || !superblock.is_sealed(crc32c) {
+    if Geometry::of(&superblock).as_ref() != Ok(geometry) || !superblock.csum_verify(crc32c) {
         overlay.read(SUPERBLOCK, &mut superblock.0);
     }
     superblock.set_state(superblock.state().with(State::ERRORS));
@@ -62,7 +62,7 @@ pub(crate) fn commit(
         let blocks = Overlay::new(overlay.media, device);
         for (index, piece) in pieces.enumerate() {
             let next = places.get(index + 1).copied().unwrap_or_default();
-            let mut block = [&next.0.to_le_bytes(), piece].concat();
+            let mut block = [&rext3_format::to_u32(next.0).to_le_bytes(), piece].concat();
             block.resize(block_size as usize, 0);
             blocks.write(geometry.byte_offset(places[index]), &block);
         }
@@ -78,7 +78,7 @@ pub(crate) fn commit(
         Anchor(&mut superblock.0[ANCHOR]).set_checksum(checksum);
     }
     device.flush()?;
-    superblock.seal(crc32c);
+    superblock.csum_set(crc32c);
     let last = overlay.read_vec(SUPERBLOCK, Superblock::SIZE);
     write_superblock(overlay, &superblock.0)?;
     write_in_place(overlay, changed, block_size, &last)?;
@@ -204,9 +204,9 @@ impl Pending {
             if next == 0 || !seen.insert(next) {
                 return None;
             }
-            let block = disk.read_vec(u64::from(next) * u64::from(block_size), block_size as usize);
+            let block = disk.read_vec(next * u64::from(block_size), block_size as usize);
             let (link, piece) = block.split_first_chunk::<LINK_SIZE>()?;
-            next = u32::from_le_bytes(*link);
+            next = u64::from(u32::from_le_bytes(*link));
             log.extend(piece);
         }
         log.truncate(anchor.log_len() as usize);
@@ -242,7 +242,7 @@ impl Pending {
         let mut superblock = Superblock(patched.read_vec(SUPERBLOCK, Superblock::SIZE));
         superblock.set_state(superblock.state().with(State::ERRORS));
         superblock.0[ANCHOR].fill(0);
-        superblock.seal(crc32c);
+        superblock.csum_set(crc32c);
         write_in_place(&patched, pages, self.block_size, &superblock.0)
     }
 }

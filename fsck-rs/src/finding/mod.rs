@@ -283,14 +283,14 @@ pub(crate) enum Finding {
     MarkedFree {
         group: GroupNr,
         table: Table,
-        count: u32,
-        first: u32,
+        count: u64,
+        first: u64,
     },
     MarkedUsed {
         group: GroupNr,
         table: Table,
-        count: u32,
-        first: u32,
+        count: u64,
+        first: u64,
     },
     WrongGroupCounts {
         group: GroupNr,

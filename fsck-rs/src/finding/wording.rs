@@ -103,13 +103,13 @@ fn and_more(count: u64) -> String {
     }
 }
 
-fn bit_name(table: Table, first: u32, count: u32) -> String {
+fn bit_name(table: Table, first: u64, count: u64) -> String {
     let noun = if table == Table::BlockBitmap {
         "block"
     } else {
         "inode"
     };
-    format!("{noun} {first}{}", and_more(count.into()))
+    format!("{noun} {first}{}", and_more(count))
 }
 
 fn count_differences(stored: GroupCounts, counted: GroupCounts) -> String {

@@ -35,17 +35,17 @@ impl Backup {
             offset,
             is_doubtful,
         } = self;
-        superblock.set_copy_group(0);
+        superblock.set_block_group_nr(0);
         superblock.set_incompat(superblock.incompat().without(Incompat::RECOVER));
         let is_same_volume =
-            old.uuid() == superblock.uuid() && geometry.is_nameable(old.first_orphan());
-        superblock.set_first_orphan(if is_same_volume {
-            old.first_orphan()
+            old.uuid() == superblock.uuid() && geometry.is_nameable(old.last_orphan());
+        superblock.set_last_orphan(if is_same_volume {
+            old.last_orphan()
         } else {
             Default::default()
         });
-        superblock.seal(crc32c);
-        let block = BlockNr((offset >> geometry.block_shift()) as u32);
+        superblock.csum_set(crc32c);
+        let block = BlockNr(offset >> geometry.block_shift());
         let source = if is_doubtful {
             Source::DoubtfulBackup(block)
         } else {
@@ -137,8 +137,8 @@ fn bond(disk: &Overlay, primary: &OwnedSuperblock, backup: &OwnedSuperblock) -> 
     let size = geometry.inode_size();
     let root = Inode(disk.read_vec(table + u64::from(size), size as usize));
     let checksums = &volume.checksums;
-    if checksums.descriptor_is_sealed(GroupNr(0), &volume.descriptor(GroupNr(0)))
-        || checksums.inode_is_sealed(InodeNr::ROOT, &root)
+    if checksums.descriptor_csum_verify(GroupNr(0), &volume.descriptor(GroupNr(0)))
+        || checksums.inode_csum_verify(InodeNr::ROOT, &root)
     {
         Bond::Seed
     } else {

@@ -20,10 +20,7 @@ pub(super) fn check(volume: &Volume) -> Vec<Finding> {
         0
     };
     let spare = geometry.inode_size() - Inode::BASE_SIZE;
-    let extra_sizes = [
-        superblock.min_extra_inode_size(),
-        superblock.wanted_extra_inode_size(),
-    ];
+    let extra_sizes = [superblock.min_extra_isize(), superblock.want_extra_isize()];
     let is_journal_wrong = if superblock.compat().contains(Compat::HAS_JOURNAL) {
         !volume.has_external_journal()
             && (volume.journal_inode().is_none()
@@ -45,7 +42,8 @@ pub(super) fn check(volume: &Volume) -> Vec<Finding> {
         ),
         (
             SuperblockField::ReservedDescriptors,
-            !volume.is_rext3() && geometry.reserved_descriptor_blocks().len() > most_descriptors,
+            !volume.is_rext3()
+                && geometry.reserved_gdt_blocks().len() > u64::from(most_descriptors),
         ),
         (
             SuperblockField::ExtraInodeSize,
@@ -83,10 +81,10 @@ pub(super) fn repair(volume: &mut Volume, field: SuperblockField) {
         SuperblockField::ReservedBlocks => {
             superblock.set_reserved_blocks(superblock.block_count() / 20)
         }
-        SuperblockField::ReservedDescriptors => superblock.set_reserved_descriptor_blocks(0),
+        SuperblockField::ReservedDescriptors => superblock.set_reserved_gdt_blocks(0),
         SuperblockField::ExtraInodeSize => {
-            superblock.set_min_extra_inode_size(0);
-            superblock.set_wanted_extra_inode_size(Inode::EXTRA_SIZE);
+            superblock.set_min_extra_isize(0);
+            superblock.set_want_extra_isize(Inode::EXTRA_ISIZE);
         }
         SuperblockField::DefaultHash => superblock.set_default_hash(HashKind::HalfMd4 as u8),
         SuperblockField::Journal => {

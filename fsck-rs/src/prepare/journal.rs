@@ -16,7 +16,7 @@ pub(crate) fn extents<'a>(volume: &'a Volume) -> impl Iterator<Item = Vec<BlockR
     let superblock = &volume.superblock;
     let mut copy = volume.blank_inode();
     copy.set_mode(Mode::new(FileType::Regular, 0));
-    copy.set_pointer_bytes(superblock.journal_pointers());
+    copy.set_i_block(superblock.jnl_blocks());
     let number = volume.journal_inode();
     let inodes = number
         .into_iter()
@@ -77,10 +77,10 @@ fn edit_primary(device: &dyn BlockIo, edit: impl FnOnce(&mut OwnedSuperblock)) -
     device.read_at(Superblock::OFFSET as u64, &mut old.0)?;
     let mut new = old.clone();
     edit(&mut new);
-    if new == old || !old.is_sealed(crc32c) || Geometry::of(&old).is_err() {
+    if new == old || !old.csum_verify(crc32c) || Geometry::of(&old).is_err() {
         return Ok(());
     }
-    new.seal(crc32c);
+    new.csum_set(crc32c);
     device.write_at(Superblock::OFFSET as u64, &new.0)?;
     device.flush()
 }

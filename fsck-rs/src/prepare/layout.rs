@@ -25,7 +25,7 @@ pub(super) fn check(volume: &Volume) -> Vec<Finding> {
     if volume.is_rext3() {
         let is_sound = |group: &GroupNr| {
             let descriptor = volume.descriptor(*group);
-            volume.checksums.descriptor_is_sealed(*group, &descriptor)
+            volume.checksums.descriptor_csum_verify(*group, &descriptor)
                 && descriptor.tables() == geometry.standard_tables(*group)
                 && u32::from(descriptor.high_water()) <= geometry.inode_table_blocks()
         };
@@ -86,7 +86,7 @@ fn place_tables(
             1
         };
         let is_free = |blocks: &BlockRange| {
-            own.intersect(*blocks).len() == len
+            own.intersect(*blocks).len() == u64::from(len)
                 && !taken.iter().any(|other| other.overlaps(*blocks))
         };
         let places: Vec<BlockRange> = witnesses
@@ -115,7 +115,7 @@ fn place_tables(
         let right = right
             .or_else(|| {
                 own.iter()
-                    .map(|start| BlockRange::at(start, len))
+                    .map(|start| BlockRange::at(start, u64::from(len)))
                     .find(is_free)
             })
             .unwrap_or(places[0]);
@@ -138,9 +138,10 @@ fn evidence(volume: &Volume, group: GroupNr, table: Table, place: BlockRange) ->
         u64::from(bitmap::count_free(&volume.read(place), 0..bits) == u32::from(free))
     };
     match table {
-        Table::BlockBitmap => {
-            has_free(geometry.group_blocks(group).len(), descriptor.free_blocks())
-        }
+        Table::BlockBitmap => has_free(
+            geometry.group_blocks(group).short_len(),
+            descriptor.free_blocks(),
+        ),
         Table::InodeBitmap => has_free(geometry.inodes_per_group(), descriptor.free_inodes()),
         Table::Inodes => {
             let (mut score, mut indexes) = (0, 0..geometry.inodes_per_group());
@@ -161,13 +162,13 @@ fn evidence(volume: &Volume, group: GroupNr, table: Table, place: BlockRange) ->
 /// shows whether a table is shifted.
 fn likeness(volume: &Volume, number: InodeNr, slot: &Inode<&[u8]>) -> u64 {
     let first = slot.pointers()[0];
-    match slot.mode().file_type().filter(|_| slot.links() > 0) {
+    match slot.mode().file_type().filter(|_| slot.links_count() > 0) {
         Some(FileType::Directory)
             if first != BlockNr::NONE && volume.geometry.blocks().contains(first) =>
         {
             u64::from(starts_directory(&volume.read_block(first), number)) << 16
         }
-        Some(_) => u64::from(slot.deletion_time() == 0 && slot.sectors_high() == 0),
+        Some(_) => u64::from(slot.dtime() == 0 && slot.i_blocks_high() == 0),
         None => 0,
     }
 }

@@ -5,7 +5,7 @@
 
 use std::collections::HashSet;
 
-use rext3_format::attribute::BlockHeader;
+use rext3_format::xattr::BlockHeader;
 use rext3_format::{BlockNr, BlockRange, FileBlock, FileType, GroupNr, InodeNr, Tag, bitmap};
 
 use crate::bitset::{self, BitSet, EVERYWHERE, bits, one};
@@ -34,8 +34,8 @@ pub(crate) fn release(volume: &mut Volume, trusts_tables: bool) -> Released {
         },
         HashSet::new(),
     );
-    while volume.superblock.first_orphan() != InodeNr::NONE {
-        let number = volume.superblock.first_orphan();
+    while volume.superblock.last_orphan() != InodeNr::NONE {
+        let number = volume.superblock.last_orphan();
         let inode = volume.inode(number);
         let next = inode.next_orphan();
         let is_orphan = number != InodeNr::ROOT
@@ -43,19 +43,19 @@ pub(crate) fn release(volume: &mut Volume, trusts_tables: bool) -> Released {
             && seen.insert(number)
             && (next == InodeNr::NONE || volume.geometry.is_nameable(next))
             && inode.mode().file_type().is_some()
-            && volume.checksums.inode_is_sealed(number, &inode);
+            && volume.checksums.inode_csum_verify(number, &inode);
         let map = is_orphan.then(|| FileMap::load(volume, number, &inode));
         let Some(map) = map.filter(|map| map.is_whole) else {
             released.broken_at = Some(number);
             break;
         };
-        if inode.links() == 0 {
+        if inode.links_count() == 0 {
             remove(volume, &map, &inode, &mut released);
         } else {
             truncate(volume, map, inode, &mut released.blocks);
         }
         released.count += 1;
-        volume.edit_superblock(|superblock| superblock.set_first_orphan(next));
+        volume.edit_superblock(|superblock| superblock.set_last_orphan(next));
     }
     if !released.needs_check {
         let (blocks, mut next) = (&released.blocks, 0);
@@ -71,7 +71,7 @@ pub(crate) fn release(volume: &mut Volume, trusts_tables: bool) -> Released {
 fn remove(volume: &mut Volume, map: &FileMap, inode: &OwnedInode, released: &mut Released) {
     map.blocks()
         .for_each(|blocks| released.blocks.insert(bits(blocks)));
-    let block = inode.attribute_block();
+    let block = inode.file_acl();
     if block != BlockNr::NONE {
         let mut bytes = volume.read_block(block);
         let is_own = volume.may_hold_metadata(block)
@@ -97,8 +97,8 @@ fn truncate(volume: &mut Volume, mut map: FileMap, mut inode: OwnedInode, freed:
     }
     let block_size = u64::from(volume.geometry.block_size());
     let (end, tail) = (
-        FileBlock(inode.size().div_ceil(block_size)),
-        (inode.size() % block_size) as usize,
+        FileBlock(inode.i_size().div_ceil(block_size)),
+        (inode.i_size() % block_size) as usize,
     );
     let old_nodes = map.nodes.clone();
     map.retain(|extent| {
@@ -133,7 +133,7 @@ fn sound_bitmap(volume: &Volume, group: GroupNr, table: Table) -> Option<Vec<u8>
     let place = volume.written(group, table);
     Some(volume.read(place)).filter(|bytes| {
         !place.is_empty()
-            && volume.bitmap_is_sealed(group, table, bytes)
+            && volume.bitmap_csum_verify(group, table, bytes)
             && !volume.is_unreadable(place.start)
     })
 }
@@ -149,7 +149,7 @@ fn free_blocks(volume: &mut Volume, group: GroupNr, blocks: &BitSet) -> bool {
     );
     let runs: Vec<BlockRange> = blocks.runs(bits(own)).map(bitset::blocks).collect();
     for run in &runs {
-        let within = run.start.since(own.start)..run.end.since(own.start);
+        let within = own.index_of(run.start)..own.index_of(run.end);
         if bitmap::first_free(&bytes, within.clone()).is_some()
             || volume.fixed.first_present(bits(*run)).is_some()
         {

@@ -38,7 +38,7 @@ pub(super) fn assess(superblock: &OwnedSuperblock, device: u64) -> Result<Geomet
     if superblock.magic() != Superblock::MAGIC {
         return Err(damaged(&GeometryDefect::Magic));
     }
-    if !superblock.is_sealed(crc32c) {
+    if !superblock.csum_verify(crc32c) {
         return Err(damaged(&"the superblock fails its checksum"));
     }
     let unknown = superblock.features().unknown();
@@ -54,7 +54,7 @@ pub(super) fn assess(superblock: &OwnedSuperblock, device: u64) -> Result<Geomet
         defect => damaged(&defect),
     })?;
     let last = geometry.zone(ZoneNr(geometry.zone_count() - 1));
-    if last.tables.len() < last.group_count * (geometry.inode_table_blocks() + 2) {
+    if last.tables.len() < u64::from(last.group_count * (geometry.inode_table_blocks() + 2)) {
         return Err(damaged(&GeometryDefect::TablesDoNotFit(last.number)));
     }
     if geometry.size_in_bytes() > device {
@@ -252,7 +252,7 @@ fn deduce(disk: &Overlay, primary: &OwnedSuperblock) -> Option<(OwnedSuperblock,
         &[
             keep,
             &|sb| sb.set_first_inode(InodeNr::FIRST_ORDINARY),
-            &|sb| sb.set_reserved_descriptor_blocks(0),
+            &|sb| sb.set_reserved_gdt_blocks(0),
         ],
     ];
     let mut candidates = vec![primary.clone()];
@@ -278,7 +278,7 @@ fn deduce(disk: &Overlay, primary: &OwnedSuperblock) -> Option<(OwnedSuperblock,
                 Incompat(0)
             },
         ));
-        superblock.seal(crc32c);
+        superblock.csum_set(crc32c);
         let geometry = assess(&superblock, disk.size()).ok()?;
         let volume = Volume::new(disk, superblock, geometry);
         let root = volume.read_block(volume.inode(InodeNr::ROOT).pointers()[0]);

@@ -1,6 +1,6 @@
 //! Keeps the sound entries of a damaged list of attributes.
 
-use rext3_format::attribute::{self, BlockHeader, RawEntry};
+use rext3_format::xattr::{self, BlockHeader, RawEntry};
 use rext3_format::{BlockNr, FileBlock, Owner, Tag};
 
 use super::Repairer;
@@ -18,7 +18,7 @@ pub(super) fn repack(area: &mut [u8], home: Home) -> Vec<u32> {
             &old[entry.offset..entry.end()],
             entry.padded_value.unwrap_or_default(),
         );
-        if next_entry + header.len() + attribute::END_MARK + value.len() > next_value {
+        if next_entry + header.len() + xattr::END_MARK + value.len() > next_value {
             break;
         }
         next_value -= value.len();
@@ -66,7 +66,7 @@ impl Repairer<'_, '_> {
                     continue;
                 }
                 BlockHeader(&mut *body).set_blocks(1);
-                BlockHeader(&mut *body).set_hash(attribute::block_hash(hashes.into_iter()));
+                BlockHeader(&mut *body).set_hash(xattr::block_hash(hashes.into_iter()));
             }
             if volume.is_rext3() {
                 BlockHeader(body).set_references(1);

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use rext3_format::attribute::BlockHeader;
+use rext3_format::xattr::BlockHeader;
 use rext3_format::{GroupNr, bitmap};
 
 use super::Repairer;
@@ -17,7 +17,9 @@ impl Repairer<'_, '_> {
         for finding in findings {
             match *finding {
                 Finding::WrongLinkCount { inode, counted, .. } => match u16::try_from(counted) {
-                    Ok(links) => self.volume.edit_inode(inode, |slot| slot.set_links(links)),
+                    Ok(links) => self
+                        .volume
+                        .edit_inode(inode, |slot| slot.set_links_count(links)),
                     Err(_) => self.results.failed.extend([finding.clone()]),
                 },
                 Finding::AttributeReferences { block, counted, .. } => {
@@ -75,7 +77,7 @@ impl Repairer<'_, '_> {
                     && (self.volume.is_rext3() || !survey.contested.contains(address.0))
                 {
                     let mut bytes = vec![0; self.volume.block_size()];
-                    bitmap::pad(&mut bytes, range.end - range.start);
+                    bitmap::pad(&mut bytes, rext3_format::to_u32(range.end - range.start));
                     new.store(range, &mut bytes);
                     self.volume.write_bitmap(group, table, &bytes);
                 }

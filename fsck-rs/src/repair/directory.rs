@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use rext3_format::block_map::Subtree;
-use rext3_format::htree::{self, Holder, Link, Root};
+use rext3_format::htree::{self, DxBlock, DxEntry, DxRoot};
 use rext3_format::{FileBlock, InodeFlags, InodeNr, dir};
 
 use super::store::write_map;
@@ -155,7 +155,7 @@ impl Repairer<'_, '_> {
         } else {
             flags
         });
-        inode.set_size(map.end().0 << self.volume.geometry.block_shift());
+        inode.set_i_size(map.end().0 << self.volume.geometry.block_shift());
         write_map(self.volume, &map, inode);
     }
 }
@@ -207,7 +207,7 @@ fn dots(volume: &Volume, listing: &Listing) -> [Name; 2] {
 }
 
 fn room(entry: &Name) -> usize {
-    dir::record_len(entry.name.len()).max(dir::MIN_RECORD)
+    dir::rec_len(entry.name.len()).max(dir::MIN_REC_LEN)
 }
 
 /// Divides `entries` into as few blocks as their order allows.
@@ -225,16 +225,16 @@ fn pack_block(volume: &Volume, entries: &[&Name]) -> Vec<u8> {
     let mut bytes = vec![0; volume.block_size()];
     let body = volume.geometry.body_mut(&mut bytes);
     let (body_len, mut offset) = (body.len(), 0);
-    dir::entry_mut(body, 0).set_record_len(body_len);
+    dir::dirent_mut(body, 0).set_rec_len(body_len);
     for (index, entry) in entries.iter().enumerate() {
         let len = if index + 1 == entries.len() {
             body_len - offset
         } else {
             room(entry)
         };
-        let mut raw = dir::entry_mut(body, offset);
+        let mut raw = dir::dirent_mut(body, offset);
         raw.set_inode(entry.inode);
-        raw.set_record_len(len);
+        raw.set_rec_len(len);
         raw.set_type_code(entry.type_code);
         raw.set_name(&entry.name);
         offset += len;
@@ -263,14 +263,14 @@ fn pack_indexed(volume: &Volume, listing: &Listing) -> Option<Vec<Vec<u8>>> {
     let (mut links, mut last_hash) = (Vec::new(), None);
     for leaf in fill(volume, &entries) {
         let first_hash = hash(leaf.first()?).major;
-        links.push(Link {
+        links.push(DxEntry {
             hash: first_hash | u32::from(last_hash == Some(first_hash)),
             block: blocks.len() as u32,
         });
         last_hash = Some(hash(leaf.last()?).major);
         blocks.push(pack_block(volume, leaf));
     }
-    let write_table = |holder: Holder, block: &mut [u8], links: &[Link]| {
+    let write_table = |holder: DxBlock, block: &mut [u8], links: &[DxEntry]| {
         let mut table = holder.table_mut(geometry.body_mut(block));
         table.reset();
         table.set_count(links.len() as u16);
@@ -279,14 +279,15 @@ fn pack_indexed(volume: &Volume, listing: &Listing) -> Option<Vec<Vec<u8>>> {
             .enumerate()
             .for_each(|(index, link)| table.set_link(index, *link));
     };
-    let root_capacity = Holder::Root.capacity(geometry.body_len());
+    let root_capacity = DxBlock::Root.capacity(geometry.body_len());
     let has_nodes = links.len() > root_capacity;
     if has_nodes {
-        for below in std::mem::take(&mut links).chunks(Holder::Node.capacity(geometry.body_len())) {
+        for below in std::mem::take(&mut links).chunks(DxBlock::Node.capacity(geometry.body_len()))
+        {
             let mut node = vec![0; volume.block_size()];
             htree::format_node(geometry.body_mut(&mut node));
-            write_table(Holder::Node, &mut node, below);
-            links.push(Link {
+            write_table(DxBlock::Node, &mut node, below);
+            links.push(DxEntry {
                 hash: below[0].hash,
                 block: blocks.len() as u32,
             });
@@ -294,8 +295,8 @@ fn pack_indexed(volume: &Volume, listing: &Listing) -> Option<Vec<Vec<u8>>> {
         }
     }
     (links.len() <= root_capacity).then(|| {
-        Root(&mut blocks[0]).format(kind, has_nodes.into());
-        write_table(Holder::Root, &mut blocks[0], &links);
+        DxRoot(&mut blocks[0]).format(kind, has_nodes.into());
+        write_table(DxBlock::Root, &mut blocks[0], &links);
         blocks
     })
 }

@@ -35,13 +35,13 @@ impl Repairer<'_, '_> {
         }
         let mut inode = self.volume.inode(number);
         let mut map = FileMap::empty(number, &inode);
-        let attribute_block = self.mend_attribute_block(map.owner, inode.attribute_block());
-        inode.set_attribute_block(attribute_block);
+        let attribute_block = self.mend_attribute_block(map.owner, inode.file_acl());
+        inode.set_file_acl(attribute_block);
         match map.file_type {
             FileType::Symlink => return self.mend_symlink(number, inode),
             FileType::Directory => {
                 map = self.best_map(number, &inode);
-                inode.set_size(map.end().0 << self.volume.geometry.block_shift());
+                inode.set_i_size(map.end().0 << self.volume.geometry.block_shift());
             }
             FileType::Regular => {
                 map = self.best_map(number, &inode);
@@ -49,7 +49,7 @@ impl Repairer<'_, '_> {
                 self.fit_size(&map, &mut inode);
             }
             _ => {
-                inode.set_size(0);
+                inode.set_i_size(0);
                 set_block_count(self.volume, &mut inode, 0);
                 self.volume.write_inode(number, inode);
                 return Ok(());
@@ -75,8 +75,8 @@ impl Repairer<'_, '_> {
         let mut inode = new_inode(self.volume, Mode::new(file_type, permissions), generation);
         let mut map = FileMap::empty(number, &inode);
         self.graft_strays(&mut map);
-        inode.set_attribute_block(self.mend_attribute_block(map.owner, BlockNr::NONE));
-        inode.set_size(map.end().0 << self.volume.geometry.block_shift());
+        inode.set_file_acl(self.mend_attribute_block(map.owner, BlockNr::NONE));
+        inode.set_i_size(map.end().0 << self.volume.geometry.block_shift());
         let first_block = map
             .contents()
             .next()
@@ -137,7 +137,7 @@ impl Repairer<'_, '_> {
                 targets.peek().is_some() && targets.all(|target| survey.is_unaccounted(target))
             }
             TagKind::Directory => {
-                let mut names = dir::entries(body)
+                let mut names = dir::dirents(body)
                     .flatten()
                     .filter(|entry| entry.is_used() && !entry.is_dot())
                     .peekable();
@@ -151,11 +151,11 @@ impl Repairer<'_, '_> {
                 text_len(body) as u64
                     == volume
                         .inode(expected.owner.inode)
-                        .size()
+                        .i_size()
                         .saturating_sub(before)
                         .min(body.len() as u64)
             }
-            TagKind::Attribute => false,
+            TagKind::Xattr => false,
         }
     }
 
@@ -234,11 +234,11 @@ impl Repairer<'_, '_> {
                 map.content_blocks() + map.needed_nodes(volume.geometry.map_shape()).len() as u64,
             )
         };
-        let stored = inode.sectors(volume.geometry.flavour());
+        let stored = inode.i_blocks(volume.geometry.flavour());
         if count(map) == stored || map.owner.inode == InodeNr::BAD_BLOCKS {
             return;
         }
-        let end = FileBlock(inode.size().div_ceil(volume.geometry.block_size().into()));
+        let end = FileBlock(inode.i_size().div_ceil(volume.geometry.block_size().into()));
         let is_its_own =
             |block: BlockNr| survey.marked.contains(block.0) && !survey.contested.contains(block.0);
         let mut trimmed = map.clone();
@@ -257,27 +257,27 @@ impl Repairer<'_, '_> {
     }
 
     fn fit_size(&self, map: &FileMap, inode: &mut OwnedInode) {
-        let sizes = [inode.size(), inode.size_low().into()];
+        let sizes = [inode.i_size(), inode.size_low().into()];
         let fitting = sizes
             .into_iter()
             .find(|size| inode::size_fits(self.volume, *size, map.end().0));
-        inode.set_size(fitting.unwrap_or(map.end().0 << self.volume.geometry.block_shift()));
+        inode.set_i_size(fitting.unwrap_or(map.end().0 << self.volume.geometry.block_shift()));
     }
 
     fn mend_symlink(&mut self, number: InodeNr, mut inode: OwnedInode) -> Result<(), NoRoom> {
         let has_blocks =
-            inode.sectors(self.volume.geometry.flavour()) > sectors(self.volume, &inode, 0);
-        let inline_len = text_len(&inode.pointer_bytes());
+            inode.i_blocks(self.volume.geometry.flavour()) > sectors(self.volume, &inode, 0);
+        let inline_len = text_len(&inode.i_block());
         let is_inline = (1..=Inode::MAX_INLINE_TARGET).contains(&inline_len)
-            && (inline_len as u64 == inode.size() || !has_blocks);
+            && (inline_len as u64 == inode.i_size() || !has_blocks);
         let mut long = inode.clone();
-        long.set_size(inode.size().max(Inode::MAX_INLINE_TARGET as u64 + 1));
+        long.set_i_size(inode.i_size().max(Inode::MAX_INLINE_TARGET as u64 + 1));
         let map = self.best_map(number, &long);
         // On rext3 a tag settles it, whatever the inode counts.
         if !is_inline || (self.volume.is_rext3() && !map.extents.is_empty()) {
             return self.store_symlink(map, inode);
         }
-        inode.set_size(inline_len as u64);
+        inode.set_i_size(inline_len as u64);
         set_block_count(self.volume, &mut inode, 0);
         self.volume.write_inode(number, inode);
         Ok(())
@@ -294,7 +294,7 @@ impl Repairer<'_, '_> {
             .flat_map(|((_, block), _)| volume.geometry.body(&volume.read_block(block)).to_vec())
             .collect();
         text.truncate(text_len(&text));
-        inode.set_size(text.len() as u64);
+        inode.set_i_size(text.len() as u64);
         if text.is_empty() || text.len() > volume.geometry.max_symlink_len() {
             volume.write_inode(number, inode);
             delete(volume, number);
@@ -305,7 +305,7 @@ impl Repairer<'_, '_> {
             map.nodes.clear();
             write_map(volume, &map, inode);
         } else {
-            inode.set_pointer_bytes(std::array::from_fn(|index| {
+            inode.set_i_block(std::array::from_fn(|index| {
                 text.get(index).copied().unwrap_or(0)
             }));
             set_block_count(volume, &mut inode, 0);

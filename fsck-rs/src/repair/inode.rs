@@ -2,7 +2,7 @@
 
 use rext3_format::{
     BlockNr, Compat, FileType, Inode, InodeFlags, InodeNr, InodeTime, Mode, RoCompat, Tag, TagKind,
-    Timestamp, attribute, block_map,
+    Timestamp, block_map, xattr,
 };
 
 use super::{Repairer, attributes};
@@ -18,13 +18,13 @@ use crate::volume::{OwnedInode, Volume};
 pub(crate) fn delete(volume: &mut Volume, number: InodeNr) {
     let (flavour, inode_count) = (volume.geometry.flavour(), volume.geometry.inode_count());
     volume.edit_inode(number, |inode| {
-        inode.set_links(0);
-        inode.set_size(0);
-        inode.set_sectors(flavour, 0);
-        inode.set_pointer_bytes([0; 60]);
-        inode.set_attribute_block(BlockNr::NONE);
+        inode.set_links_count(0);
+        inode.set_i_size(0);
+        inode.set_i_blocks(flavour, 0);
+        inode.set_i_block([0; 60]);
+        inode.set_file_acl(BlockNr::NONE);
         // A smaller number would read as a link of the orphan list.
-        inode.set_deletion_time((clock::now() as u32).max(inode_count.saturating_add(1)));
+        inode.set_dtime((clock::now() as u32).max(inode_count.saturating_add(1)));
     });
 }
 
@@ -32,9 +32,9 @@ pub(crate) fn delete(volume: &mut Volume, number: InodeNr) {
 pub(super) fn new_inode(volume: &Volume, mode: Mode, generation: u32) -> OwnedInode {
     let mut inode = volume.blank_inode();
     inode.set_mode(mode);
-    inode.set_links(1);
+    inode.set_links_count(1);
     inode.set_generation(generation);
-    inode.set_extra_size(Inode::EXTRA_SIZE);
+    inode.set_extra_isize(Inode::EXTRA_ISIZE);
     for event in InodeTime::ALL {
         inode.set_time(
             event,
@@ -90,8 +90,8 @@ impl Repairer<'_, '_> {
                 slot.set_mode(Mode::new(evident, if mode == 0 { fallback } else { mode }));
             }),
             Finding::NamedWithoutLinks { inode } => volume.edit_inode(inode, |slot| {
-                slot.set_links(1);
-                slot.set_deletion_time(0);
+                slot.set_links_count(1);
+                slot.set_dtime(0);
             }),
             Finding::HalfDeleted { inode } => delete(volume, inode),
             Finding::InodeField { inode, field } => mend_field(volume, inode, field),
@@ -145,21 +145,21 @@ impl Repairer<'_, '_> {
 fn mend_field(volume: &mut Volume, number: InodeNr, field: InodeField) {
     let mut inode = volume.inode(number);
     match field {
-        InodeField::DeletionTime => inode.set_deletion_time(0),
+        InodeField::DeletionTime => inode.set_dtime(0),
         InodeField::Flags => inode.set_flags(InodeFlags::without(
             inode.flags(),
             impossible_flags(volume, &inode),
         )),
-        InodeField::ExtraSize => inode.set_extra_size(Inode::EXTRA_SIZE),
+        InodeField::ExtraSize => inode.set_extra_isize(Inode::EXTRA_ISIZE),
         InodeField::Unused => {
-            inode.set_attribute_block_high(0);
+            inode.set_file_acl_high(0);
             if !volume.is_rext3() {
                 inode.set_parent_hint(InodeNr::NONE);
-                inode.set_sectors_high(0);
+                inode.set_i_blocks_high(0);
             }
         }
         InodeField::Attributes => {
-            if let Some(area) = attribute::inode_area(&inode) {
+            if let Some(area) = xattr::inode_area(&inode) {
                 attributes::repack(&mut inode.0[area], Home::Inode);
             }
         }

@@ -38,9 +38,9 @@ impl Repairer<'_, '_> {
         } else {
             let mut free = survey
                 .used_inodes
-                .gaps(0..geometry.inode_count())
+                .gaps(0..u64::from(geometry.inode_count()))
                 .flatten()
-                .map(|bit| InodeNr(bit + 1));
+                .map(|bit| InodeNr(rext3_format::to_u32(bit + 1)));
             let number = free
                 .find(|inode| !survey.inodes.get(*inode).is_named())
                 .ok_or(NoRoom)?;
@@ -70,7 +70,7 @@ impl Repairer<'_, '_> {
     ) -> Result<(Draft, OwnedInode), NoRoom> {
         let mode = Mode::new(FileType::Directory, permissions);
         let mut inode = new_inode(self.volume, mode, u32::from_le_bytes(clock::random()));
-        inode.set_links(2);
+        inode.set_links_count(2);
         if self.volume.is_rext3() {
             inode.set_parent_hint(InodeNr::ROOT);
         }
@@ -175,12 +175,12 @@ impl Repairer<'_, '_> {
             }),
         ) {
             let mut bytes = volume.read_block(block);
-            let second = dir::entries(volume.geometry.body(&bytes))
+            let second = dir::dirents(volume.geometry.body(&bytes))
                 .flatten()
                 .nth(1)
                 .filter(|entry| entry.name == b"..");
             if let Some(offset) = second.map(|entry| entry.offset) {
-                dir::entry_mut(&mut bytes, offset).set_inode(parent);
+                dir::dirent_mut(&mut bytes, offset).set_inode(parent);
                 volume.write_tagged(block, tag, &mut bytes);
             }
         }

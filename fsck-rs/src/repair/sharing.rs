@@ -135,7 +135,7 @@ impl Repairer<'_, '_> {
     pub(super) fn copy(&self, source: BlockRange, target: BlockRange) {
         let (volume, geometry) = (&*self.volume, &self.volume.geometry);
         if self.space.was_never_used(target) {
-            let len = u64::from(source.len()) << geometry.block_shift();
+            let len = source.len() << geometry.block_shift();
             volume.disk.copy_to_unused(
                 geometry.byte_offset(source.start),
                 geometry.byte_offset(target.start),

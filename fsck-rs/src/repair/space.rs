@@ -72,7 +72,7 @@ impl<'a> Space<'a> {
     }
 
     /// Between one and `most` consecutive blocks, at `goal` or after it if possible.
-    pub(super) fn run(&mut self, goal: BlockNr, most: u32) -> Result<BlockRange, NoRoom> {
+    pub(super) fn run(&mut self, goal: BlockNr, most: u64) -> Result<BlockRange, NoRoom> {
         match self.search(&self.taken().ever, goal, most) {
             Some(blocks) => Ok(self.take(blocks)),
             None => self.any_run(goal, most),
@@ -80,23 +80,23 @@ impl<'a> Space<'a> {
     }
 
     /// As [`Self::run`], with no preference for blocks that were never used.
-    pub(super) fn any_run(&mut self, goal: BlockNr, most: u32) -> Result<BlockRange, NoRoom> {
+    pub(super) fn any_run(&mut self, goal: BlockNr, most: u64) -> Result<BlockRange, NoRoom> {
         let blocks = self.search(&self.taken().now, goal, most).ok_or(NoRoom)?;
         Ok(self.take(blocks))
     }
 
     /// Exactly `len` consecutive blocks `within` a range.
-    pub(super) fn exact_run(&mut self, within: BlockRange, len: u32) -> Result<BlockRange, NoRoom> {
+    pub(super) fn exact_run(&mut self, within: BlockRange, len: u64) -> Result<BlockRange, NoRoom> {
         let gap = self
             .taken()
             .now
             .gaps(bits(within))
-            .find(|gap| gap.len() >= len as usize)
+            .find(|gap| gap.end - gap.start >= len)
             .ok_or(NoRoom)?;
         Ok(self.take(bitset::blocks(gap).split_at(len).0))
     }
 
-    fn search(&self, taken: &BitSet, goal: BlockNr, most: u32) -> Option<BlockRange> {
+    fn search(&self, taken: &BitSet, goal: BlockNr, most: u64) -> Option<BlockRange> {
         let all = self.geometry.blocks();
         let (before, after) = all.split_at(goal.since(all.start));
         let start = taken

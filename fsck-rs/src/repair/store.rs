@@ -86,12 +86,12 @@ pub(crate) fn write_map(volume: &mut Volume, map: &FileMap, mut inode: OwnedInod
 
 /// Sets the count of an inode whose map has this many `blocks`.
 pub(super) fn set_block_count(volume: &Volume, inode: &mut OwnedInode, blocks: u64) {
-    inode.set_sectors(volume.geometry.flavour(), sectors(volume, inode, blocks));
+    inode.set_i_blocks(volume.geometry.flavour(), sectors(volume, inode, blocks));
 }
 
 /// The count that an inode should have if its map has this many `blocks`.
 pub(super) fn sectors(volume: &Volume, inode: &OwnedInode, blocks: u64) -> u64 {
-    (blocks + u64::from(inode.attribute_block() != BlockNr::NONE))
+    (blocks + u64::from(inode.file_acl() != BlockNr::NONE))
         * u64::from(volume.geometry.sectors_per_block())
 }
 
@@ -113,7 +113,7 @@ fn contents_within(
 fn write_if_changed(volume: &Volume, block: BlockNr, tag: Option<Tag>, mut bytes: Vec<u8>) {
     if let Some(tag) = tag.filter(|_| volume.is_rext3()) {
         tag.write(&mut bytes);
-        volume.checksums.seal_block(block, &mut bytes);
+        volume.checksums.block_csum_set(block, &mut bytes);
     }
     if volume.read_block(block) != bytes || volume.is_unreadable(block) {
         volume.write_block(block, &bytes);

@@ -86,10 +86,10 @@ impl Repairer<'_, '_> {
     fn journal_size(&self) -> u32 {
         let (superblock, geometry) = (&self.volume.superblock, &self.volume.geometry);
         let former = superblock.journal_size_low() >> geometry.block_shift();
-        if (journal::MIN_BLOCKS..=geometry.blocks().len() / 2).contains(&former) {
+        if (journal::MIN_BLOCKS..=geometry.blocks().short_len() / 2).contains(&former) {
             return former;
         }
-        (geometry.blocks().len() / 64)
+        (geometry.blocks().short_len() / 64)
             .clamp(journal::MIN_BLOCKS, (128 << 20) >> geometry.block_shift())
     }
 
@@ -100,11 +100,11 @@ impl Repairer<'_, '_> {
             Mode::new(FileType::Regular, 0o600),
             u32::from_le_bytes(clock::random()),
         );
-        inode.set_size(u64::from(blocks) << geometry.block_shift());
+        inode.set_i_size(u64::from(blocks) << geometry.block_shift());
         let mut map = FileMap::empty(InodeNr::JOURNAL, &inode);
         let mut goal = geometry.zone(ZoneNr(0)).data.start;
         while map.end() < FileBlock(blocks.into()) {
-            let run = self.space.any_run(goal, blocks - map.end().0 as u32)?;
+            let run = self.space.any_run(goal, u64::from(blocks) - map.end().0)?;
             map.push(map.end(), run);
             goal = run.end;
         }
@@ -145,13 +145,13 @@ impl Repairer<'_, '_> {
         let (volume, expected) = (&*self.volume, Expected::of(self.volume));
         let mut inode = new_inode(volume, Mode::new(FileType::Regular, 0o600), 0);
         inode.set_pointers(&Expected::pointers(top));
-        inode.set_size(expected.size());
-        inode.set_sectors(volume.geometry.flavour(), expected.sectors());
+        inode.set_i_size(expected.size());
+        inode.set_i_blocks(volume.geometry.flavour(), expected.i_blocks());
         volume.write_block(top, &expected.top_block());
-        for block in volume.geometry.reserved_descriptor_blocks().iter() {
+        for block in volume.geometry.reserved_gdt_blocks().iter() {
             volume.write_block(block, &expected.reserved_block(block));
         }
-        if inode.size() >> 31 != 0 {
+        if inode.i_size() >> 31 != 0 {
             self.volume.edit_superblock(|superblock| {
                 superblock.set_ro_compat(superblock.ro_compat().with(RoCompat::LARGE_FILE))
             });

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use rext3_format::attribute::{self, BlockHeader, END_MARK, Entry};
+use rext3_format::xattr::{self, BlockHeader, END_MARK, Entry};
 
 /// Where a list lies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -14,7 +14,7 @@ pub(crate) enum Home {
 impl Home {
     pub(crate) fn first_entry(self) -> usize {
         match self {
-            Self::Block => attribute::BLOCK_ENTRIES,
+            Self::Block => xattr::BLOCK_ENTRIES,
             Self::Inode => 0,
         }
     }
@@ -25,7 +25,7 @@ pub(crate) fn sound_entries(area: &[u8], home: Home) -> (Vec<Entry<'_>>, bool) {
     let (mut sound, mut is_whole) = (Vec::new(), true);
     let mut values: Vec<Range<usize>> = Vec::new();
     let mut lowest_value = area.len();
-    for entry in attribute::entries(area, home.first_entry()) {
+    for entry in xattr::entries(area, home.first_entry()) {
         let Some(entry) = entry
             .ok()
             .filter(|entry| entry.end() + END_MARK <= lowest_value)
@@ -64,7 +64,7 @@ pub(crate) struct Summary {
 /// Checks the `body` of a block. `None` means that it is no attribute block at all.
 pub(crate) fn check_block(body: &[u8]) -> Option<Summary> {
     let header = BlockHeader(body);
-    (header.magic() == attribute::MAGIC).then(|| Summary {
+    (header.magic() == xattr::MAGIC).then(|| Summary {
         references: header.references(),
         is_whole: header.blocks() == 1 && sound_entries(body, Home::Block).1,
     })

@@ -38,7 +38,7 @@ impl Role {
         match tag.kind {
             TagKind::Indirect => Self::Indirect(tag.level),
             TagKind::Directory => Self::Directory,
-            TagKind::Attribute => Self::Attribute,
+            TagKind::Xattr => Self::Attribute,
             TagKind::Symlink => Self::Symlink,
         }
     }
@@ -49,7 +49,7 @@ impl Role {
         let (kind, level) = match self {
             Self::Indirect(level) => (TagKind::Indirect, level),
             Self::Directory => (TagKind::Directory, 0),
-            Self::Attribute => (TagKind::Attribute, 0),
+            Self::Attribute => (TagKind::Xattr, 0),
             Self::Symlink => (TagKind::Symlink, 0),
             Self::JournalSuperblock => return None,
         };
@@ -194,8 +194,8 @@ fn runs(geometry: &Geometry, body: &[u8]) -> Vec<Run> {
         if pointers == [BlockNr::NONE; STRIDE] {
             continue;
         }
-        let consecutive = std::array::from_fn(|step| BlockNr(start.0.wrapping_add(step as u32)));
-        if pointers == consecutive && start != BlockNr::NONE && start.plus(STRIDE as u32) < end {
+        let consecutive = std::array::from_fn(|step| BlockNr(start.0.wrapping_add(step as u64)));
+        if pointers == consecutive && start != BlockNr::NONE && start.plus(STRIDE as u64) < end {
             add(first_slot, start, STRIDE as u16);
             continue;
         }

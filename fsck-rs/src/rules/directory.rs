@@ -2,7 +2,7 @@
 
 use std::hash::BuildHasher;
 
-use rext3_format::dir::{self, Entry};
+use rext3_format::dir::{self, Dirent};
 use rext3_format::hash::HashKind;
 use rext3_format::{FileBlock, InodeNr};
 
@@ -49,7 +49,7 @@ pub(crate) fn dot_type_code(volume: &Volume) -> u8 {
 
 /// The type code of an entry that names a `file_type`.
 pub(crate) fn entry_type_code(volume: &Volume, file_type: rext3_format::FileType) -> u8 {
-    if volume.geometry.has_entry_types() {
+    if volume.geometry.has_filetype() {
         file_type.code()
     } else {
         0
@@ -66,7 +66,7 @@ pub(crate) fn check_block(
 ) -> Summary {
     let geometry = &volume.geometry;
     let is_first = position == FileBlock(0);
-    let type_codes = if geometry.has_entry_types() {
+    let type_codes = if geometry.has_filetype() {
         1..=7
     } else {
         0..=0
@@ -76,7 +76,7 @@ pub(crate) fn check_block(
         ..Summary::default()
     };
     summary.references.reserve(32);
-    for (index, entry) in dir::entries(body).enumerate() {
+    for (index, entry) in dir::dirents(body).enumerate() {
         let entry = match entry {
             Ok(entry) => entry,
             Err(broken) => {
@@ -87,7 +87,7 @@ pub(crate) fn check_block(
         if is_first && index == 0 && entry.name == b"." {
             // A `.` with room for more would let a driver put a name ahead of `..`.
             summary.has_bad_dots |= entry.inode != directory
-                || entry.record_len >= 2 * dir::MIN_RECORD
+                || entry.rec_len >= 2 * dir::MIN_REC_LEN
                 || !is_well_formed_dot(volume, body, &entry);
         } else if is_first && index == 1 && entry.name == b".." && entry.is_used() {
             summary.has_bad_dots |= !is_well_formed_dot(volume, body, &entry);
@@ -118,12 +118,12 @@ pub(crate) fn check_block(
     summary
 }
 
-fn is_well_formed_dot(volume: &Volume, body: &[u8], entry: &Entry) -> bool {
+fn is_well_formed_dot(volume: &Volume, body: &[u8], entry: &Dirent) -> bool {
     let is_terminated = body.get(entry.offset + dir::HEADER + entry.name.len()) == Some(&0);
     is_terminated && entry.type_code == dot_type_code(volume)
 }
 
 /// Whether `body` starts as the first block of `directory` would.
 pub(crate) fn starts_directory(body: &[u8], directory: InodeNr) -> bool {
-    Entry::at(body, 0).is_ok_and(|entry| entry.name == b"." && entry.inode == directory)
+    Dirent::at(body, 0).is_ok_and(|entry| entry.name == b"." && entry.inode == directory)
 }

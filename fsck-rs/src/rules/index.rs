@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use rext3_format::InodeNr;
 use rext3_format::hash::HashKind;
-use rext3_format::htree::{self, Holder, Link, Root};
+use rext3_format::htree::{self, DxBlock, DxEntry, DxRoot};
 
 use super::directory;
 use crate::volume::{FileMap, Volume};
@@ -18,18 +18,18 @@ pub(crate) struct BlockSummary {
     /// If it can be a root: the hash, and the levels of nodes.
     root: Option<(HashKind, u8)>,
     /// If it can be a root or a node: its links.
-    links: Vec<Link>,
+    links: Vec<DxEntry>,
 }
 
 impl BlockSummary {
     pub(super) fn of(body: &[u8], is_first: bool) -> Self {
-        let root = Root(body);
+        let root = DxRoot(body);
         let root = is_first
-            .then(|| root.hash_kind().map(|kind| (kind, root.node_levels())))
+            .then(|| root.hash_kind().map(|kind| (kind, root.indirect_levels())))
             .flatten();
         let holder = match root {
-            Some(_) => Some(Holder::Root),
-            None => (!is_first && htree::may_be_node(body)).then_some(Holder::Node),
+            Some(_) => Some(DxBlock::Root),
+            None => (!is_first && htree::may_be_node(body)).then_some(DxBlock::Node),
         };
         let table = holder
             .map(|holder| holder.table(body))
@@ -79,7 +79,7 @@ pub(crate) fn is_sound(mut blocks: Blocks) -> bool {
 }
 
 /// Takes what `links` lead to out of `blocks`, so that nothing can be reached twice.
-fn descend(blocks: &mut Blocks, links: &[Link], levels: u8, bounds: Range<u32>) -> bool {
+fn descend(blocks: &mut Blocks, links: &[DxEntry], levels: u8, bounds: Range<u32>) -> bool {
     !links.is_empty()
         && links.iter().enumerate().all(|(index, link)| {
             let start = if index == 0 { bounds.start } else { link.hash };

@@ -1,7 +1,7 @@
 //! Checks an inode on its own: its checksum, whether it is in use, and the fields that need no
 //! other object to judge them.
 
-use rext3_format::attribute;
+use rext3_format::xattr;
 use rext3_format::{BlockNr, Compat, FileType, Inode, InodeFlags, InodeNr};
 
 use super::attributes::{self, Home};
@@ -50,7 +50,7 @@ pub(crate) fn check_table_block(
     let (size, start) = (volume.geometry.inode_size() as usize, verdicts.len());
     let mut has_intact = false;
     for (index, bytes) in block.chunks_exact_mut(size).enumerate() {
-        if Inode(&*bytes).links() == 0 && Inode(&*bytes).is_blank() {
+        if Inode(&*bytes).links_count() == 0 && Inode(&*bytes).is_blank() {
             verdicts.push(Verdict::default());
             continue;
         }
@@ -76,7 +76,7 @@ pub(crate) fn check_table_block(
 
 #[inline]
 fn judge(volume: &Volume, inode: &Inode<&[u8]>, seal: Seal) -> Verdict {
-    let status = match (inode.links(), inode.mode().file_type()) {
+    let status = match (inode.links_count(), inode.mode().file_type()) {
         (0, _) if is_deleted(volume, inode) => Status::Free,
         (0, _) => Status::Unlinked,
         (_, Some(file_type)) => Status::InUse(file_type),
@@ -107,11 +107,11 @@ fn judge(volume: &Volume, inode: &Inode<&[u8]>, seal: Seal) -> Verdict {
 
 /// Whether an inode with no links is properly free: never used, or with a time of deletion.
 pub(crate) fn is_deleted(volume: &Volume, inode: &Inode<impl AsRef<[u8]>>) -> bool {
-    match inode.deletion_time() {
+    match inode.dtime() {
         0 => inode.mode().0 == 0,
         time if time >= volume.geometry.inode_count() => true,
         // It may have been freed, by a clock near 1970, before the volume grew.
-        time if time >= volume.geometry.original_inode_count() => inode.pointer_bytes() == [0; 60],
+        time if time >= volume.geometry.original_inode_count() => inode.i_block() == [0; 60],
         _ => !volume.has_sane_clock(),
     }
 }
@@ -119,7 +119,7 @@ pub(crate) fn is_deleted(volume: &Volume, inode: &Inode<impl AsRef<[u8]>>) -> bo
 /// An extent tree's root starts with this magic number, and has room for four entries.
 fn has_extent_tree(inode: &Inode<&[u8]>) -> bool {
     inode.flags().contains(InodeFlags::EXTENTS)
-        && matches!(inode.pointer_bytes(), [0x0a, 0xf3, 0..=4, 0, 4, 0, ..])
+        && matches!(inode.i_block(), [0x0a, 0xf3, 0..=4, 0, 4, 0, ..])
 }
 
 /// The flags that `inode` may not have.
@@ -151,13 +151,13 @@ pub(crate) fn wrong_fields(
     inode: &Inode<impl AsRef<[u8]>>,
 ) -> impl Iterator<Item = InodeField> {
     let bytes = inode.0.as_ref();
-    let extra = usize::from(inode.extra_size());
+    let extra = usize::from(inode.extra_isize());
     let has_bad_extra_size = extra % 4 != 0 || Inode::BASE_SIZE as usize + extra > bytes.len();
     let has_bad_attributes = !has_bad_extra_size
-        && attribute::inode_area(inode)
+        && xattr::inode_area(inode)
             .is_some_and(|area| !attributes::sound_entries(&bytes[area], Home::Inode).1);
     let faults = [
-        (InodeField::DeletionTime, inode.deletion_time() != 0),
+        (InodeField::DeletionTime, inode.dtime() != 0),
         (InodeField::Flags, impossible_flags(volume, inode).0 != 0),
         (InodeField::ExtraSize, has_bad_extra_size),
         (InodeField::Unused, uses_unused_fields(volume, inode)),
@@ -170,9 +170,9 @@ pub(crate) fn wrong_fields(
 
 #[inline]
 fn uses_unused_fields(volume: &Volume, inode: &Inode<impl AsRef<[u8]>>) -> bool {
-    let in_plain_only = inode.parent_hint() != InodeNr::NONE || inode.sectors_high() != 0;
+    let in_plain_only = inode.parent_hint() != InodeNr::NONE || inode.i_blocks_high() != 0;
     // Other systems have their own uses for these words.
-    (inode.attribute_block_high() != 0 || (in_plain_only && !volume.is_rext3()))
+    (inode.file_acl_high() != 0 || (in_plain_only && !volume.is_rext3()))
         && volume.superblock.creator_os() == 0
 }
 
@@ -194,9 +194,9 @@ fn implausibility(volume: &Volume, inode: &Inode<&[u8]>) -> u32 {
         is_untyped,
         wild_pointers > 0,
         wild_pointers > 3,
-        is_wild(&inode.attribute_block()),
-        inode.size() >> geometry.block_shift() > geometry.map_shape().capacity(),
-        inode.sectors(geometry.flavour())
+        is_wild(&inode.file_acl()),
+        inode.i_size() >> geometry.block_shift() > geometry.map_shape().capacity(),
+        inode.i_blocks(geometry.flavour())
             > geometry.size_in_bytes() / u64::from(Inode::SECTOR_SIZE),
     ];
     (faults.iter().filter(|fault| **fault).count() + wrong_fields(volume, inode).count()) as u32
@@ -225,12 +225,12 @@ pub(crate) fn size_fits(volume: &Volume, size: u64, end: u64) -> bool {
 
 /// Whether a symlink's size agrees with its text, or with the number of its blocks.
 pub(crate) fn is_well_formed_symlink(volume: &Volume, inode: &Inode<impl AsRef<[u8]>>) -> bool {
-    let size = inode.size();
+    let size = inode.i_size();
     if size == 0 || size > volume.geometry.max_symlink_len() as u64 {
         return false;
     }
     if !inode.has_block_map() {
-        return text_len(&inode.pointer_bytes()) as u64 == size;
+        return text_len(&inode.i_block()) as u64 == size;
     }
     let blocks = (size as usize).div_ceil(volume.geometry.body_len());
     inode

@@ -17,7 +17,7 @@ pub(crate) fn is_expected(volume: &Volume) -> bool {
 pub(crate) struct Expected<'a> {
     volume: &'a Volume<'a>,
     /// How far each backup lies from the primary.
-    distances: Vec<u32>,
+    distances: Vec<u64>,
 }
 
 impl<'a> Expected<'a> {
@@ -47,9 +47,9 @@ impl<'a> Expected<'a> {
     pub(crate) fn top_block(&self) -> Vec<u8> {
         let geometry = &self.volume.geometry;
         let mut bytes = vec![0; self.volume.block_size()];
-        for block in geometry.reserved_descriptor_blocks().iter() {
-            let slot = u64::from(block.since(geometry.descriptor_blocks().start))
-                % geometry.map_shape().fanout();
+        for block in geometry.reserved_gdt_blocks().iter() {
+            let slot =
+                block.since(geometry.descriptor_blocks().start) % geometry.map_shape().fanout();
             block_map::set_pointer(&mut bytes, slot as usize, block);
         }
         bytes
@@ -63,9 +63,9 @@ impl<'a> Expected<'a> {
         bytes
     }
 
-    pub(crate) fn sectors(&self) -> u64 {
+    pub(crate) fn i_blocks(&self) -> u64 {
         let geometry = &self.volume.geometry;
-        let reserved = u64::from(geometry.reserved_descriptor_blocks().len());
+        let reserved = geometry.reserved_gdt_blocks().len();
         (1 + reserved * (1 + self.distances.len() as u64)) * u64::from(geometry.sectors_per_block())
     }
 
@@ -81,22 +81,18 @@ pub(super) fn check(volume: &Volume) -> Option<BlockNr> {
     let (expected, inode) = (Expected::of(volume), volume.inode(InodeNr::RESIZE));
     let top = inode.pointers()[DIRECT_POINTERS + 1];
     let mut is_sound = inode.mode().file_type() == Some(FileType::Regular)
-        && inode.links() > 0
+        && inode.links_count() > 0
         && inode.pointers() == Expected::pointers(top)
-        && inode.attribute_block() == BlockNr::NONE
-        && inode.sectors(volume.geometry.flavour()) == expected.sectors()
-        && (inode.size() == expected.size()
-            || volume.geometry.reserved_descriptor_blocks().is_empty())
+        && inode.file_acl() == BlockNr::NONE
+        && inode.i_blocks(volume.geometry.flavour()) == expected.i_blocks()
+        && (inode.i_size() == expected.size() || volume.geometry.reserved_gdt_blocks().is_empty())
         && inode::wrong_fields(volume, &inode).next().is_none()
         && volume.geometry.blocks().contains(top)
         && !volume.fixed.contains(top.0);
     if is_sound {
-        volume.read_each(
-            volume.geometry.reserved_descriptor_blocks(),
-            |block, bytes| {
-                is_sound &= *bytes == *expected.reserved_block(block);
-            },
-        );
+        volume.read_each(volume.geometry.reserved_gdt_blocks(), |block, bytes| {
+            is_sound &= *bytes == *expected.reserved_block(block);
+        });
     }
     (is_sound && volume.read_block(top) == expected.top_block()).then_some(top)
 }

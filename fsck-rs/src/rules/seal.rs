@@ -56,17 +56,17 @@ fn correct(bytes: &mut [u8], field: usize, seal: impl FnOnce(&mut [u8])) -> Seal
 
 #[inline]
 pub(crate) fn check_block(volume: &Volume, address: BlockNr, bytes: &mut [u8]) -> Seal {
-    if volume.checksums.block_is_sealed(address, bytes) {
+    if volume.checksums.block_csum_verify(address, bytes) {
         return Seal::Intact;
     }
     correct(bytes, bytes.len() - 4, |bytes| {
-        volume.checksums.seal_block(address, bytes)
+        volume.checksums.block_csum_set(address, bytes)
     })
 }
 
 #[inline]
 pub(crate) fn check_inode(volume: &Volume, number: InodeNr, bytes: &mut [u8]) -> Seal {
-    if volume.checksums.inode_is_sealed(number, &Inode(&*bytes)) {
+    if volume.checksums.inode_csum_verify(number, &Inode(&*bytes)) {
         return Seal::Intact;
     }
     if bytes.iter().map(|byte| byte.count_ones()).sum::<u32>() == 1 {
@@ -74,21 +74,21 @@ pub(crate) fn check_inode(volume: &Volume, number: InodeNr, bytes: &mut [u8]) ->
         return Seal::Corrected;
     }
     correct(bytes, Inode::CHECKSUM_OFFSET, |bytes| {
-        volume.checksums.seal_inode(number, &mut Inode(bytes))
+        volume.checksums.inode_csum_set(number, &mut Inode(bytes))
     })
 }
 
 pub(crate) fn check_descriptor(volume: &Volume, group: GroupNr, bytes: &mut [u8]) -> Seal {
     if volume
         .checksums
-        .descriptor_is_sealed(group, &Descriptor(&*bytes))
+        .descriptor_csum_verify(group, &Descriptor(&*bytes))
     {
         return Seal::Intact;
     }
     correct(bytes, Descriptor::CHECKSUM_OFFSET, |bytes| {
         volume
             .checksums
-            .seal_descriptor(group, &mut Descriptor(bytes))
+            .descriptor_csum_set(group, &mut Descriptor(bytes))
     })
 }
 
@@ -109,7 +109,7 @@ pub(crate) fn check_superblock(bytes: &mut [u8]) -> Seal {
 /// Whether an inode that fails its checksum is an intact copy of another inode, from the same
 /// place in another block: the mark of a write that went astray.
 pub(crate) fn is_misplaced_inode(volume: &Volume, number: InodeNr, bytes: &[u8]) -> bool {
-    let seal = |bytes: &mut [u8]| volume.checksums.seal_inode(number, &mut Inode(bytes));
+    let seal = |bytes: &mut [u8]| volume.checksums.inode_csum_set(number, &mut Inode(bytes));
     // Run the CRC backwards over the inode, and over the number that comes before it.
     let difference =
         (0..bytes.len() * 8).fold(syndrome(bytes, Inode::CHECKSUM_OFFSET, seal), |state, _| {

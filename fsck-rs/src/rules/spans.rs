@@ -25,7 +25,7 @@ impl Division {
         let (mut before, mut total) = (Vec::new(), 0);
         for group in volume.geometry.groups() {
             before.push(total);
-            total += u64::from(volume.written(group, Table::Inodes).len());
+            total += volume.written(group, Table::Inodes).len();
         }
         Self {
             before,
@@ -47,11 +47,11 @@ impl Division {
     ) -> Vec<BlockRange> {
         let (mut pieces, mut rest) = (Vec::new(), table);
         while !rest.is_empty() {
-            let index = rest.start.since(table.start);
+            let index = table.index_of(rest.start);
             let into_span =
                 (self.before[group.0 as usize] + u64::from(index)) % self.blocks_per_span;
             let piece;
-            (piece, rest) = rest.split_at((self.blocks_per_span - into_span) as u32);
+            (piece, rest) = rest.split_at(self.blocks_per_span - into_span);
             pieces.extend((self.span(group, index).0 & spans.0 != 0).then_some(piece));
         }
         pieces
@@ -66,7 +66,7 @@ pub(crate) struct Snapshots(Vec<Spans>);
 impl Snapshots {
     const STRETCH_SHIFT: u32 = 12;
 
-    fn stretches(blocks: Range<u32>) -> RangeInclusive<usize> {
+    fn stretches(blocks: Range<u64>) -> RangeInclusive<usize> {
         (blocks.start >> Self::STRETCH_SHIFT) as usize
             ..=((blocks.end - 1) >> Self::STRETCH_SHIFT) as usize
     }

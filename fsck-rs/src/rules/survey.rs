@@ -121,10 +121,10 @@ impl Survey {
             Table::BlockBitmap => (&mut self.marked, bits(volume.geometry.group_blocks(group))),
             _ => (&mut self.marked_inodes, volume.inode_bits(group)),
         };
-        let padding = range.end - range.start..bytes.len() as u32 * 8;
+        let padding = rext3_format::to_u32(range.end - range.start)..bytes.len() as u32 * 8;
         set.fill(range.clone(), false);
         set.load(range, bytes);
-        if volume.bitmap_is_sealed(group, table, bytes)
+        if volume.bitmap_csum_verify(group, table, bytes)
             && bitmap::first_free(bytes, padding).is_none()
         {
             self.damaged_bitmaps.remove(&(group, table));
@@ -146,7 +146,8 @@ impl Survey {
     }
 
     pub(crate) fn is_inode_marked(&self, inode: InodeNr) -> bool {
-        self.marked_inodes.contains(inode.0.wrapping_sub(1))
+        self.marked_inodes
+            .contains(u64::from(inode.0.wrapping_sub(1)))
     }
 
     pub(crate) fn directory(&self, inode: InodeNr) -> Option<usize> {

@@ -90,7 +90,10 @@ impl Session<'_> {
             total(&|group| group.free_inodes()),
         );
         let statistics = &mut self.report.statistics;
-        (statistics.blocks, statistics.inodes) = (geometry.blocks().end.0, geometry.inode_count());
+        (statistics.blocks, statistics.inodes) = (
+            rext3_format::to_u32(geometry.blocks().end.0),
+            geometry.inode_count(),
+        );
         statistics.used_blocks = statistics.blocks.saturating_sub(free_blocks);
         statistics.used_inodes = statistics.inodes.saturating_sub(free_inodes);
 

@@ -190,7 +190,7 @@ impl Session<'_> {
     }
 
     fn release_orphans(&mut self, volume: &mut Volume) -> Result<(), Stop> {
-        if volume.superblock.first_orphan() == InodeNr::NONE {
+        if volume.superblock.last_orphan() == InodeNr::NONE {
             return Ok(());
         }
         let released = orphans::release(volume, self.history.is_empty());
@@ -207,7 +207,7 @@ impl Session<'_> {
         if let Some(at) = released.broken_at {
             self.doubt_superblock(volume)?;
             self.insist(volume.disk, &[Finding::OrphanListBroken { at }])?;
-            volume.edit_superblock(|superblock| superblock.set_first_orphan(InodeNr::NONE));
+            volume.edit_superblock(|superblock| superblock.set_last_orphan(InodeNr::NONE));
         }
         Ok(())
     }
@@ -269,7 +269,7 @@ impl Session<'_> {
         let used = survey.used_inodes.runs(EVERYWHERE).flatten();
         let files = used
             .filter(|bit| {
-                let cell = survey.inodes.get(InodeNr(bit + 1));
+                let cell = survey.inodes.get(InodeNr(rext3_format::to_u32(bit + 1)));
                 cell.is_named() && !cell.is_misnamed()
             })
             .count();

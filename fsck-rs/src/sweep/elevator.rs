@@ -18,7 +18,7 @@ use crate::volume::Volume;
 
 /// The longest gap that is read and not skipped. A disk passes over a gap of up to a track as fast
 /// as it reads it, so the only saving is a request, which on flash is worth about this much.
-const MAX_GAP: u32 = 32 << 10;
+const MAX_GAP: u64 = 32 << 10;
 
 /// The most wants that are kept waiting for a later sweep by choice. Each keeps a file open.
 const MOST_DEFERRED: usize = 32_768;
@@ -180,7 +180,7 @@ impl<'a> Elevator<'a> {
     pub(super) fn plan(&mut self, room: usize) -> Option<Plan> {
         let start = self.next_start()?;
         let geometry = &self.volume.geometry;
-        let limit = start.plus(room as u32 >> geometry.block_shift());
+        let limit = start.plus(room as u64 >> geometry.block_shift());
         let (mut plan, mut is_fertile) = (Plan::default(), false);
         self.cursor = start;
         while let Some(next) = self.next_block().filter(|next| {

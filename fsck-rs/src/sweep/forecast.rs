@@ -13,7 +13,7 @@ const SEEK: u64 = 256 << 10;
 
 /// The work of reading `blocks` that lie together.
 pub(super) fn stream_work(volume: &Volume, blocks: BlockRange) -> u64 {
-    u64::from(blocks.len()) << volume.geometry.block_shift()
+    blocks.len() << volume.geometry.block_shift()
 }
 
 /// The work of reading a part of a group's `table`. The seeks within a zone, or a plain group, are
@@ -92,12 +92,15 @@ impl Forecast {
 fn scattered_blocks(volume: &Volume, group: GroupNr) -> u64 {
     let (geometry, descriptor) = (&volume.geometry, volume.descriptor(group));
     let not_files = u32::from(descriptor.free_blocks()) + geometry.inode_table_blocks();
-    let used = geometry.group_blocks(group).len().saturating_sub(not_files);
+    let used = geometry
+        .group_blocks(group)
+        .len()
+        .saturating_sub(u64::from(not_files));
     let files = geometry
         .inodes_per_group()
         .saturating_sub(descriptor.free_inodes().into());
     // A file needs an indirect block from its thirteenth block; few of a mix do.
-    let first_indirects = files.min(used / 48);
+    let first_indirects = files.min(rext3_format::to_u32(used / 48));
     u64::from(u32::from(descriptor.directories()) + first_indirects)
-        + u64::from(used) / geometry.map_shape().fanout()
+        + used / geometry.map_shape().fanout()
 }

@@ -44,7 +44,9 @@ pub(crate) fn revise(
     };
     for offset in after.disk.changes_since(before.disk) {
         let block = u32::try_from(offset >> after.geometry.block_shift()).ok()?;
-        revision.changed.insert(bits(one(BlockNr(block))));
+        revision
+            .changed
+            .insert(bits(one(BlockNr(u64::from(block)))));
     }
     revision.add_faulty_files(claims)?;
     revision.take_tables()?;
@@ -156,10 +158,12 @@ impl Revision<'_> {
             if is != sound || was.seal != Seal::Intact || !volume.geometry.is_nameable(number) {
                 return None;
             }
-            let (mut relinked, links) = (Inode(old.to_vec()), Inode(new).links());
-            self.survey.inodes.relink(number, relinked.links(), links);
-            relinked.set_links(links);
-            volume.checksums.seal_inode(number, &mut relinked);
+            let (mut relinked, links) = (Inode(old.to_vec()), Inode(new).links_count());
+            self.survey
+                .inodes
+                .relink(number, relinked.links_count(), links);
+            relinked.set_links_count(links);
+            volume.checksums.inode_csum_set(number, &mut relinked);
             if relinked.0 != new {
                 self.files
                     .insert((file_type == FileType::Regular).then_some(number)?);
@@ -212,7 +216,7 @@ fn survey_of(volume: &Volume, files: &BTreeSet<InodeNr>) -> Option<Survey> {
         let block = volume
             .tables(place.group)
             .inode_table
-            .plus(place.table_block);
+            .plus(u64::from(place.table_block));
         let (mut bytes, mut verdicts) = (volume.read_block(block), Vec::new());
         let first = volume.first_inode_in(place.group, block);
         inode::check_table_block(volume, first, &mut bytes, &mut verdicts);

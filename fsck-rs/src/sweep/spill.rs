@@ -21,17 +21,16 @@ pub(crate) fn unforecast_bytes(volume: &Volume) -> i64 {
             .map(|group| count(&volume.descriptor(group)));
         counts.map(u64::from).sum()
     };
-    let regions: u64 = geometry
-        .zones()
-        .map(|zone| u64::from(zone.region.len()))
-        .sum();
+    let regions: u64 = geometry.zones().map(|zone| zone.region.len()).sum();
     let in_regions = regions.saturating_sub(total(|group| group.free_region_blocks()));
     // Files come and go, so regions that have overflowed need not be quite full now.
     if !volume.is_rext3() || in_regions * 10 < regions * 9 {
         return 0;
     }
-    let used =
-        u64::from(geometry.blocks().len()).saturating_sub(total(|group| group.free_blocks()));
+    let used = geometry
+        .blocks()
+        .len()
+        .saturating_sub(total(|group| group.free_blocks()));
     let files =
         u64::from(geometry.inode_count()).saturating_sub(total(|group| group.free_inodes()));
     // What is rare or large would be missed by a sample, and is counted instead.
@@ -46,31 +45,32 @@ fn blocks_per_file(volume: &Volume) -> f64 {
         .geometry
         .groups()
         .map(|group| volume.written(group, Table::Inodes));
-    let len: u64 = tables.clone().map(|table| u64::from(table.len())).sum();
+    let len: u64 = tables.clone().map(|table| table.len()).sum();
     let mut places = (0..PLACES)
         .map(|place| len * (2 * place + 1) / (2 * PLACES))
         .peekable();
     let (mut passed, mut files, mut blocks) = (0, 0u32, 0.0);
     for table in tables {
-        while let Some(place) = places.next_if(|place| *place < passed + u64::from(table.len())) {
-            let stretch = BlockRange::at(table.start.plus((place - passed) as u32), BLOCKS_AT_EACH);
+        while let Some(place) = places.next_if(|place| *place < passed + table.len()) {
+            let stretch =
+                BlockRange::at(table.start.plus(place - passed), u64::from(BLOCKS_AT_EACH));
             let bytes = volume.read(stretch.intersect(table));
             let inodes = bytes
                 .chunks(volume.geometry.inode_size() as usize)
                 .map(Inode);
-            for inode in inodes.filter(|inode| inode.links() > 0) {
+            for inode in inodes.filter(|inode| inode.links_count() > 0) {
                 files += 1;
                 blocks += sampled_blocks(volume, &inode) as f64;
             }
         }
-        passed += u64::from(table.len());
+        passed += table.len();
     }
     blocks / f64::from(files.max(1))
 }
 
 /// The metadata blocks that an inode shows, but for a directory's first.
 fn sampled_blocks(volume: &Volume, inode: &Inode<&[u8]>) -> u64 {
-    let attributes = u64::from(inode.attribute_block() != BlockNr::NONE);
+    let attributes = u64::from(inode.file_acl() != BlockNr::NONE);
     if !inode.has_block_map() {
         return attributes;
     }
@@ -80,7 +80,7 @@ fn sampled_blocks(volume: &Volume, inode: &Inode<&[u8]>) -> u64 {
         .filter(|block| **block != BlockNr::NONE);
     let contents = match inode.mode().file_type() {
         Some(FileType::Directory) => {
-            (inode.size() >> volume.geometry.block_shift()).saturating_sub(1)
+            (inode.i_size() >> volume.geometry.block_shift()).saturating_sub(1)
         }
         Some(FileType::Symlink) => 1,
         _ => 0,

@@ -1,6 +1,6 @@
 //! One directory's whole contents in memory, with whatever can be salvaged from broken blocks.
 
-use rext3_format::dir::{self, Entry, RawEntry};
+use rext3_format::dir::{self, Dirent, RawDirent};
 use rext3_format::{FileBlock, InodeNr};
 
 use super::{FileMap, Volume};
@@ -34,7 +34,7 @@ impl Listing {
         for (position, block) in map.contents() {
             let bytes = volume.read_block(block);
             let body = volume.geometry.body(&bytes);
-            for (index, entry) in dir::entries(body).enumerate() {
+            for (index, entry) in dir::dirents(body).enumerate() {
                 let is_dot_place = position == FileBlock(0) && index < 2;
                 match entry {
                     Ok(entry) if !entry.is_used() => {}
@@ -61,7 +61,7 @@ fn is_parent(volume: &Volume, directory: InodeNr, inode: InodeNr) -> bool {
 }
 
 impl Name {
-    fn of(entry: &Entry) -> Self {
+    fn of(entry: &Dirent) -> Self {
         Self {
             name: entry.name.to_vec(),
             inode: entry.inode,
@@ -78,14 +78,14 @@ fn salvage(
     names: &mut Vec<Name>,
 ) {
     let mut offset = broken;
-    while offset + dir::MIN_RECORD <= body.len() {
-        let raw = RawEntry(&body[offset..]);
+    while offset + dir::MIN_REC_LEN <= body.len() {
+        let raw = RawDirent(&body[offset..]);
         let name = raw
             .0
             .get(dir::HEADER..dir::HEADER + usize::from(raw.name_len()))
             .unwrap_or_default();
         let is_entry = dir::is_valid_name(name)
-            && (offset == broken || Entry::at(body, offset).is_ok())
+            && (offset == broken || Dirent::at(body, offset).is_ok())
             && lacks_name(raw.inode());
         if is_entry && !matches!(name, b"." | b"..") {
             names.push(Name {
@@ -95,7 +95,7 @@ fn salvage(
             });
         }
         offset += if is_entry {
-            dir::record_len(name.len())
+            dir::rec_len(name.len())
         } else {
             4
         };

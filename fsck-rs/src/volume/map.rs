@@ -22,15 +22,13 @@ pub(crate) struct Extent {
 
 impl Extent {
     pub(crate) fn end(self) -> FileBlock {
-        self.first.plus(self.blocks.len().into())
+        self.first.plus(self.blocks.len())
     }
 
     /// The part that lies in these `blocks` of the disk.
     pub(crate) fn part(self, blocks: BlockRange) -> Self {
         Self {
-            first: self
-                .first
-                .plus(blocks.start.since(self.blocks.start).into()),
+            first: self.first.plus(blocks.start.since(self.blocks.start)),
             blocks,
         }
     }
@@ -38,8 +36,8 @@ impl Extent {
     /// The part that lies in this `span` of the file.
     pub(crate) fn within(self, span: Range<FileBlock>) -> Self {
         let count = |end: FileBlock| u32::try_from(end.since(self.first)).unwrap_or(u32::MAX);
-        let (before_end, _) = self.blocks.split_at(count(span.end));
-        self.part(before_end.split_at(count(span.start)).1)
+        let (before_end, _) = self.blocks.split_at(u64::from(count(span.end)));
+        self.part(before_end.split_at(u64::from(count(span.start))).1)
     }
 }
 
@@ -198,10 +196,7 @@ impl FileMap {
     }
 
     pub(crate) fn content_blocks(&self) -> u64 {
-        self.extents
-            .iter()
-            .map(|extent| u64::from(extent.blocks.len()))
-            .sum()
+        self.extents.iter().map(|extent| extent.blocks.len()).sum()
     }
 
     /// Each block of the contents, with its place in the file.

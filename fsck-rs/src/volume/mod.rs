@@ -136,7 +136,7 @@ impl<'a> Volume<'a> {
 
     pub(crate) fn edit_superblock(&mut self, edit: impl FnOnce(&mut OwnedSuperblock)) {
         edit(&mut self.superblock);
-        self.superblock.seal(crc32c);
+        self.superblock.csum_set(crc32c);
         self.geometry = Geometry::of(&self.superblock).unwrap_or(self.geometry);
         self.disk
             .write(Superblock::OFFSET as u64, &self.superblock.0);
@@ -165,7 +165,7 @@ impl<'a> Volume<'a> {
         let bytes = self.descriptor_bytes(group);
         let mut descriptor = Descriptor(&mut self.descriptors[bytes]);
         edit(&mut descriptor);
-        self.checksums.seal_descriptor(group, &mut descriptor);
+        self.checksums.descriptor_csum_set(group, &mut descriptor);
         let (block, offset) = self.geometry.descriptor_place(group);
         self.disk.write(
             self.geometry.byte_offset(block) + offset as u64,
@@ -181,7 +181,10 @@ impl<'a> Volume<'a> {
         match table {
             Table::BlockBitmap => one(tables.block_bitmap),
             Table::InodeBitmap => one(tables.inode_bitmap),
-            Table::Inodes => BlockRange::at(tables.inode_table, self.geometry.inode_table_blocks()),
+            Table::Inodes => BlockRange::at(
+                tables.inode_table,
+                u64::from(self.geometry.inode_table_blocks()),
+            ),
         }
     }
 
@@ -194,7 +197,7 @@ impl<'a> Volume<'a> {
     }
 
     /// Whether `bytes` have the checksum that the descriptor keeps of this bitmap.
-    pub(crate) fn bitmap_is_sealed(&self, group: GroupNr, table: Table, bytes: &[u8]) -> bool {
+    pub(crate) fn bitmap_csum_verify(&self, group: GroupNr, table: Table, bytes: &[u8]) -> bool {
         let descriptor = self.descriptor(group);
         let stored = if table == Table::BlockBitmap {
             descriptor.block_bitmap_checksum()
@@ -237,14 +240,17 @@ impl<'a> Volume<'a> {
             Table::Inodes => descriptor.high_water().into(),
         };
         self.table_blocks(descriptor.tables(), table)
-            .split_at(len)
+            .split_at(u64::from(len))
             .0
     }
 
     /// The inodes of `group`, counted from 0 as in bitmaps.
-    pub(crate) fn inode_bits(&self, group: GroupNr) -> Range<u32> {
-        let count = self.geometry.inodes_per_group();
-        group.0 * count..(group.0 + 1) * count
+    pub(crate) fn inode_bits(&self, group: GroupNr) -> Range<u64> {
+        let (group, count) = (
+            u64::from(group.0),
+            u64::from(self.geometry.inodes_per_group()),
+        );
+        group * count..(group + 1) * count
     }
 
     /// Whether a pointer to an indirect, directory, attribute or symlink block is worth following.
@@ -287,7 +293,7 @@ impl<'a> Volume<'a> {
     ) {
         while !blocks.is_empty() {
             let piece;
-            (piece, blocks) = blocks.split_at((1 << 20) / self.geometry.block_size());
+            (piece, blocks) = blocks.split_at((1 << 20) >> self.geometry.block_shift());
             let mut bytes = self.read(piece);
             piece
                 .iter()
@@ -304,7 +310,7 @@ impl<'a> Volume<'a> {
     pub(crate) fn write_tagged(&self, block: BlockNr, tag: Tag, bytes: &mut [u8]) {
         if self.is_rext3() {
             tag.write(bytes);
-            self.checksums.seal_block(block, bytes);
+            self.checksums.block_csum_set(block, bytes);
         }
         self.write_block(block, bytes);
     }
@@ -313,9 +319,9 @@ impl<'a> Volume<'a> {
     fn inode_offset(&self, number: InodeNr) -> Option<u64> {
         let place = self.geometry.inode_place(number)?;
         let table = self.written(place.group, Table::Inodes);
-        (place.table_block < table.len()).then(|| {
+        (place.table_block < table.short_len()).then(|| {
             self.geometry
-                .byte_offset(table.start.plus(place.table_block))
+                .byte_offset(table.start.plus(u64::from(place.table_block)))
                 + place.offset as u64
         })
     }
@@ -324,7 +330,8 @@ impl<'a> Volume<'a> {
     pub(crate) fn first_inode_in(&self, group: GroupNr, block: BlockNr) -> InodeNr {
         self.geometry.inode_at(
             group,
-            block.since(self.tables(group).inode_table) * self.geometry.inodes_per_block(),
+            rext3_format::to_u32(block.since(self.tables(group).inode_table))
+                * self.geometry.inodes_per_block(),
         )
     }
 
@@ -350,8 +357,8 @@ impl<'a> Volume<'a> {
             return;
         };
         let written = self.written(place.group, Table::Inodes);
-        if place.table_block >= written.len() {
-            for index in written.len()..=place.table_block {
+        if place.table_block >= written.short_len() {
+            for index in written.len()..=u64::from(place.table_block) {
                 self.write_block(written.start.plus(index), &vec![0; self.block_size()]);
             }
             self.edit_descriptor(place.group, |descriptor| {
@@ -359,7 +366,7 @@ impl<'a> Volume<'a> {
             });
         }
         if !inode.is_blank() {
-            self.checksums.seal_inode(number, &mut inode);
+            self.checksums.inode_csum_set(number, &mut inode);
         }
         if let Some(offset) = self.inode_offset(number) {
             self.disk.write(offset, &inode.0);

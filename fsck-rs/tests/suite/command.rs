@@ -28,7 +28,7 @@ fn image(patient: &Patient) -> (TempDir, PathBuf) {
 fn damaged() -> Patient {
     let patient = Format::Rext3.patient();
     patient.edit_entry("/docs/report", |entry| entry.set_name(b"\x1b\"\\/\xff\n"));
-    patient.edit_inode("/docs/notes", |inode| inode.set_links(7));
+    patient.edit_inode("/docs/notes", |inode| inode.set_links_count(7));
     patient
 }
 

@@ -104,7 +104,7 @@ fn repairs_of_seeded_damage_survive_every_cut() {
 /// A volume whose repair was cut off just after its commit point.
 pub(crate) fn past_commit_point(format: Format) -> Patient {
     let patient = format.patient();
-    patient.edit_inode("/docs/notes", |inode| inode.set_links(9));
+    patient.edit_inode("/docs/notes", |inode| inode.set_links_count(9));
     let whole = patient.disk.clone();
     repair(&whole).unwrap();
     batches(&whole)[..2]

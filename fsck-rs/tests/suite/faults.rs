@@ -155,7 +155,7 @@ fn full_with_sharing(format: Format) -> Patient {
     (1..4).for_each(|slot| {
         patient.set_pointer("/victim", slot, patient.pointer("/media/song", slot))
     });
-    patient.edit_inode("/docs/notes", |inode| inode.set_links(9));
+    patient.edit_inode("/docs/notes", |inode| inode.set_links_count(9));
     patient
 }
 

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use ffsck::{Mode, Options, Verdict};
-use rext3_format::{BlockNr, FileType, Inode, InodeFlags, InodeTime, acl, attribute};
+use rext3_format::{BlockNr, FileType, Inode, InodeFlags, InodeTime, acl, xattr};
 use rext3_lab::disk::Disk;
 use rext3_lab::reader::Reader;
 use sha2::{Digest, Sha256};
@@ -98,7 +98,7 @@ fn manifest_of(disk: &Disk) -> Vec<String> {
             path.escape_ascii().to_string(),
             format!("{:o}", inode.mode().0),
             format!("{}:{}", inode.uid(), inode.gid()),
-            inode.links().to_string(),
+            inode.links_count().to_string(),
             format!("{}.{:09}", time.seconds, time.nanoseconds),
             contents(&reader, &inode),
         ];
@@ -114,7 +114,7 @@ fn contents(reader: &Reader, inode: &Inode<Vec<u8>>) -> String {
     match inode.mode().file_type().unwrap() {
         FileType::Directory => "-".into(),
         FileType::Symlink if inode.has_block_map() => pieces[0].1.escape_ascii().to_string(),
-        FileType::Symlink => inode.pointer_bytes()[..inode.size() as usize]
+        FileType::Symlink => inode.i_block()[..inode.i_size() as usize]
             .escape_ascii()
             .to_string(),
         FileType::Regular => {
@@ -122,7 +122,7 @@ fn contents(reader: &Reader, inode: &Inode<Vec<u8>>) -> String {
             let hash = pieces.iter().fold(Sha256::new(), |hash, (offset, bytes)| {
                 hash.chain_update(offset.to_le_bytes()).chain_update(bytes)
             });
-            format!("{} {:.16x}", inode.size(), hash.finalize())
+            format!("{} {:.16x}", inode.i_size(), hash.finalize())
         }
         _ => format!("{},{}", inode.device().major, inode.device().minor),
     }
@@ -131,9 +131,9 @@ fn contents(reader: &Reader, inode: &Inode<Vec<u8>>) -> String {
 fn attributes(reader: &Reader, inode: &Inode<Vec<u8>>) -> Vec<String> {
     let mut fields = Vec::new();
     let mut add = |area: &[u8], start| {
-        for entry in attribute::entries(area, start).map(Result::unwrap) {
+        for entry in xattr::entries(area, start).map(Result::unwrap) {
             let (mut value, mut buffer) = (entry.value().unwrap(), [0; 4096]);
-            let name = attribute::Name {
+            let name = xattr::Name {
                 index: entry.raw.name_index(),
                 suffix: entry.name,
             };
@@ -145,12 +145,12 @@ fn attributes(reader: &Reader, inode: &Inode<Vec<u8>>) -> Vec<String> {
             fields.push(format!("{}={hash:.16x}", name.escape_ascii()));
         }
     };
-    if let Some(area) = attribute::inode_area(inode) {
+    if let Some(area) = xattr::inode_area(inode) {
         add(&inode.0[area], 0);
     }
-    if inode.attribute_block() != BlockNr::NONE {
-        let block = reader.block(inode.attribute_block()).unwrap();
-        add(reader.geometry.body(&block), attribute::BLOCK_ENTRIES);
+    if inode.file_acl() != BlockNr::NONE {
+        let block = reader.block(inode.file_acl()).unwrap();
+        add(reader.geometry.body(&block), xattr::BLOCK_ENTRIES);
     }
     fields.sort();
     fields

@@ -51,7 +51,7 @@ fn a_read_that_fails_the_second_time_never_puts_zeros_on_the_volume() {
     for format in [Format::Rext3, Format::Ext3] {
         let patient = format.patient();
         patient.set_pointer("/docs/notes", 1, patient.pointer("/media/song", 5));
-        patient.edit_inode("/big", |inode| inode.set_links(9));
+        patient.edit_inode("/big", |inode| inode.set_links_count(9));
         let mut log = Log::start(&patient, 0, 0, 50);
         log.write(&[(
             patient.pointer("/media/song", 0),

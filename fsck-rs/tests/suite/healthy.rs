@@ -63,7 +63,7 @@ fn volumes_made_by_e2fsprogs_are_clean_at_each_block_size_and_hash() {
         let (_, disk) = run_on("e2fsck", &["-fyD"], &debugfs(&disk, &script));
         let patient = Patient::new(disk);
         assert!(patient.inode("/many").flags().contains(InodeFlags::INDEX));
-        assert_ne!(patient.inode("/large").attribute_block().0, 0);
+        assert_ne!(patient.inode("/large").file_acl().0, 0);
         assert_eq!(
             repair(&patient.disk).unwrap().verdict,
             Verdict::Clean,
@@ -102,7 +102,7 @@ fn e2fsck_accepts_a_two_level_index_that_ffsck_built() {
     let (_, after) = crate::cure(&patient);
     assert_eq!(after, *patient.files);
     let root = patient.now().block(patient.pointer("/many", 0)).unwrap();
-    assert_eq!(rext3_format::htree::Root(root).node_levels(), 1);
+    assert_eq!(rext3_format::htree::DxRoot(root).indirect_levels(), 1);
 }
 
 #[test]
@@ -253,7 +253,7 @@ fn one_sweep_is_enough_when_children_lie_before_their_parents() {
             late.allocate(&builder.store, rext3_format::FileBlock(9000), 1)
                 .unwrap();
             rext3_volume::inodes::update(&builder.store, late.number(), |inode| {
-                inode.set_size(9001 << 12)
+                inode.set_i_size(9001 << 12)
             })
             .unwrap();
             (0..3).for_each(|file| builder.write(&format!("/d{directory}/more{file}"), [12]));
@@ -362,7 +362,7 @@ fn stale_totals_and_a_removed_lost_found_are_not_faults_on_rext3() {
         {}
         directory.release(&builder.store, 1_700_000_000).unwrap();
     });
-    patient.edit_inode("/", |root| root.set_links(root.links() - 1));
+    patient.edit_inode("/", |root| root.set_links_count(root.links_count() - 1));
     patient.edit_superblock(|superblock| superblock.set_free_blocks(1));
     assert_clean(&patient.disk);
     assert_eq!(repair(&patient.disk).unwrap().exit_code(), 0);

@@ -212,7 +212,7 @@ fn a_damaged_or_unreadable_copy_or_a_wild_target_costs_only_itself() {
     let copies = log.write(&[
         (first, &new),
         (second, &new),
-        (BlockNr(u32::MAX), &new),
+        (BlockNr(u64::from(u32::MAX)), &new),
         (third, &new),
     ]);
     log.commit();

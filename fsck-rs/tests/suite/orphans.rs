@@ -21,7 +21,7 @@ pub(crate) fn with_orphans(format: Format) -> Patient {
             orphans::push(&builder.store, file.number()).unwrap();
         }
         inodes::update(&builder.store, patient.number("/media/film"), |inode| {
-            inode.set_size(size)
+            inode.set_i_size(size)
         })
         .unwrap();
     });

@@ -16,7 +16,7 @@ fn preening_reconnects_a_file_and_mends_the_counts() {
     for format in Format::ALL {
         let patient = format.patient();
         patient.edit_entry("/media/song", |entry| entry.set_inode(InodeNr::NONE));
-        patient.edit_inode("/docs", |inode| inode.set_links(2));
+        patient.edit_inode("/docs", |inode| inode.set_links_count(2));
         patient.mark(patient.pointer("/docs/report", 0), false);
         assert_eq!(preen(&patient).exit_code(), 1);
         assert_clean(&patient.disk);
@@ -41,7 +41,7 @@ fn preening_leaves_what_loses_data_and_whatever_follows_from_it() {
             fastrand::Rng::with_seed(1).fill(&mut inode.0)
         });
         patient.edit_inode("/media/song", |inode| {
-            inode.set_sectors(patient.geometry.flavour(), 1)
+            inode.set_i_blocks(patient.geometry.flavour(), 1)
         });
         let direct = patient.clone();
 
@@ -111,7 +111,7 @@ fn with_foreign_backup(format: Format) -> Patient {
         .byte_offset(other.geometry.backup_superblocks().next().unwrap());
     let mut backup = Superblock(other.disk.peek(place, Superblock::SIZE));
     backup.set_time(SuperblockTime::Created, 4_000_000_000);
-    backup.seal(rext3_device::crc32c);
+    backup.csum_set(rext3_device::crc32c);
     patient.disk.poke(place, &backup.0);
     patient.disk.poke(1024, &[0; 1024]);
     patient
@@ -152,11 +152,9 @@ fn ask(patient: &Patient, answers: &[Answer]) -> (Report, Vec<&'static str>) {
 
 fn with_three_faults() -> Patient {
     let patient = Format::Rext3.patient();
-    patient.edit_inode("/media/song", |inode| {
-        inode.set_deletion_time(1_700_000_000)
-    });
-    patient.edit_inode("/docs/report", |inode| inode.set_links(5));
-    patient.edit_inode("/docs/notes", |inode| inode.set_links(5));
+    patient.edit_inode("/media/song", |inode| inode.set_dtime(1_700_000_000));
+    patient.edit_inode("/docs/report", |inode| inode.set_links_count(5));
+    patient.edit_inode("/docs/notes", |inode| inode.set_links_count(5));
     patient
 }
 
@@ -208,9 +206,7 @@ fn a_superblock_that_merely_sees_fewer_faults_is_not_preferred() {
     });
     let patient = Patient::new(patient.disk);
     (0..40).for_each(|file| {
-        patient.edit_inode(&format!("/{file}"), |inode| {
-            inode.set_deletion_time(1_700_000_000)
-        })
+        patient.edit_inode(&format!("/{file}"), |inode| inode.set_dtime(1_700_000_000))
     });
     assert_eq!(cure(&patient).1, *patient.files);
 }
@@ -245,8 +241,8 @@ fn a_file_that_holds_a_directory_block_stays_a_file() {
     let patient = Format::Ext2.patient();
     patient.edit_block(patient.pointer("/media/song", 0), |bytes| {
         bytes.copy_from_slice(&patient.before().block(patient.pointer("/docs", 0)).unwrap());
-        rext3_format::dir::entry_mut(bytes, 0).set_inode(patient.number("/media/song"));
+        rext3_format::dir::dirent_mut(bytes, 0).set_inode(patient.number("/media/song"));
     });
-    patient.edit_inode("/media/song", |inode| inode.set_size(4096));
+    patient.edit_inode("/media/song", |inode| inode.set_i_size(4096));
     assert_eq!(crate::kinds(&cure(&patient).0), ["wrong-size"]);
 }

@@ -24,8 +24,8 @@ fn passes(patient: &Patient) -> u32 {
 fn counts_and_bitmaps_take_one_pass() {
     for format in Format::ALL {
         let patient = format.patient();
-        patient.edit_inode("/docs", |inode| inode.set_links(300));
-        patient.edit_inode("/docs/notes", |inode| inode.set_links(1));
+        patient.edit_inode("/docs", |inode| inode.set_links_count(300));
+        patient.edit_inode("/docs/notes", |inode| inode.set_links_count(1));
         patient.mark(patient.pointer("/media/song", 3), false);
         assert_eq!(passes(&patient), 1, "{format:?}");
     }
@@ -46,8 +46,8 @@ fn blocks_shared_between_regular_files_take_one_pass() {
 fn a_repaired_map_takes_one_pass() {
     for format in Format::ALL {
         let patient = format.patient();
-        patient.set_pointer("/media/film", 2, rext3_format::BlockNr(u32::MAX));
-        patient.edit_inode("/media/song", |inode| inode.set_size(1));
+        patient.set_pointer("/media/film", 2, rext3_format::BlockNr(u64::from(u32::MAX)));
+        patient.edit_inode("/media/song", |inode| inode.set_i_size(1));
         assert_eq!(passes(&patient), 1, "{format:?}");
     }
 }
@@ -57,7 +57,7 @@ fn whatever_touches_a_directory_takes_another_pass() {
     let damages: [fn(&Patient); 3] = [
         |patient| patient.edit_entry("/docs/report", |entry| entry.set_name(b"re/ort")),
         |patient| patient.set_pointer("/docs/notes", 1, patient.pointer("/media", 0)),
-        |patient| patient.edit_inode("/media", |inode| inode.set_size(1)),
+        |patient| patient.edit_inode("/media", |inode| inode.set_i_size(1)),
     ];
     for format in Format::ALL {
         for (index, damage) in damages.into_iter().enumerate() {

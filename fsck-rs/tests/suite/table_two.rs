@@ -139,7 +139,7 @@ fn inode_link_count() {
         ("named-without-links", "/docs", 0),
     ] {
         assert_repaired(kind, &[], |patient| {
-            patient.edit_inode(path, |inode| inode.set_links(links))
+            patient.edit_inode(path, |inode| inode.set_links_count(links))
         });
     }
 }
@@ -149,7 +149,7 @@ fn inode_block_count() {
     for (path, sectors) in [(FILE, 0), ("/media/film", 99_999), ("/wide", 3)] {
         assert_repaired("wrong-block-count", &[], |patient| {
             patient.edit_inode(path, |inode| {
-                inode.set_sectors(patient.geometry.flavour(), sectors)
+                inode.set_i_blocks(patient.geometry.flavour(), sectors)
             })
         });
     }
@@ -158,13 +158,13 @@ fn inode_block_count() {
 #[test]
 fn inode_size() {
     assert_repaired("wrong-size", &[FILE], |patient| {
-        patient.edit_inode(FILE, |inode| inode.set_size(100))
+        patient.edit_inode(FILE, |inode| inode.set_i_size(100))
     });
     assert_repaired("wrong-size", &[], |patient| {
         patient.edit_inode(FILE, |inode| inode.set_size_high(0x7fff_0000))
     });
     assert_repaired("wrong-size", &[], |patient| {
-        patient.edit_inode("/wide", |inode| inode.set_size(12_345))
+        patient.edit_inode("/wide", |inode| inode.set_i_size(12_345))
     });
 }
 

@@ -120,9 +120,7 @@ fn a_lost_pointer_to_a_tagged_block_is_restored() {
         assert_eq!(changed(&patient, &cure(&patient).1), NOTHING);
     }
     let patient = Format::Rext3.patient();
-    patient.edit_inode("/docs/readme", |inode| {
-        inode.set_attribute_block(BlockNr::NONE)
-    });
+    patient.edit_inode("/docs/readme", |inode| inode.set_file_acl(BlockNr::NONE));
     assert_eq!(changed(&patient, &cure(&patient).1), NOTHING);
 }
 

@@ -2,8 +2,8 @@
 //!
 //! `cargo insta review`, or `INSTA_UPDATE=always`, brings the snapshots up to date.
 
-use rext3_format::attribute::BlockHeader;
 use rext3_format::journal::INCOMPAT_CHECKSUM_V3;
+use rext3_format::xattr::BlockHeader;
 use rext3_format::{BlockNr, Compat, GroupNr, InodeFlags, InodeNr, Mode, block_map};
 use rext3_lab::journal::Log;
 use rext3_lab::patient::Patient;
@@ -89,7 +89,7 @@ transcripts! {
         patient.wipe(journal_start(patient));
     };
     journal_damaged, Rext3, |patient| patient.edit_slot(InodeNr::JOURNAL, |inode| inode.0.fill(0));
-    orphan_list_broken, Rext3, |patient| patient.edit_superblock(|superblock| superblock.set_first_orphan(InodeNr(5)));
+    orphan_list_broken, Rext3, |patient| patient.edit_superblock(|superblock| superblock.set_last_orphan(InodeNr(5)));
     resize_inode_damaged, Ext3, |patient| patient.edit_slot(InodeNr::RESIZE, |inode| inode.0.fill(0));
     table_on_bad_block, Ext3, |patient| list_as_bad(patient, patient.before().descriptor(GroupNr(2)).inode_bitmap());
     bad_block_list_wrong, Ext3, |patient| list_as_bad(patient, BlockNr(1));
@@ -103,15 +103,15 @@ transcripts! {
     wrong_type, Rext3, |patient| patient.edit_inode("/docs", |inode| inode.set_mode(Mode(0o140_755)));
     inode_field, Rext3, |patient| {
         patient.edit_inode("/dev/pipe", |inode| inode.set_flags(InodeFlags::IMMUTABLE));
-        patient.edit_inode("/docs/report", |inode| inode.set_deletion_time(1_700_000_000));
-        patient.edit_inode("/docs/old/a", |inode| inode.set_extra_size(999));
-        patient.edit_inode("/docs/empty", |inode| inode.set_attribute_block_high(1));
+        patient.edit_inode("/docs/report", |inode| inode.set_dtime(1_700_000_000));
+        patient.edit_inode("/docs/old/a", |inode| inode.set_extra_isize(999));
+        patient.edit_inode("/docs/empty", |inode| inode.set_file_acl_high(1));
         patient.edit_inode("/docs/notes", |inode| inode.0[255] ^= 0xff);
     };
-    named_without_links, Rext3, |patient| patient.edit_inode("/docs/report", |inode| inode.set_links(0));
+    named_without_links, Rext3, |patient| patient.edit_inode("/docs/report", |inode| inode.set_links_count(0));
     half_deleted, Rext3, |patient| {
         patient.edit_entry("/docs/report", |entry| entry.set_inode(InodeNr::NONE));
-        patient.edit_inode("/docs/report", |inode| inode.set_links(0));
+        patient.edit_inode("/docs/report", |inode| inode.set_links_count(0));
     };
     block_checksum, Rext3, |patient| {
         patient.reseals = false;
@@ -120,17 +120,17 @@ transcripts! {
     lost_inode, Rext3, |patient| ["/media", "/media/song"].into_iter().for_each(|path| patient.edit_inode(path, |inode| inode.0.fill(0)));
     bad_pointers, Rext3, |patient| [1, 2].into_iter().for_each(|slot| patient.set_pointer("/docs/report", slot, BlockNr(99_999)));
     foreign_blocks, Rext3, |patient| patient.wipe(patient.pointer("/media/film", 13));
-    bad_attribute_block, Rext3, |patient| patient.edit_block(patient.inode("/docs/readme").attribute_block(), |bytes| bytes[4060] ^= 0xff);
+    bad_attribute_block, Rext3, |patient| patient.edit_block(patient.inode("/docs/readme").file_acl(), |bytes| bytes[4060] ^= 0xff);
     bad_symlink, Rext3, |patient| {
-        patient.edit_inode("/links/long", |inode| inode.set_size(7));
-        patient.edit_inode("/links/short", |inode| inode.set_pointer_bytes([0; 60]));
+        patient.edit_inode("/links/long", |inode| inode.set_i_size(7));
+        patient.edit_inode("/links/short", |inode| inode.set_i_block([0; 60]));
     };
-    wrong_block_count, Rext3, |patient| patient.edit_inode("/docs/report", |inode| inode.set_sectors(rext3_format::Flavour::Rext3, 8));
-    wrong_size, Rext3, |patient| patient.edit_inode("/docs/report", |inode| inode.set_size(1));
+    wrong_block_count, Rext3, |patient| patient.edit_inode("/docs/report", |inode| inode.set_i_blocks(rext3_format::Flavour::Rext3, 8));
+    wrong_size, Rext3, |patient| patient.edit_inode("/docs/report", |inode| inode.set_i_size(1));
     shared_blocks, Rext3, |patient| {
         patient.edit_block(patient.pointer("/media/song", 12), |bytes| block_map::set_pointer(bytes, 0, patient.pointer("/docs/report", 0)));
     };
-    broken_entries, Rext3, |patient| patient.edit_entry("/docs/notes", |entry| entry.set_record_len(3));
+    broken_entries, Rext3, |patient| patient.edit_entry("/docs/notes", |entry| entry.set_rec_len(3));
     bad_dots, Rext3, |patient| patient.edit_entry("/docs/.", |entry| entry.set_inode(InodeNr::ROOT));
     directory_holes, Ext3, |patient| patient.set_pointer("/wide", 3, BlockNr::NONE);
     bad_index, Rext3, |patient| patient.edit_block(patient.pointer("/big", 0), |bytes| bytes[0x2b] ^= 0x40);
@@ -156,8 +156,8 @@ transcripts! {
     lost_found_missing, Ext3, |patient| patient.edit_entry("/lost+found", |entry| entry.set_inode(InodeNr::NONE));
     unattached, Ext3, |patient| patient.edit_entry("/docs/old", |entry| entry.set_inode(InodeNr::NONE));
     wrong_parent, Rext3, |patient| patient.edit_entry("/docs/old/..", |entry| entry.set_inode(patient.number("/media")));
-    wrong_link_count, Rext3, |patient| (0..15).for_each(|index| patient.edit_inode(&format!("/big/{index:0>200}"), |inode| inode.set_links(2)));
-    attribute_references, Ext3, |patient| patient.edit_block(patient.inode("/docs/readme").attribute_block(), |bytes| BlockHeader(bytes).set_references(1));
+    wrong_link_count, Rext3, |patient| (0..15).for_each(|index| patient.edit_inode(&format!("/big/{index:0>200}"), |inode| inode.set_links_count(2)));
+    attribute_references, Ext3, |patient| patient.edit_block(patient.inode("/docs/readme").file_acl(), |bytes| BlockHeader(bytes).set_references(1));
     bitmap_damaged, Rext3, |patient| patient.edit_bitmap(0, false, |bytes| bytes[4000] = 0);
     marked_free, Rext3, |patient| patient.mark(patient.pointer("/docs/report", 3), false);
     marked_used, Rext3, |patient| patient.mark(BlockNr(1500), true);

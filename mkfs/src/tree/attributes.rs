@@ -4,7 +4,7 @@ use std::os::fd::BorrowedFd;
 use std::path::Path;
 
 use rext3_format::acl;
-use rext3_format::attribute::Name;
+use rext3_format::xattr::Name;
 use rext3_store::CachedStore;
 use rext3_volume::File;
 use rustix::fs::{fgetxattr, flistxattr, lgetxattr, llistxattr};

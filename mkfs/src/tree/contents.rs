@@ -198,7 +198,7 @@ impl Pipeline {
             let run = file.allocate(store, first.plus(placed.into()), count - placed)?;
             self.batch
                 .assign(geometry.byte_offset(run.start)..geometry.byte_offset(run.end));
-            placed += run.len();
+            placed += run.short_len();
         }
         Ok(())
     }

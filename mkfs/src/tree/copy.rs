@@ -137,7 +137,7 @@ impl Copier<'_> {
         let size = self
             .pipeline
             .copy(self.store, &mut file, source, status, path)?;
-        inodes::update(self.store, file.number(), |inode| inode.set_size(size))?;
+        inodes::update(self.store, file.number(), |inode| inode.set_i_size(size))?;
 
         let after = Status::of(source).map_err(|cause| unreadable(path, cause))?;
         if size != status.size || (after.size, after.modified) != (status.size, status.modified) {
@@ -205,8 +205,8 @@ impl Copier<'_> {
 
     fn add_link(&self, number: InodeNr, path: &Path) -> Result<(), Error> {
         let links = inodes::update(self.store, number, |inode| {
-            inode.set_links(inode.links() + 1);
-            inode.links()
+            inode.set_links_count(inode.links_count() + 1);
+            inode.links_count()
         })?;
         if links > Inode::MAX_LINKS {
             return Err(Error::TooManyLinks(path.to_path_buf()));

@@ -128,7 +128,7 @@ impl Visitor for Survey<'_> {
 
     fn visit(&mut self, directory: &Directory, role: Role) -> Result<Vec<(CString, Role)>, Error> {
         let mut subdirectories = Vec::new();
-        let mut entry_bytes = 2 * dir::MIN_RECORD;
+        let mut entry_bytes = 2 * dir::MIN_REC_LEN;
         for Listed { name, .. } in directory.list()? {
             let status = directory.status(&name)?;
             let Some(status) = status.filter(|status| Some(status.identity) != self.tree.image)
@@ -138,7 +138,7 @@ impl Visitor for Survey<'_> {
             if name.count_bytes() > dir::MAX_NAME {
                 return Err(Error::TooLong(directory.path_of(&name)));
             }
-            entry_bytes += dir::record_len(name.count_bytes());
+            entry_bytes += dir::rec_len(name.count_bytes());
             let is_lost_and_found = role == Role::Root && name.to_bytes() == LOST_AND_FOUND;
             match (status.file_type, is_lost_and_found) {
                 (FileType::Directory, true) => subdirectories.push((name, Role::LostAndFound)),

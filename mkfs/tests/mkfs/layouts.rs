@@ -69,13 +69,9 @@ fn the_defaults_suit_every_size() {
         let zone = geometry.zone(ZoneNr(0));
         assert!(zone.region.len().abs_diff(zone.blocks.len() / 25) <= 1);
 
-        let descriptors =
-            geometry.descriptor_blocks().len() + geometry.reserved_descriptor_blocks().len();
+        let descriptors = geometry.descriptor_blocks().len() + geometry.reserved_gdt_blocks().len();
         let grown = (geometry.size_in_bytes() * 1024).min(1 << 44);
-        assert!(
-            u64::from(descriptors) * 64 * 128 * MIB >= grown,
-            "{size} cannot grow"
-        );
+        assert!(descriptors * 64 * 128 * MIB >= grown, "{size} cannot grow");
     }
 }
 
@@ -93,7 +89,7 @@ fn a_volume_of_any_size_is_as_the_manual_describes() {
 #[test]
 fn the_largest_size_gives_all_but_one_block() {
     let layout = Layout::new(1 << 44, &Options::default()).unwrap();
-    assert_eq!(layout.geometry().blocks().len(), u32::MAX);
+    assert_eq!(layout.geometry().blocks().len(), u64::from(u32::MAX));
     for size in [0, 16 * MIB - 1, (1 << 44) + 1] {
         assert_eq!(
             Layout::new(size, &Options::default()).unwrap_err(),

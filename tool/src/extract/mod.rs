@@ -189,7 +189,7 @@ impl Copier<'_> {
         if let Some(file) = &file {
             self.contents(file, node, path)?;
         }
-        if node.inode.links() > 1 {
+        if node.inode.links_count() > 1 {
             self.folder.keep_for_links(node.number(), name);
         }
         let made = file
@@ -216,8 +216,8 @@ impl Copier<'_> {
                 end = offset + piece.len() as u64;
                 file.write_all_at(piece, offset).map_err(Failure::File)
             })?;
-        if end < node.inode.size() {
-            file.set_len(node.inode.size())?;
+        if end < node.inode.i_size() {
+            file.set_len(node.inode.i_size())?;
         }
         Ok(())
     }

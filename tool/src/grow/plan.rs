@@ -40,7 +40,8 @@ pub(super) struct Seam {
 /// The most blocks that a rext3 volume can be given: for which it has room for descriptors, and
 /// numbers for blocks and inodes.
 pub(crate) fn most_blocks(geometry: &Geometry) -> u32 {
-    let table = geometry.descriptor_blocks().len() + geometry.reserved_descriptor_blocks().len();
+    let table =
+        geometry.descriptor_blocks().short_len() + geometry.reserved_gdt_blocks().short_len();
     let groups = (table * (geometry.block_size() / geometry.descriptor_size()))
         .min(u32::MAX / geometry.inodes_per_group());
     groups.saturating_mul(geometry.blocks_per_group())
@@ -57,7 +58,7 @@ impl Plan {
             return Err(Refusal::Smaller(Size(old.size_in_bytes())));
         }
         if volume.superblock.state() != State::VALID
-            || volume.superblock.first_orphan() != InodeNr::NONE
+            || volume.superblock.last_orphan() != InodeNr::NONE
         {
             return Err(idle::Refusal::unsound("the volume is not marked clean").into());
         }
@@ -72,7 +73,7 @@ impl Plan {
             .skip(old.group_count() as usize)
             .map(|group| {
                 let mut descriptor = groups::unused(&geometry, group);
-                checksums.seal_descriptor(group, &mut descriptor);
+                checksums.descriptor_csum_set(group, &mut descriptor);
                 descriptor
             });
         let added: Vec<OwnedDescriptor> = added.collect();
@@ -108,7 +109,7 @@ fn largest(volume: &Idle, size: Size) -> Option<(OwnedSuperblock, Geometry)> {
         in_whole_zones * old.blocks_per_group(),
     ]
     .into_iter()
-    .filter(|blocks| *blocks > old.blocks().len())
+    .filter(|blocks| *blocks > old.blocks().short_len())
     .find_map(|blocks| {
         let superblock = resized(volume, blocks);
         Some((superblock, Geometry::of(&superblock).ok()?))
@@ -126,7 +127,7 @@ fn resized(
 ) -> OwnedSuperblock {
     let groups = blocks.div_ceil(geometry.blocks_per_group());
     let descriptors = groups.div_ceil(geometry.block_size() / geometry.descriptor_size());
-    let taken = descriptors - geometry.descriptor_blocks().len();
+    let taken = descriptors - geometry.descriptor_blocks().short_len();
     let reserved =
         u64::from(old.reserved_blocks()) * u64::from(blocks) / u64::from(old.block_count());
 
@@ -134,7 +135,7 @@ fn resized(
     new.set_block_count(blocks);
     new.set_inode_count(groups * geometry.inodes_per_group());
     new.set_reserved_blocks(reserved.min(blocks.into()) as u32);
-    new.set_reserved_descriptor_blocks(old.reserved_descriptor_blocks() - taken as u16);
+    new.set_reserved_gdt_blocks(old.reserved_gdt_blocks() - taken as u16);
     if old.grown_from() == 0 {
         new.set_grown_from(old.block_count());
     }
@@ -183,7 +184,7 @@ impl Seam {
                 return Err(idle::Refusal::unsound(Corruption::BlockChecksum(address)));
             }
             let blocks = new.group_blocks(group);
-            let bit = |block: BlockNr| block.since(blocks.start);
+            let bit = |block: BlockNr| blocks.index_of(block);
             bitmap::fill(&mut bytes, bit(backup)..bit(blocks.end), false);
             for fixed in new.fixed_blocks(group) {
                 bitmap::fill(&mut bytes, bit(fixed.start)..bit(fixed.end), true);
@@ -191,7 +192,7 @@ impl Seam {
             descriptor.set_block_bitmap_checksum(checksums.bitmap(address, &bytes));
             bitmap = Some(bytes);
         }
-        checksums.seal_descriptor(group, &mut descriptor);
+        checksums.descriptor_csum_set(group, &mut descriptor);
         Ok((
             Self {
                 group,

@@ -23,7 +23,7 @@ fn on_larger(disk: &Disk, blocks: u64) -> Disk {
 }
 
 fn blocks_of(disk: &Disk) -> u64 {
-    Reader::open(disk).unwrap().geometry.blocks().len().into()
+    Reader::open(disk).unwrap().geometry.blocks().len()
 }
 
 /// Returns the blocks that the volume then has.
@@ -49,10 +49,10 @@ fn fill(disk: &Disk, path: &str) {
     Builder::edit(disk, 3, |builder| {
         let (mut file, mut len) = (builder.create(path, FileType::Regular), 0);
         while let Ok(run) = file.allocate(&builder.store, FileBlock(len), u32::MAX) {
-            len += u64::from(run.len());
+            len += run.len();
         }
         inodes::update(&builder.store, file.number(), |inode| {
-            inode.set_size(len * BLOCK)
+            inode.set_i_size(len * BLOCK)
         })
         .unwrap();
         assert!(builder.store.volume().free_blocks() < 3);
@@ -291,7 +291,7 @@ fn flashed_again() -> (Disk, Disk) {
 fn a_backup_from_a_copys_growth_does_not_enlarge_the_volume() {
     let (image, disk) = flashed_again();
     let patient = Patient::new(disk);
-    patient.edit_inode("/", |inode| inode.set_links(9));
+    patient.edit_inode("/", |inode| inode.set_links_count(9));
     repair(&patient.disk).unwrap();
     assert_eq!(blocks_of(&patient.disk), blocks_of(&image));
     assert_eq!(inventory(&patient.disk), inventory(&image));

@@ -40,7 +40,7 @@ pub(super) fn write(volume: &Idle, plan: &Plan) -> io::Result<()> {
 
     for block in new.backup_superblocks() {
         let mut backup = plan.superblock;
-        backup.set_copy_group(u16::try_from(new.group_of(block).0).unwrap_or(u16::MAX));
+        backup.set_block_group_nr(u16::try_from(new.group_of(block).0).unwrap_or(u16::MAX));
         volume.write_backup(block, backup)?;
     }
     device.flush()?;
@@ -73,7 +73,7 @@ fn clear_leftovers(volume: &Idle, geometry: &Geometry, group: GroupNr) -> io::Re
     let mut first = Inode(vec![0; geometry.inode_size() as usize]);
     device.read_at(geometry.byte_offset(tables.inode_table), &mut first.0)?;
     if !Checksums::of(&volume.superblock, crc32c)
-        .inode_is_sealed(geometry.inode_at(group, 0), &first)
+        .inode_csum_verify(geometry.inode_at(group, 0), &first)
     {
         return Ok(());
     }

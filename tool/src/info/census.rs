@@ -58,22 +58,22 @@ pub(super) fn take(reader: &Reader) -> Result<Census, Fault> {
             .groups()
             .map(|group| reader.used_in(group, zone.region));
         let used = used.sum::<Result<u32, Fault>>()?;
-        regions.blocks += u64::from(zone.region.len());
+        regions.blocks += zone.region.len();
         regions.used += u64::from(used);
-        regions.full += u32::from(used > 0 && used == zone.region.len());
+        regions.full += u32::from(used > 0 && u64::from(used) == zone.region.len());
     }
     let mut placement = Placement::default();
     let fault = reader.distinct_claims(&mut |claim| {
         let zone = geometry.zone_of(geometry.group_of(claim.blocks.start));
         let inside = claim.blocks.intersect(zone.region).len();
         let add = |split: &mut Split| {
-            split.inside += u64::from(inside);
-            split.outside += u64::from(claim.blocks.len() - inside);
+            split.inside += inside;
+            split.outside += claim.blocks.len() - inside;
         };
         add(match claim.kind {
             Some(TagKind::Indirect) => &mut placement.indirect,
             Some(TagKind::Directory) => &mut placement.directory,
-            Some(TagKind::Attribute) => &mut placement.attribute,
+            Some(TagKind::Xattr) => &mut placement.attribute,
             Some(TagKind::Symlink) => &mut placement.symlink,
             None => &mut placement.data,
         });
@@ -84,7 +84,7 @@ pub(super) fn take(reader: &Reader) -> Result<Census, Fault> {
     fault.map_or(Ok(()), Err)?;
     let journal_size = match reader.journal() {
         InodeNr::NONE => 0,
-        journal => reader.node(journal)?.inode.size(),
+        journal => reader.node(journal)?.inode.i_size(),
     };
     Ok(Census {
         free: Free {

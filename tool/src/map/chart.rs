@@ -61,7 +61,7 @@ impl<'a> Sum<&'a Tally> for Tally {
 #[derive(Debug, Serialize)]
 pub(super) struct ZoneTally {
     zone: u32,
-    first_block: u32,
+    first_block: u64,
     #[serde(flatten)]
     tally: Tally,
 }
@@ -81,7 +81,7 @@ pub(super) struct Chart {
     pub(super) cell_size: Size,
     geometry: Geometry,
     zones_per_row: u32,
-    cell_blocks: u32,
+    cell_blocks: u64,
 }
 
 impl Chart {
@@ -97,7 +97,7 @@ impl Chart {
                 let placed = [
                     BlockRange::at(tables.block_bitmap, 1),
                     BlockRange::at(tables.inode_bitmap, 1),
-                    BlockRange::at(tables.inode_table, geometry.inode_table_blocks()),
+                    BlockRange::at(tables.inode_table, u64::from(geometry.inode_table_blocks())),
                 ];
                 let placed = placed
                     .into_iter()
@@ -149,7 +149,7 @@ impl Chart {
         });
         let mut rows: Vec<Row> = rows.collect();
         let longest = rows.iter().map(|row| row.blocks.len()).max();
-        let cell_blocks = longest.unwrap_or(1).div_ceil(CELLS);
+        let cell_blocks = longest.unwrap_or(1).div_ceil(u64::from(CELLS));
         for row in &mut rows {
             row.cells = vec![Tally::default(); row.blocks.len().div_ceil(cell_blocks) as usize];
         }
@@ -162,7 +162,7 @@ impl Chart {
             title: format!("{name}: {}", Size(geometry.size_in_bytes())),
             zones: tallies.collect(),
             rows,
-            cell_size: Size(u64::from(cell_blocks) << geometry.block_shift()),
+            cell_size: Size(cell_blocks << geometry.block_shift()),
             geometry: *geometry,
             zones_per_row,
             cell_blocks,
@@ -179,7 +179,7 @@ impl Chart {
             .zone_of(self.geometry.group_of(blocks.start))
             .number
             .0;
-        count(&mut self.zones[zone as usize].tally, blocks.len().into());
+        count(&mut self.zones[zone as usize].tally, blocks.len());
         let row = &mut self.rows[(zone / self.zones_per_row) as usize];
         while !blocks.is_empty() {
             let distance = blocks.start.since(row.blocks.start);
@@ -187,7 +187,7 @@ impl Chart {
             (piece, blocks) = blocks.split_at(self.cell_blocks - distance % self.cell_blocks);
             count(
                 &mut row.cells[(distance / self.cell_blocks) as usize],
-                piece.len().into(),
+                piece.len(),
             );
         }
     }

@@ -53,14 +53,14 @@ impl Reader<'_> {
         let descriptor = self.descriptor(group)?;
         if range.is_empty() || !self.is_written(&descriptor, GroupFlags::BLOCK_BITMAP_WRITTEN) {
             let fixed = self.geometry().fixed_blocks(group);
-            return Ok(fixed.map(|fixed| fixed.intersect(range).len()).sum());
+            return Ok(fixed.map(|fixed| fixed.intersect(range).short_len()).sum());
         }
-        let bits = range.start.since(blocks.start)..range.end.since(blocks.start);
+        let bits = blocks.index_of(range.start)..blocks.index_of(range.end);
         let kind = Kind::BlockBitmap(descriptor.block_bitmap_checksum());
         let free = self.store.read(descriptor.block_bitmap(), kind, |bytes| {
             bitmap::count_free(bytes, bits)
         })?;
-        Ok(range.len() - free)
+        Ok(range.short_len() - free)
     }
 
     /// The inodes of `group` that are marked in use, but for the reserved ones that are no file.
@@ -93,7 +93,7 @@ impl Reader<'_> {
     pub(crate) fn distinct_claims(&self, visit: &mut dyn FnMut(Claim)) -> Option<Fault> {
         let mut seen = HashSet::new();
         self.claims(&mut |claim| {
-            if claim.kind != Some(TagKind::Attribute) || seen.insert(claim.blocks.start) {
+            if claim.kind != Some(TagKind::Xattr) || seen.insert(claim.blocks.start) {
                 visit(claim);
             }
         })
@@ -154,9 +154,9 @@ impl Census<'_> {
                 self.tolerate(result);
             }
         }
-        match inode.attribute_block() {
+        match inode.file_acl() {
             BlockNr::NONE => Ok(()),
-            block => self.claim(number, Some(TagKind::Attribute), FileBlock(0), block),
+            block => self.claim(number, Some(TagKind::Xattr), FileBlock(0), block),
         }
     }
 
@@ -215,7 +215,7 @@ impl Census<'_> {
         match &mut self.pending {
             Some(last)
                 if (last.inode, last.kind, last.blocks.end) == (inode, kind, block)
-                    && last.first.plus(last.blocks.len().into()) == first
+                    && last.first.plus(last.blocks.len()) == first
                     && geometry.group_of(block) == geometry.group_of(last.blocks.start) =>
             {
                 last.blocks.end = block.plus(1)

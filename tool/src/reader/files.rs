@@ -64,7 +64,7 @@ fn numbered(path: &[u8]) -> Option<InodeNr> {
 impl Reader<'_> {
     pub(crate) fn node(&self, number: InodeNr) -> Result<Node, Fault> {
         let inode = inodes::read(&self.store, number, |inode| Inode(inode.0.to_vec()))?;
-        if inode.links() == 0 {
+        if inode.links_count() == 0 {
             return Err(Corruption::InodeField(number, "link count").into());
         }
         let file = File::open(&self.store, number)?;
@@ -117,7 +117,7 @@ impl Reader<'_> {
     /// How many blocks a file's size covers.
     pub(super) fn len_in_blocks(&self, node: &Node) -> u64 {
         let block_size = self.geometry().block_size();
-        node.inode.size().div_ceil(block_size.into())
+        node.inode.i_size().div_ceil(block_size.into())
     }
 
     /// Adds the place of a `directory`'s `block` to those that have been `read`, and fails if it is
@@ -151,7 +151,7 @@ impl Reader<'_> {
             }
             match directory.file.read_entries(&self.store, block, &mut buffer) {
                 Ok(body) => names.extend(
-                    dir::entries(body)
+                    dir::dirents(body)
                         .flatten()
                         .filter(|entry| entry.is_used() && !entry.is_dot())
                         .map(|entry| (entry.name.to_vec(), entry.inode)),
@@ -211,7 +211,7 @@ impl Reader<'_> {
                 match runs.last_mut() {
                     Some(last)
                         if last.blocks.end == blocks.start
-                            && last.first.plus(last.blocks.len().into()) == first =>
+                            && last.first.plus(last.blocks.len()) == first =>
                     {
                         last.blocks.end = blocks.end
                     }
@@ -232,11 +232,11 @@ impl Reader<'_> {
         runs: &[Run],
         mut take: impl FnMut(u64, &[u8]) -> Result<(), E>,
     ) -> Result<(), E> {
-        let (geometry, size) = (self.geometry(), node.inode.size());
+        let (geometry, size) = (self.geometry(), node.inode.i_size());
         let (mut buffer, mut lost) = (vec![0; size.min(PIECE.into()) as usize], 0);
         for run in runs {
             let start = run.first.0 << geometry.block_shift();
-            let len = (u64::from(run.blocks.len()) << geometry.block_shift()).min(size - start);
+            let len = (run.blocks.len() << geometry.block_shift()).min(size - start);
             for done in (0..len).step_by(PIECE as usize) {
                 let piece = &mut buffer[..(len - done).min(PIECE.into()) as usize];
                 lost += self

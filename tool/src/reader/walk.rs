@@ -54,7 +54,7 @@ impl<'a> Walk<'a> {
             levels: Vec::new(),
             entered: HashSet::new(),
             read: HashSet::new(),
-            room: reader.geometry().blocks().len().into(),
+            room: reader.geometry().blocks().len(),
         };
         walk.enter(directory);
         walk

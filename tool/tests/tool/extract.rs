@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use mkfs_rext3::{Layout, Options, Tree};
-use rext3_format::attribute::Name;
 use rext3_format::journal::INCOMPAT_CHECKSUM_V3;
+use rext3_format::xattr::Name;
 use rext3_format::{FileType, InodeNr, Mode};
 use rext3_lab::disk::Disk;
 use rext3_lab::journal::Log;

@@ -257,7 +257,7 @@ fn a_block_that_a_directory_names_twice_is_listed_once() {
     let patient = Format::Ext2.patient();
     let listing = Desk::with(&patient.disk).look("ls image /docs").bytes();
     patient.set_pointer("/docs", 1, patient.pointer("/docs", 0));
-    patient.edit_inode("/docs", |inode| inode.set_size(2 * 4096));
+    patient.edit_inode("/docs", |inode| inode.set_i_size(2 * 4096));
     let finished = Desk::with(&patient.disk).look("ls --check never image /docs");
     finished.assert_fails(1, "is claimed twice");
     assert_eq!(finished.output, listing);

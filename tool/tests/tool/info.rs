@@ -287,7 +287,7 @@ fn seeded_damage_ends_in_a_report_or_an_error() {
         (1024, 0x68),
         (1024 + 0xe0, 4),
         (4096, 20),
-        (u64::from(table.0) * 4096, 15 * 128),
+        (table.0 * 4096, 15 * 128),
     ];
     let (mut random, mut codes) = (
         fastrand::Rng::with_seed(1),

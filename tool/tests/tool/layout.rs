@@ -54,7 +54,7 @@ fn every_kind_of_block_is_named_with_its_files() {
                 only("/links/long", 0),
             ),
             (
-                patient.inode("/docs/readme").attribute_block(),
+                patient.inode("/docs/readme").file_acl(),
                 "attribute",
                 json!(sharers),
             ),
@@ -139,12 +139,9 @@ fn the_map_accounts_for_every_block_in_use() {
             .used_blocks;
         assert_eq!(
             used.iter().sum::<u64>() + unlisted,
-            u64::from(counted - patient.geometry.blocks().start.0)
+            u64::from(counted) - patient.geometry.blocks().start.0
         );
-        assert_eq!(
-            total(&zones, "blocks"),
-            u64::from(patient.geometry.blocks().len())
-        );
+        assert_eq!(total(&zones, "blocks"), patient.geometry.blocks().len());
     }
 }
 

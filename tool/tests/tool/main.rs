@@ -108,7 +108,7 @@ impl Finished {
 /// The contents of a small file, as the volume had them before any damage.
 fn contents(patient: &rext3_lab::patient::Patient, path: &str) -> Vec<u8> {
     let inode = patient.inode(path);
-    let mut bytes = vec![0; inode.size() as usize];
+    let mut bytes = vec![0; inode.i_size() as usize];
     for (offset, piece) in patient.before().pieces(&inode).unwrap() {
         bytes[offset as usize..][..piece.len()].copy_from_slice(&piece);
     }

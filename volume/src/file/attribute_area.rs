@@ -4,7 +4,7 @@
 
 use core::ops::Range;
 
-use rext3_format::attribute::{self, padded, Entry, Name, RawEntry, END_MARK, ENTRY_HEADER};
+use rext3_format::xattr::{self, padded, Entry, Name, RawEntry, END_MARK, ENTRY_HEADER};
 
 use super::copy;
 
@@ -50,7 +50,7 @@ fn value_bytes(entry: &Entry<'_>) -> Option<Range<usize>> {
 
 /// The bytes from the mark that ends the entries to the lowest value.
 fn gap(area: &[u8], start: usize) -> Option<Range<usize>> {
-    let gap = attribute::entries(area, start).try_fold(start..area.len(), |gap, entry| {
+    let gap = xattr::entries(area, start).try_fold(start..area.len(), |gap, entry| {
         let entry = entry.ok()?;
         let value = value_bytes(&entry)?;
         Some(
@@ -65,7 +65,7 @@ fn gap(area: &[u8], start: usize) -> Option<Range<usize>> {
 }
 
 fn find<'a>(area: &'a [u8], start: usize, name: Name<'_>) -> Option<Entry<'a>> {
-    attribute::entries(area, start)
+    xattr::entries(area, start)
         .flatten()
         .find(|entry| name_of(entry) == name)
 }
@@ -76,7 +76,7 @@ pub(super) fn each(
     mut visit: impl FnMut(Name<'_>, &[u8]),
 ) -> Option<()> {
     gap(area, start)?;
-    attribute::entries(area, start)
+    xattr::entries(area, start)
         .flatten()
         .try_for_each(|entry| entry.value().map(|value| visit(name_of(&entry), value)))
 }
@@ -86,7 +86,7 @@ pub(super) fn usage(area: &[u8], start: usize, name: Name<'_>) -> Option<Usage> 
     let own = find(area, start, name).and_then(|entry| value_bytes(&entry));
     Some(Usage {
         has_name: own.is_some(),
-        has_others: attribute::entries(area, start)
+        has_others: xattr::entries(area, start)
             .flatten()
             .any(|entry| name_of(&entry) != name),
         room: own.map_or(free, |value| {
@@ -118,7 +118,7 @@ fn remove(area: &mut [u8], start: usize, name: Name<'_>) -> Option<()> {
             |bytes: Range<usize>| bytes.start.max(value.start) < bytes.end.min(value.end);
         other.offset != record.start && value_bytes(&other).is_none_or(overlaps)
     };
-    if attribute::entries(area, start).flatten().any(shares_value) {
+    if xattr::entries(area, start).flatten().any(shares_value) {
         return None;
     }
 
@@ -149,7 +149,7 @@ fn insert(area: &mut [u8], start: usize, name: Name<'_>, value: &[u8]) -> Option
     let key = |name: Name<'_>| (name.index, name.suffix.len());
     let gap = gap(area, start)?;
     let is_after = |entry: &Entry<'_>| (key(name_of(entry)), entry.name) > (key(name), name.suffix);
-    let offset = attribute::entries(area, start)
+    let offset = xattr::entries(area, start)
         .flatten()
         .find(is_after)
         .map_or(gap.start, |entry| entry.offset);
@@ -173,6 +173,6 @@ fn insert(area: &mut [u8], start: usize, name: Name<'_>, value: &[u8]) -> Option
         u16::try_from(value_start).ok()?
     });
     raw.set_value_len(u32::try_from(value.len()).ok()?);
-    raw.set_hash(attribute::entry_hash(name.suffix, value));
+    raw.set_hash(xattr::entry_hash(name.suffix, value));
     Some(())
 }

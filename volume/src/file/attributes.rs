@@ -1,6 +1,6 @@
 //! Extended attributes: in the inode if they fit there, else in the file's attribute block.
 
-use rext3_format::attribute::{self, BlockHeader, Name, BLOCK_ENTRIES};
+use rext3_format::xattr::{self, BlockHeader, Name, BLOCK_ENTRIES};
 use rext3_format::{BlockNr, BlockRange, FileBlock, Inode, Tag, TagKind};
 
 use super::attribute_area::{self as area, Usage};
@@ -14,10 +14,10 @@ impl File {
         let mut walk =
             |bytes: &[u8], start| area::each(bytes, start, |name, value| visit(name, value));
         let (sound, block) = inodes::read(store, self.number(), |inode| {
-            let bytes = attribute::inode_area(inode).and_then(|range| inode.0.get(range));
+            let bytes = xattr::inode_area(inode).and_then(|range| inode.0.get(range));
             (
                 bytes.map_or(Some(()), |bytes| walk(bytes, 0)),
-                inode.attribute_block(),
+                inode.file_acl(),
             )
         })?;
         sound.ok_or(self.bad_attributes())?;
@@ -56,14 +56,14 @@ impl File {
             return Err(Error::TooBig);
         }
         let (in_inode, block) = inodes::read(txn, self.number(), |inode| {
-            let usage = match attribute::inode_area(inode).and_then(|range| inode.0.get(range)) {
+            let usage = match xattr::inode_area(inode).and_then(|range| inode.0.get(range)) {
                 Some(bytes) => area::usage(bytes, 0, name),
                 None => Some(Usage::of_empty(
                     spare_bytes(inode).len().saturating_sub(4),
                     0,
                 )),
             };
-            (usage, inode.attribute_block())
+            (usage, inode.file_acl())
         })?;
         let in_inode = in_inode.ok_or(self.bad_attributes())?;
         let in_block = match block {
@@ -104,7 +104,7 @@ impl File {
                 let others = header
                     .references()
                     .checked_sub(1)
-                    .filter(|_| header.magic() == attribute::MAGIC)?;
+                    .filter(|_| header.magic() == xattr::MAGIC)?;
                 header.set_references(others);
                 Some(others)
             })
@@ -134,10 +134,10 @@ impl File {
         }
         let edited = modify_tagged(txn, block, self.attribute_tag(), |body| {
             area::edit(body, BLOCK_ENTRIES, name, value)?;
-            let hashes = attribute::entries(body, BLOCK_ENTRIES)
+            let hashes = xattr::entries(body, BLOCK_ENTRIES)
                 .flatten()
                 .map(|entry| entry.raw.hash());
-            let hash = attribute::block_hash(hashes);
+            let hash = xattr::block_hash(hashes);
             BlockHeader(body).set_hash(hash);
             Some(())
         })?;
@@ -155,7 +155,7 @@ impl File {
         let (own, tag) = (blocks::allocate(txn, wish)?.start, self.attribute_tag());
         create_tagged(txn, own, tag, |body| {
             let mut header = BlockHeader(body);
-            header.set_magic(attribute::MAGIC);
+            header.set_magic(xattr::MAGIC);
             header.set_references(1);
             header.set_blocks(1);
         })?;
@@ -187,7 +187,7 @@ impl File {
             .sectors
             .saturating_sub(sectors(old))
             .saturating_add(sectors(new));
-        inodes::update(txn, self.number(), |inode| inode.set_attribute_block(new))?;
+        inodes::update(txn, self.number(), |inode| inode.set_file_acl(new))?;
         self.save(txn)
     }
 
@@ -201,13 +201,13 @@ impl File {
         self.checked(store, BlockRange::at(block, 1))?;
         let found = read_tagged(store, block, self.attribute_tag(), |body| {
             let header = BlockHeader(body);
-            (header.magic() == attribute::MAGIC && header.blocks() == 1).then(|| look(body))?
+            (header.magic() == xattr::MAGIC && header.blocks() == 1).then(|| look(body))?
         })?;
         found.ok_or(self.bad_attributes())
     }
 
     fn attribute_tag(&self) -> Tag {
-        self.tag(TagKind::Attribute, 0, FileBlock(0))
+        self.tag(TagKind::Xattr, 0, FileBlock(0))
     }
 
     fn bad_attributes(&self) -> Error {
@@ -218,7 +218,7 @@ impl File {
 /// The bytes of a large inode that may hold attributes, from their magic number on.
 fn spare_bytes(inode: &Inode<impl AsRef<[u8]>>) -> core::ops::Range<usize> {
     let (start, end) = (inode.fields_len(), inode.0.as_ref().len());
-    if inode.extra_size() == 0 || start & 3 != 0 {
+    if inode.extra_isize() == 0 || start & 3 != 0 {
         end..end
     } else {
         start..end
@@ -226,12 +226,12 @@ fn spare_bytes(inode: &Inode<impl AsRef<[u8]>>) -> core::ops::Range<usize> {
 }
 
 fn edit_inode(inode: &mut Inode<&mut [u8]>, name: Name<'_>, value: Option<&[u8]>) -> Option<()> {
-    if attribute::inode_area(inode).is_none() {
+    if xattr::inode_area(inode).is_none() {
         let range = spare_bytes(inode);
         let bytes = inode.0.get_mut(range)?;
         bytes.fill(0);
-        copy(bytes, &attribute::MAGIC.to_le_bytes());
+        copy(bytes, &xattr::MAGIC.to_le_bytes());
     }
-    let range = attribute::inode_area(inode)?;
+    let range = xattr::inode_area(inode)?;
     area::edit(inode.0.get_mut(range)?, 0, name, value)
 }

@@ -54,9 +54,9 @@ impl File {
             below = run;
         }
         self.set_pointers(txn, found.node, found.slot, below.iter())?;
-        let added = contents.len().saturating_add(top.into());
+        let added = contents.short_len().saturating_add(top.into());
         self.sectors = self.sectors.saturating_add(sectors_of(geometry, added));
-        self.run_end = Some((block.plus(contents.len().into()), contents.end));
+        self.run_end = Some((block.plus(contents.len()), contents.end));
         txn.volume().tails.note(self.number(), contents.end);
         self.save(txn)?;
         Ok(contents)

@@ -20,7 +20,7 @@ impl Extent {
     pub fn blocks(self) -> u32 {
         match self {
             Self::Hole(len) => len,
-            Self::Mapped(run) => run.len(),
+            Self::Mapped(run) => run.short_len(),
         }
     }
 }
@@ -81,7 +81,7 @@ impl File {
                     extent: Extent::Hole(len),
                 });
             }
-            let run = self.checked(store, BlockRange::at(first, len))?;
+            let run = self.checked(store, BlockRange::at(first, u64::from(len)))?;
             if child.level == 0 {
                 return Ok(Found {
                     node,
@@ -151,11 +151,11 @@ pub(super) fn put_pointers(body: &mut [u8], slot: usize, pointers: impl Iterator
 fn run_at(body: &[u8], slot: usize, limit: usize) -> (BlockNr, u32) {
     let rest = body.get(slot.saturating_mul(4)..).unwrap_or_default();
     let first = block_map::pointer(rest, 0);
-    let expected = |distance| {
+    let expected = |distance: u32| {
         if first == BlockNr::NONE {
             first
         } else {
-            first.plus(distance)
+            first.plus(distance.into())
         }
     };
     let matching = block_map::pointers(rest)

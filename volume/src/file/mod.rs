@@ -82,13 +82,13 @@ impl File {
     ) -> Result<Self> {
         let geometry = txn.geometry();
         inodes::overwrite(txn, owner.inode, |inode| {
-            if inode.links() != 0 {
+            if inode.links_count() != 0 {
                 return Err(Corruption::InodeAllocation(owner.inode).into());
             }
             inode.0.fill(0);
             inode.set_mode(mode);
             inode.set_generation(owner.generation);
-            inode.set_extra_size(Inode::EXTRA_SIZE);
+            inode.set_extra_isize(Inode::EXTRA_ISIZE);
             if geometry.flavour() == Flavour::Rext3 {
                 inode.set_parent_hint(parent);
             }
@@ -104,14 +104,14 @@ impl File {
     pub fn release(&mut self, txn: &impl Transaction, now: u32) -> Result {
         let geometry = txn.geometry();
         let attributes = inodes::update(txn, self.number(), |inode| {
-            let attributes = inode.attribute_block();
-            inode.set_attribute_block(BlockNr::NONE);
-            inode.set_links(0);
-            inode.set_size(0);
-            inode.set_sectors(geometry.flavour(), 0);
-            inode.set_pointer_bytes([0; 60]);
+            let attributes = inode.file_acl();
+            inode.set_file_acl(BlockNr::NONE);
+            inode.set_links_count(0);
+            inode.set_i_size(0);
+            inode.set_i_blocks(geometry.flavour(), 0);
+            inode.set_i_block([0; 60]);
             // A smaller number would read as a link of the orphan list.
-            inode.set_deletion_time(now.max(geometry.inode_count().saturating_add(1)));
+            inode.set_dtime(now.max(geometry.inode_count().saturating_add(1)));
             attributes
         })?;
         if attributes != BlockNr::NONE {
@@ -144,7 +144,7 @@ impl File {
     }
 
     /// The space that the file takes, in 512-byte units.
-    pub fn sectors(&self) -> u64 {
+    pub fn i_blocks(&self) -> u64 {
         self.sectors
     }
 
@@ -165,10 +165,10 @@ impl File {
                 generation: inode.generation(),
             },
             file_type,
-            root: inode.pointer_bytes(),
+            root: inode.i_block(),
             has_map: inode.has_block_map(),
-            sectors: inode.sectors(geometry.flavour()),
-            size: inode.size(),
+            sectors: inode.i_blocks(geometry.flavour()),
+            size: inode.i_size(),
             indexed: file_type == FileType::Directory && inode.flags().contains(InodeFlags::INDEX),
             run_end: None,
             first_with_room: FileBlock(0),
@@ -188,8 +188,8 @@ impl File {
             FileType::Symlink => geometry.max_symlink_len() as u64,
             _ => u32::MAX.into(),
         };
-        let whole_blocks = inode.size().trailing_zeros() >= geometry.block_shift();
-        if inode.size() > most || (file_type == FileType::Directory && !whole_blocks) {
+        let whole_blocks = inode.i_size().trailing_zeros() >= geometry.block_shift();
+        if inode.i_size() > most || (file_type == FileType::Directory && !whole_blocks) {
             return Err("size");
         }
         if inode.flags().0 & InodeFlags::EXTENTS.with(InodeFlags::INLINE_DATA).0 != 0 {
@@ -203,11 +203,11 @@ impl File {
         inodes::update(txn, self.number(), |inode| {
             // Those of a special file are its device number, which is the caller's.
             if self.has_map || self.file_type == FileType::Symlink {
-                inode.set_pointer_bytes(self.root);
+                inode.set_i_block(self.root);
             }
-            inode.set_sectors(txn.geometry().flavour(), self.sectors);
+            inode.set_i_blocks(txn.geometry().flavour(), self.sectors);
             if self.file_type != FileType::Regular {
-                inode.set_size(self.size);
+                inode.set_i_size(self.size);
             }
             let flags = inode.flags().without(InodeFlags::INDEX);
             inode.set_flags(if self.indexed {

@@ -90,7 +90,9 @@ impl File {
                 run.iter().try_for_each(|block| txn.forget(block))?;
             }
             blocks::free(txn, run)?;
-            self.sectors = self.sectors.saturating_sub(sectors_of(geometry, run.len()));
+            self.sectors = self
+                .sectors
+                .saturating_sub(sectors_of(geometry, run.short_len()));
             cut.runs_left = cut.runs_left.saturating_sub(1);
         }
         Ok(Progress::Done)
@@ -128,12 +130,12 @@ impl Cut {
                 let joins = pointer != BlockNr::NONE
                     && pointer.plus(1) == run.start
                     && group.contains(pointer);
-                if !joins || run.len() >= self.longest {
+                if !joins || run.len() >= u64::from(self.longest) {
                     break;
                 }
                 run.start = pointer;
             }
         }
-        Some((slot.saturating_sub(to_usize(last.since(run.start))), run))
+        Some((slot.saturating_sub(to_usize(run.index_of(last))), run))
     }
 }

@@ -87,8 +87,8 @@ impl Specimen {
             0 => 0,
             1 => u32::MAX - random.u32(..3),
             2 => random.u32(..64),
-            3 => random.u32(..=self.geometry.blocks().end.0),
-            4 => random.choice(&self.tagged).unwrap().0,
+            3 => random.u32(..=self.geometry.blocks().end.0 as u32),
+            4 => random.choice(&self.tagged).unwrap().0 as u32,
             5 => 1 << random.u32(..32),
             _ => random.u32(..),
         };
@@ -139,7 +139,7 @@ fn assert_ownable(store: &Strict, run: BlockRange) {
         ];
         let mut taken = geometry
             .fixed_blocks(group)
-            .chain(tables.map(|(start, len)| BlockRange::at(start, len)));
+            .chain(tables.map(|(start, len)| BlockRange::at(start, u64::from(len))));
         assert!(
             !taken.any(|taken| taken.overlaps(run)),
             "a file was given {run:?}"
@@ -169,7 +169,7 @@ fn use_up(store: &Strict, mut file: File) -> Vec<Result> {
         FileType::Directory => {
             let mut buffer = vec![0; geometry.block_size() as usize];
             if let Ok(body) = file.read_entries(store, FileBlock(0), &mut buffer) {
-                for entry in dir::entries(body)
+                for entry in dir::dirents(body)
                     .map(|entry| entry.unwrap())
                     .filter(|entry| entry.is_used())
                 {

@@ -147,7 +147,10 @@ fn only_the_privileged_take_the_reserved_blocks() {
         fs.store.is_privileged.set(false);
         fs.write(file, 0, u32::MAX).unwrap_err();
         take_the_crumbs(&mut fs, &spares);
-        assert_eq!(fs.free_blocks(), fs.geometry().blocks().end.0 / 20);
+        assert_eq!(
+            u64::from(fs.free_blocks()),
+            fs.geometry().blocks().end.0 / 20
+        );
         fs.store.is_privileged.set(true);
         fs.write(file, 0, u32::MAX).unwrap_err();
         assert!(fs.free_blocks() < 3);

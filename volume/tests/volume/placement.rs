@@ -101,7 +101,7 @@ fn metadata_fills_every_region_in_order_before_it_spills() {
     let disk = Disk::rext3(4);
     let mut fs = Fs::mount(&disk);
     let geometry = fs.geometry();
-    let region_blocks: u32 = geometry.zones().map(|zone| zone.region.len()).sum();
+    let region_blocks: u32 = geometry.zones().map(|zone| zone.region.short_len()).sum();
     // Six blocks were mkfs's, and the root itself comes to need an indirect block.
     let inside = grow_root(&mut fs, region_blocks - 7);
     assert!(inside.is_sorted() && inside.iter().all(|block| in_region(&geometry, *block)));

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use rext3_format::attribute::BlockHeader;
+use rext3_format::xattr::BlockHeader;
 use rext3_format::{BlockNr, FileBlock, FileType, InodeFlags, InodeNr};
 use rext3_store::CachedStore;
 use rext3_volume::{inodes, File, Kind, Progress, Store, Transaction};
@@ -138,7 +138,7 @@ fn an_index_made_by_e2fsck_stays_right_as_names_go_and_come() {
         root.insert(&store, name.as_bytes(), file, FileType::Regular)
             .unwrap()
     });
-    inodes::update(&store, file, |inode| inode.set_links(301)).unwrap();
+    inodes::update(&store, file, |inode| inode.set_links_count(301)).unwrap();
     assert!(is_indexed(&store));
     store.close().unwrap();
     disk.assert_clean();
@@ -156,10 +156,7 @@ fn a_shared_attribute_block_is_freed_with_its_last_owner() {
     }
     let disk = Disk::load(image.path());
     let store = CachedStore::open(&disk.0).unwrap();
-    let block = inodes::read(&store, find(&store, "file"), |inode| {
-        inode.attribute_block()
-    })
-    .unwrap();
+    let block = inodes::read(&store, find(&store, "file"), |inode| inode.file_acl()).unwrap();
     assert_ne!(block, BlockNr::NONE);
     store
         .modify(block, Kind::Tagged, |bytes| {
@@ -167,8 +164,8 @@ fn a_shared_attribute_block_is_freed_with_its_last_owner() {
         })
         .unwrap();
     let share = |inode: &mut rext3_format::Inode<&mut [u8]>| {
-        inode.set_attribute_block(block);
-        inode.set_sectors(store.geometry().flavour(), 2);
+        inode.set_file_acl(block);
+        inode.set_i_blocks(store.geometry().flavour(), 2);
     };
     inodes::update(&store, find(&store, "link"), share).unwrap();
     store.close().unwrap();

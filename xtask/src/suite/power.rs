@@ -176,7 +176,7 @@ fn orphans(machine: &Machine, _: &Options) -> Result<String> {
         .success()?;
     for image in [&rig.volume, &rig.copy] {
         ensure!(
-            image::superblock(image)?.first_orphan() == InodeNr::NONE,
+            image::superblock(image)?.last_orphan() == InodeNr::NONE,
             "the orphan list is not empty"
         );
     }

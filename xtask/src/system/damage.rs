@@ -37,7 +37,7 @@ pub(super) fn nameless(volume: &Path) -> Result<()> {
 pub(super) fn record(volume: &Path) -> Result<()> {
     let ((file, ..), mut superblock) = (open(volume)?, image::superblock(volume)?);
     superblock.record_error(1);
-    superblock.seal(rext3_device::crc32c);
+    superblock.csum_set(rext3_device::crc32c);
     Ok(file.write_all_at(&superblock.0, Superblock::OFFSET as u64)?)
 }
 
@@ -50,6 +50,7 @@ fn open(volume: &Path) -> Result<(File, Geometry, u64)> {
     let place = geometry.inode_place(InodeNr::ROOT);
     let place = place.context("the volume has no inodes")?;
     let table = geometry.standard_tables(place.group).inode_table;
-    let offset = geometry.byte_offset(table.plus(place.table_block)) + place.offset as u64;
+    let offset =
+        geometry.byte_offset(table.plus(u64::from(place.table_block))) + place.offset as u64;
     Ok((file, geometry, offset))
 }

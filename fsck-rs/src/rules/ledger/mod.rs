@@ -65,7 +65,9 @@ impl<'a> Ledger<'a> {
     pub(crate) fn new(volume: &'a Volume<'a>) -> Self {
         let (mut ledger, geometry) = (Self::partial(volume, None), &volume.geometry);
         let survey = &mut ledger.survey;
-        survey.used_inodes.insert(0..geometry.first_inode().0 - 1);
+        survey
+            .used_inodes
+            .insert(0..u64::from(geometry.first_inode().0 - 1));
         for group in geometry
             .groups()
             .filter(|group| volume.written(*group, Table::BlockBitmap).is_empty())

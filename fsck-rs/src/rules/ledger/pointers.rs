@@ -30,7 +30,7 @@ impl Ledger<'_> {
             if start != BlockNr::NONE {
                 let subtree = if slot < DIRECT_POINTERS {
                     let goes_on = |(next, step): &(&BlockNr, u32)| {
-                        **next == start.plus(*step) && **next < geometry.blocks().end
+                        **next == start.plus(u64::from(*step)) && **next < geometry.blocks().end
                     };
                     count += pointers[slot + 1..DIRECT_POINTERS]
                         .iter()
@@ -60,7 +60,7 @@ impl Ledger<'_> {
         start: BlockNr,
         count: u32,
     ) {
-        let (volume, blocks) = (self.volume, BlockRange::at(start, count));
+        let (volume, blocks) = (self.volume, BlockRange::at(start, u64::from(count)));
         if !volume.geometry.blocks().contains(start) {
             return file.faults().out_of_bounds.add(subtree.first, start);
         }
@@ -219,7 +219,13 @@ impl Ledger<'_> {
                 let shape = volume.geometry.map_shape();
                 for run in runs {
                     let subtree = shape.child(Subtree { level, first }, run.slot.into());
-                    self.follow(file, want.file, subtree, run.start, run.blocks().len());
+                    self.follow(
+                        file,
+                        want.file,
+                        subtree,
+                        run.start,
+                        run.blocks().short_len(),
+                    );
                 }
             }
             (Content::Entries(summary), _) => self.accept_entries(file, want, summary),

@@ -45,7 +45,7 @@ impl Ledger<'_> {
     ) {
         let geometry = &self.volume.geometry;
         self.note_if_unreadable(address, Table::Inodes);
-        let index = address.since(self.volume.tables(group).inode_table);
+        let index = rext3_format::to_u32(address.since(self.volume.tables(group).inode_table));
         let (first_index, span) = (
             index * geometry.inodes_per_block(),
             self.division.span(group, index),
@@ -102,8 +102,12 @@ impl Ledger<'_> {
                 });
             }
             Status::InUse(file_type) => {
-                survey.inodes.declare(number, file_type, inode.links());
-                survey.used_inodes.insert(number.0 - 1..number.0);
+                survey
+                    .inodes
+                    .declare(number, file_type, inode.links_count());
+                survey
+                    .used_inodes
+                    .insert(u64::from(number.0 - 1)..u64::from(number.0));
                 if inode.flags().contains(InodeFlags::IMAGIC) {
                     survey.imagic.insert(number);
                 }
@@ -142,7 +146,7 @@ impl Ledger<'_> {
         let volume = self.volume;
         let is_journal = Some(number) == volume.journal_inode();
         let is_unowned = inode.mode().0 == 0
-            && (inode.links(), inode.flags().0, inode.attribute_block()) == (0, 0, BlockNr::NONE)
+            && (inode.links_count(), inode.flags().0, inode.file_acl()) == (0, 0, BlockNr::NONE)
             && verdict.status == Status::Free;
         let is_right = match number {
             _ if verdict.status == Status::InUse(FileType::Regular)
@@ -161,9 +165,9 @@ impl Ledger<'_> {
             InodeNr::BAD_BLOCKS => false,
             _ => {
                 is_unowned
-                    && inode.sectors(volume.geometry.flavour()) == 0
-                    && inode.pointer_bytes() == [0; 60]
-                    && inode.size() == 0
+                    && inode.i_blocks(volume.geometry.flavour()) == 0
+                    && inode.i_block() == [0; 60]
+                    && inode.i_size() == 0
             }
         };
         if !is_right {
@@ -192,8 +196,8 @@ impl Ledger<'_> {
         if has_map {
             self.follow_root(&mut file, place, &pointers);
         }
-        if inode.attribute_block() != BlockNr::NONE {
-            self.follow_attributes(&mut file, place, inode.attribute_block());
+        if inode.file_acl() != BlockNr::NONE {
+            self.follow_attributes(&mut file, place, inode.file_acl());
         }
         if Some(number) == volume.journal_inode()
             && pointers[0] != BlockNr::NONE

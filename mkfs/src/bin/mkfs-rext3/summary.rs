@@ -17,7 +17,7 @@ pub(crate) fn write(
     report: Option<&Report>,
 ) -> io::Result<()> {
     let (geometry, options) = (layout.geometry(), arguments.options());
-    let bytes = |blocks: u32| Size(u64::from(blocks) * u64::from(geometry.block_size()));
+    let bytes = |blocks: u64| Size(blocks * u64::from(geometry.block_size()));
     let verb = if report.is_some() {
         "Made"
     } else {
@@ -63,17 +63,21 @@ pub(crate) fn write(
         geometry.groups_per_zone()
     )?;
     writeln!(out, "  Regions:   {} in all", bytes(regions))?;
-    writeln!(out, "  Journal:   {}", bytes(layout.journal_blocks()))?;
+    writeln!(
+        out,
+        "  Journal:   {}",
+        bytes(u64::from(layout.journal_blocks()))
+    )?;
     writeln!(
         out,
         "  Reserved:  {} for root",
-        bytes(layout.reserved_blocks())
+        bytes(u64::from(layout.reserved_blocks()))
     )?;
     if let Some(report) = report {
         writeln!(
             out,
             "  Free:      {} and {} inodes",
-            bytes(report.free_blocks),
+            bytes(u64::from(report.free_blocks)),
             report.free_inodes
         )?;
     }

@@ -2,13 +2,13 @@
 
 use core::ops::Range;
 
-use rext3_format::dir::{self, BrokenEntry, Entry};
+use rext3_format::dir::{self, BadDirent, Dirent};
 use rext3_format::{FileType, Geometry, InodeNr};
 
 use crate::file::copy;
 
 /// The result of looking through one block.
-pub(super) type Look<T> = Result<Option<T>, BrokenEntry>;
+pub(super) type Look<T> = Result<Option<T>, BadDirent>;
 
 /// What is written in an entry.
 #[derive(Clone, Copy)]
@@ -36,9 +36,9 @@ pub(super) struct Room {
 /// What `pick` makes of the first entry that it makes anything of.
 pub(super) fn first_entry<T>(
     body: &[u8],
-    mut pick: impl FnMut(&Entry<'_>) -> Option<T>,
+    mut pick: impl FnMut(&Dirent<'_>) -> Option<T>,
 ) -> Look<T> {
-    dir::entries(body)
+    dir::dirents(body)
         .find_map(|entry| entry.map(|entry| pick(&entry)).transpose())
         .transpose()
 }
@@ -60,7 +60,7 @@ pub(super) fn place_of(body: &[u8], name: &[u8]) -> Look<Place> {
 pub(super) fn room_for(body: &[u8], name: &[u8]) -> Look<Room> {
     first_entry(body, |entry| {
         let bytes = entry.offset.saturating_add(entry.needed_len())..entry.end();
-        (bytes.len() >= dir::record_len(name.len())).then_some(Room {
+        (bytes.len() >= dir::rec_len(name.len())).then_some(Room {
             host: entry.offset,
             bytes,
         })
@@ -68,7 +68,7 @@ pub(super) fn room_for(body: &[u8], name: &[u8]) -> Look<Room> {
 }
 
 pub(super) fn fill_room(geometry: &Geometry, body: &mut [u8], room: Room, link: Link<'_>) {
-    dir::entry_mut(body, room.host).set_record_len(room.bytes.start.saturating_sub(room.host));
+    dir::dirent_mut(body, room.host).set_rec_len(room.bytes.start.saturating_sub(room.host));
     write_entry(geometry, body, room.bytes, link);
 }
 
@@ -79,10 +79,10 @@ pub(super) fn write_entry(
     bytes: Range<usize>,
     link: Link<'_>,
 ) {
-    let mut entry = dir::entry_mut(body, bytes.start);
+    let mut entry = dir::dirent_mut(body, bytes.start);
     entry.set_inode(link.inode);
-    entry.set_record_len(bytes.len());
-    entry.set_type_code(if geometry.has_entry_types() {
+    entry.set_rec_len(bytes.len());
+    entry.set_type_code(if geometry.has_filetype() {
         link.file_type.code()
     } else {
         0
@@ -97,7 +97,7 @@ pub(super) fn write_dots(geometry: &Geometry, body: &mut [u8], own: InodeNr, par
     write_entry(
         geometry,
         body,
-        0..dir::MIN_RECORD,
+        0..dir::MIN_REC_LEN,
         Link {
             name: b".",
             inode: own,
@@ -107,7 +107,7 @@ pub(super) fn write_dots(geometry: &Geometry, body: &mut [u8], own: InodeNr, par
     write_entry(
         geometry,
         body,
-        dir::MIN_RECORD..body.len(),
+        dir::MIN_REC_LEN..body.len(),
         Link {
             name: b"..",
             inode: parent,
@@ -127,19 +127,19 @@ pub(super) fn remove(body: &mut [u8], place: Place) {
         .unwrap_or_default()
         .fill(0);
     let start = place.previous.unwrap_or(place.offset);
-    dir::entry_mut(body, start).set_record_len(place.end.saturating_sub(start));
+    dir::dirent_mut(body, start).set_rec_len(place.end.saturating_sub(start));
 }
 
 /// Moves the entries in use to the start of the block, so that all its room is in one piece.
-pub(super) fn pack(body: &mut [u8]) -> Result<(), BrokenEntry> {
+pub(super) fn pack(body: &mut [u8]) -> Result<(), BadDirent> {
     let (mut offset, mut last, mut end) = (0, 0, 0);
     while offset < body.len() {
-        let entry = Entry::at(body, offset)?;
+        let entry = Dirent::at(body, offset)?;
         let (len, next) = (entry.needed_len(), entry.end());
         if len > 0 {
             // In bounds: the entry lies whole in the block, and `end` is not past it.
             body.copy_within(offset..offset.saturating_add(len), end);
-            dir::entry_mut(body, end).set_record_len(len);
+            dir::dirent_mut(body, end).set_rec_len(len);
             (last, end) = (end, end.saturating_add(len));
         }
         offset = next;
@@ -152,7 +152,7 @@ pub(super) fn pack(body: &mut [u8]) -> Result<(), BrokenEntry> {
 fn close(body: &mut [u8], last: usize, end: usize) {
     body.get_mut(end..).unwrap_or_default().fill(0);
     let len = body.len().saturating_sub(last);
-    dir::entry_mut(body, last).set_record_len(len);
+    dir::dirent_mut(body, last).set_rec_len(len);
 }
 
 /// Entries on their way from one block to another. A store shows one block at a time, and a
@@ -181,19 +181,19 @@ impl Parcel {
     pub(super) fn take(
         &mut self,
         source: &mut [u8],
-        should_move: impl Fn(&Entry<'_>) -> bool,
-    ) -> Result<bool, BrokenEntry> {
+        should_move: impl Fn(&Dirent<'_>) -> bool,
+    ) -> Result<bool, BadDirent> {
         self.len = 0;
         while self.taken_to < source.len() {
-            let entry = Entry::at(source, self.taken_to)?;
+            let entry = Dirent::at(source, self.taken_to)?;
             let (len, next) = (entry.needed_len(), entry.end());
             if entry.is_used() && should_move(&entry) {
                 let Some(room) = self.bytes.get_mut(self.len..self.len.saturating_add(len)) else {
                     return Ok(false);
                 };
                 copy(room, source.get(self.taken_to..).unwrap_or_default());
-                dir::entry_mut(room, 0).set_record_len(len);
-                dir::entry_mut(source, self.taken_to).set_inode(InodeNr::NONE);
+                dir::dirent_mut(room, 0).set_rec_len(len);
+                dir::dirent_mut(source, self.taken_to).set_inode(InodeNr::NONE);
                 self.len = self.len.saturating_add(len);
             }
             self.taken_to = next;
@@ -204,11 +204,11 @@ impl Parcel {
     /// Adds what was last taken to a `destination` that holds only the earlier parcels.
     pub(super) fn deliver(&mut self, destination: &mut [u8]) {
         let parcel = self.bytes.get(..self.len).unwrap_or_default();
-        let Some(final_entry) = dir::entries(parcel).flatten().last() else {
+        let Some(final_entry) = dir::dirents(parcel).flatten().last() else {
             return;
         };
         let (last, end) = self.delivered;
-        dir::entry_mut(destination, last).set_record_len(end.saturating_sub(last));
+        dir::dirent_mut(destination, last).set_rec_len(end.saturating_sub(last));
         copy(destination.get_mut(end..).unwrap_or_default(), parcel);
         self.delivered = (
             end.saturating_add(final_entry.offset),

@@ -1,7 +1,7 @@
 //! Finding the leaves of a directory's hash index.
 
 use rext3_format::hash::HashKind;
-use rext3_format::htree::{self, Holder, Root};
+use rext3_format::htree::{self, DxBlock, DxRoot};
 use rext3_format::FileBlock;
 
 use crate::{Corruption, Error, File, Result, Store};
@@ -22,7 +22,7 @@ pub enum Order {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Step {
     pub(super) block: FileBlock,
-    pub(super) holder: Holder,
+    pub(super) holder: DxBlock,
     pub(super) slot: usize,
     pub(super) is_full: bool,
     child: FileBlock,
@@ -90,11 +90,11 @@ impl File {
             visited: 1,
         };
         if self.indexed {
-            let root = self.step(store, FileBlock(0), Holder::Root, Choice::Covering(major))?;
+            let root = self.step(store, FileBlock(0), DxBlock::Root, Choice::Covering(major))?;
             leaves.root = Some(root);
             if root.leads_to_node {
                 leaves.node =
-                    Some(self.step(store, root.child, Holder::Node, Choice::Covering(major))?);
+                    Some(self.step(store, root.child, DxBlock::Node, Choice::Covering(major))?);
             }
         }
         Ok(leaves)
@@ -127,7 +127,7 @@ impl File {
                 leaves.root = Some(root);
                 if node.is_some() {
                     leaves.node =
-                        Some(self.step(store, root.child, Holder::Node, Choice::Slot(0))?);
+                        Some(self.step(store, root.child, DxBlock::Node, Choice::Slot(0))?);
                 }
             }
         }
@@ -144,7 +144,7 @@ impl File {
     }
 
     pub(super) fn index_hash(&self, store: &impl Store) -> Result<HashKind> {
-        self.read_block(store, FileBlock(0), |body| Root(body).hash_kind())?
+        self.read_block(store, FileBlock(0), |body| DxRoot(body).hash_kind())?
             .ok_or(self.bad_index())
     }
 
@@ -156,7 +156,7 @@ impl File {
         &self,
         store: &impl Store,
         block: FileBlock,
-        holder: Holder,
+        holder: DxBlock,
         choice: Choice,
     ) -> Result<Step> {
         let step = self.read_block(store, block, |body| {
@@ -181,14 +181,14 @@ impl File {
             let next = slot.saturating_add(1);
             let is_sound = table.is_sound()
                 && slot < count
-                && (holder == Holder::Root || htree::may_be_node(body));
+                && (holder == DxBlock::Root || htree::may_be_node(body));
             is_sound.then(|| Step {
                 block,
                 holder,
                 slot,
                 is_full: table.count() == table.limit(),
                 child: FileBlock(table.link(slot).block.into()),
-                leads_to_node: holder == Holder::Root && Root(body).node_levels() > 0,
+                leads_to_node: holder == DxBlock::Root && DxRoot(body).indirect_levels() > 0,
                 next_hash: (next < count).then(|| table.link(next).hash),
             })
         })?;

@@ -8,7 +8,7 @@ mod block;
 mod index;
 mod split;
 
-use rext3_format::dir::{self, Entry};
+use rext3_format::dir::{self, Dirent};
 use rext3_format::{BlockNr, FileBlock, FileType, Geometry, InodeNr, Tag, TagKind};
 
 pub use index::{Leaves, Order};
@@ -61,8 +61,9 @@ impl File {
         let geometry = store.geometry();
         let copy = buffer.get_mut(..geometry.body_len()).ok_or(Error::TooBig)?;
         self.read_block(store, block, |body| super::copy(copy, body))?;
-        let is_sound =
-            |entry: &Entry<'_>| geometry.is_nameable(entry.inode) && dir::is_valid_name(entry.name);
+        let is_sound = |entry: &Dirent<'_>| {
+            geometry.is_nameable(entry.inode) && dir::is_valid_name(entry.name)
+        };
         match self.whole(first_entry(copy, |entry| {
             (entry.is_used() && !is_sound(entry)).then_some(())
         }))? {
@@ -214,7 +215,7 @@ impl File {
     }
 
     /// Blames this directory for a block whose chain of entries breaks.
-    fn whole<T>(&self, result: core::result::Result<T, dir::BrokenEntry>) -> Result<T> {
+    fn whole<T>(&self, result: core::result::Result<T, dir::BadDirent>) -> Result<T> {
         Ok(result.map_err(|broken| Corruption::Entries(self.number(), broken))?)
     }
 

@@ -3,9 +3,9 @@
 //! Each step takes its one new block before it changes anything, and leaves the index whole. So a
 //! full volume can stop an insertion between any two.
 
-use rext3_format::dir::{self, Entry};
+use rext3_format::dir::{self, Dirent};
 use rext3_format::hash::HashKind;
-use rext3_format::htree::{self, Holder, Root};
+use rext3_format::htree::{self, DxBlock, DxRoot};
 use rext3_format::FileBlock;
 
 use super::block::{self, Link, Parcel};
@@ -24,7 +24,7 @@ impl File {
         self.move_entries(txn, FileBlock(0), leaf, |entry| !entry.is_dot())?;
         self.modify_block(txn, FileBlock(0), |body| {
             block::write_dots(txn.geometry(), body, self.number(), parent);
-            Root(&mut *body).format(kind, 0);
+            DxRoot(&mut *body).format(kind, 0);
             point_root_at(body, leaf);
         })?;
         self.indexed = true;
@@ -73,11 +73,11 @@ impl File {
         let mut leaves = self.leaves(txn, major)?;
         loop {
             let spare = self.read_block(txn, leaves.block(), |body| {
-                dir::entries(body).try_fold(body.len(), |spare, entry| {
+                dir::dirents(body).try_fold(body.len(), |spare, entry| {
                     Ok(spare.saturating_sub(entry?.needed_len()))
                 })
             })?;
-            if self.whole(spare)? >= dir::record_len(link.name.len()) {
+            if self.whole(spare)? >= dir::rec_len(link.name.len()) {
                 let placed = self.modify_block(txn, leaves.block(), |body| {
                     if block::room_for(body, link.name)?.is_none() {
                         block::pack(body)?;
@@ -99,7 +99,7 @@ impl File {
         txn: &impl Transaction,
         from: FileBlock,
         to: FileBlock,
-        should_move: impl Fn(&Entry<'_>) -> bool,
+        should_move: impl Fn(&Dirent<'_>) -> bool,
     ) -> Result {
         let mut parcel = Parcel::new();
         loop {
@@ -120,11 +120,11 @@ impl File {
         }
         let new_node = self.add_block(txn, |body| {
             htree::format_node(body);
-            Holder::Node.table_mut(body).reset();
+            DxBlock::Node.table_mut(body).reset();
         })?;
         match leaves.node {
             Some(node) => {
-                let half = Holder::Node.capacity(txn.geometry().body_len()) / 2;
+                let half = DxBlock::Node.capacity(txn.geometry().body_len()) / 2;
                 let hash = self.move_links(txn, node, half, new_node)?;
                 self.add_link(txn, root, hash, new_node)
             }
@@ -132,7 +132,7 @@ impl File {
             None => {
                 self.move_links(txn, root, 0, new_node)?;
                 self.modify_block(txn, root.block, |body| {
-                    Root(&mut *body).set_node_levels(1);
+                    DxRoot(&mut *body).set_indirect_levels(1);
                     point_root_at(body, new_node);
                 })
             }
@@ -153,14 +153,15 @@ impl File {
             .capacity(txn.geometry().body_len())
             .saturating_sub(first);
         for done in (0..count).step_by(LINKS_AT_ONCE) {
-            let links: [htree::Link; LINKS_AT_ONCE] = self.read_block(txn, from.block, |body| {
-                let start = first.saturating_add(done);
-                core::array::from_fn(|index| {
-                    from.holder.table(body).link(start.saturating_add(index))
-                })
-            })?;
+            let links: [htree::DxEntry; LINKS_AT_ONCE] =
+                self.read_block(txn, from.block, |body| {
+                    let start = first.saturating_add(done);
+                    core::array::from_fn(|index| {
+                        from.holder.table(body).link(start.saturating_add(index))
+                    })
+                })?;
             self.modify_block(txn, to, |body| {
-                let mut table = Holder::Node.table_mut(body);
+                let mut table = DxBlock::Node.table_mut(body);
                 (done..count)
                     .zip(links)
                     .for_each(|(slot, link)| table.set_link(slot, link));
@@ -197,16 +198,16 @@ fn narrow(count: usize) -> u16 {
     u16::try_from(count).unwrap_or(u16::MAX)
 }
 
-fn link_to(hash: u32, child: FileBlock) -> htree::Link {
+fn link_to(hash: u32, child: FileBlock) -> htree::DxEntry {
     // A directory is under 2 GiB.
-    htree::Link {
+    htree::DxEntry {
         hash,
         block: u32::try_from(child.0).unwrap_or(u32::MAX),
     }
 }
 
 fn point_root_at(body: &mut [u8], child: FileBlock) {
-    let mut table = Holder::Root.table_mut(body);
+    let mut table = DxBlock::Root.table_mut(body);
     table.reset();
     table.set_link(0, link_to(0, child));
     table.set_count(1);
@@ -216,13 +217,13 @@ fn point_root_at(body: &mut [u8], child: FileBlock) {
 /// block, as evenly as a few tries find. There is none if too many names collide.
 fn pivot(body: &[u8], name: &[u8], hash: impl Fn(&[u8]) -> u32) -> Option<u32> {
     let names = || {
-        dir::entries(body)
+        dir::dirents(body)
             .flatten()
-            .filter(Entry::is_used)
+            .filter(Dirent::is_used)
             .map(|entry| entry.name)
             .chain([name])
     };
-    let total: usize = names().map(|name| dir::record_len(name.len())).sum();
+    let total: usize = names().map(|name| dir::rec_len(name.len())).sum();
     let (mut low, mut high) = names().map(&hash).fold((u32::MAX, 0), |(low, high), hash| {
         (low.min(hash), high.max(hash))
     });
@@ -234,7 +235,7 @@ fn pivot(body: &[u8], name: &[u8], hash: impl Fn(&[u8]) -> u32) -> Option<u32> {
         let pivot = (low.midpoint(high) & !1).saturating_add(2);
         let below: usize = names()
             .filter(|name| hash(name) < pivot)
-            .map(|name| dir::record_len(name.len()))
+            .map(|name| dir::rec_len(name.len()))
             .sum();
         let larger = below.max(total.saturating_sub(below));
         if larger <= body.len() && best.is_none_or(|(least, _)| larger < least) {

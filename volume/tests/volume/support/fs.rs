@@ -237,7 +237,7 @@ impl<'a> Fs<'a> {
             let run = self.call(inode, cost::ALLOCATE, |file, txn| {
                 file.allocate(txn, FileBlock(block), most)
             })?;
-            assert!((1..=most).contains(&run.len()));
+            assert!((1..=most).contains(&run.short_len()));
             for address in run.iter() {
                 let earlier = self.model.blocks(inode).insert(block, address);
                 assert!(
@@ -255,7 +255,7 @@ impl<'a> Fs<'a> {
             }
             let size = block << geometry.block_shift();
             inodes::update(&self.store, inode, |inode| {
-                inode.set_size(inode.size().max(size))
+                inode.set_i_size(inode.i_size().max(size))
             })
             .unwrap();
         }
@@ -269,7 +269,7 @@ impl<'a> Fs<'a> {
     /// Cuts a regular file to `keep` blocks. Returns how many steps that took.
     pub(crate) fn truncate(&mut self, inode: InodeNr, keep: u64) -> u32 {
         let size = keep << self.geometry().block_shift();
-        inodes::update(&self.store, inode, |inode| inode.set_size(size)).unwrap();
+        inodes::update(&self.store, inode, |inode| inode.set_i_size(size)).unwrap();
         self.model.blocks(inode).split_off(&keep);
         self.shrink(inode, keep)
     }
@@ -372,7 +372,7 @@ impl<'a> Fs<'a> {
         node.links = node.links.checked_add_signed(change).unwrap();
         let links = node.links;
         self.call(number, cost::UPDATE_INODE, |_, txn| {
-            inodes::update(txn, number, |inode| inode.set_links(links))
+            inodes::update(txn, number, |inode| inode.set_links_count(links))
         })
         .unwrap();
     }

@@ -146,8 +146,10 @@ impl Model {
     fn compare_file(&self, store: &Strict, number: InodeNr, node: &Node) -> u64 {
         let geometry = store.geometry();
         let file = File::open(store, number).unwrap();
-        let (links, hint) =
-            inodes::read(store, number, |inode| (inode.links(), inode.parent_hint())).unwrap();
+        let (links, hint) = inodes::read(store, number, |inode| {
+            (inode.links_count(), inode.parent_hint())
+        })
+        .unwrap();
         let parent = if geometry.flavour() == Flavour::Rext3 {
             node.parent
         } else {
@@ -177,7 +179,7 @@ impl Model {
         };
         let taken = blocks.len() as u64 + indirect_blocks(geometry, blocks.into_iter());
         assert_eq!(
-            file.sectors() * 512,
+            file.i_blocks() * 512,
             taken << geometry.block_shift(),
             "inode {number}"
         );
@@ -198,7 +200,7 @@ impl Model {
             let body = file
                 .read_entries(store, FileBlock(block), &mut buffer)
                 .unwrap();
-            let used = dir::entries(body)
+            let used = dir::dirents(body)
                 .map(Result::unwrap)
                 .filter(|entry| entry.is_used());
             found.extend(used.map(|entry| (entry.name.to_vec(), entry.inode, entry.file_type())));
@@ -208,7 +210,7 @@ impl Model {
         expected.extend([(b".".to_vec(), file.number()), (b"..".to_vec(), parent)]);
         // The parent of an orphan may have gone, and another file have its number.
         let type_of = |name: &[u8], inode| {
-            geometry.has_entry_types().then(|| match name {
+            geometry.has_filetype().then(|| match name {
                 b".." => FileType::Directory,
                 _ => self.nodes[inode].contents.file_type(),
             })

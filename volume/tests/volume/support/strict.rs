@@ -177,7 +177,7 @@ impl Transaction for Strict<'_> {
             .geometry()
             .group_blocks(self.locked.get().unwrap())
             .start;
-        let freed = first.plus(bits.start)..first.plus(bits.end);
+        let freed = first.plus(u64::from(bits.start))..first.plus(u64::from(bits.end));
         self.unforgotten
             .borrow_mut()
             .extend(self.journaled.borrow().range(freed));

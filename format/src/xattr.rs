@@ -105,7 +105,8 @@ pub const fn padded(len: usize) -> usize {
 pub fn inode_area(inode: &Inode<impl AsRef<[u8]>>) -> Option<Range<usize>> {
     let (bytes, start) = (inode.0.as_ref(), inode.fields_len());
     let area = start.saturating_add(4)..bytes.len();
-    (inode.extra_size() != 0 && !area.is_empty() && u32::get(bytes, start) == MAGIC).then_some(area)
+    (inode.extra_isize() != 0 && !area.is_empty() && u32::get(bytes, start) == MAGIC)
+        .then_some(area)
 }
 
 record! {
