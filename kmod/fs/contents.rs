@@ -12,7 +12,7 @@ use rext3_format::{FileBlock, Flavour, Geometry};
 use rext3_volume::{self as volume, cost, Extent, Store};
 
 use super::metadata::{failed, Txn};
-use super::mount::Outcome;
+use super::superblock::Outcome;
 use super::{Inode, Locked, Mount};
 use crate::sys::{Folio, LockedFolio, Mapping, Source, MAX_FOLIO_SIZE, PAGE_SIZE};
 
@@ -76,7 +76,7 @@ fn order(txn: &Txn<'_>, inode: &Inode, bytes: Range<u64>) -> volume::Result {
 }
 
 pub(super) fn write(inode: &Locked, source: &mut Source<'_, Mount>) -> Result {
-    let (start, size) = (source.position(), inode.size());
+    let (start, size) = (source.position(), inode.i_size());
     let end = start.saturating_add(source.remaining());
     if start < size {
         let mapping = map(inode, start..end.min(size))?;
@@ -100,8 +100,8 @@ pub(super) fn write(inode: &Locked, source: &mut Source<'_, Mount>) -> Result {
         }
         _read = Some(inode.read_folio(start)?);
     }
-    if start > size && inode.size() > size {
-        inode.note_gap(size..start);
+    if start > size && inode.i_size() > size {
+        inode.pagecache_isize_extended(size..start);
     }
     Ok(())
 }
@@ -118,14 +118,14 @@ fn extend(
 ) -> Outcome<bool> {
     let start = source.position();
     let folio = inode.lock_folio_for_write(start..end)?;
-    let is_fresh = folio.is_blank() && folio.bytes().start >= inode.size();
+    let is_fresh = folio.is_blank() && folio.bytes().start >= inode.i_size();
     if !is_fresh && !folio.is_up_to_date() {
         return Ok(false);
     }
     // Stop where a hole does, so that bytes which get no storage can be made zeros again. Whole
     // blocks past the end of the file are zeros in any case.
     let mut end = end.min(folio.bytes().end);
-    if start < inode.size() || start.trailing_zeros() < txn.geometry().block_shift() {
+    if start < inode.i_size() || start.trailing_zeros() < txn.geometry().block_shift() {
         end = end.min(locate(txn, inode, start..end)?.bytes.end);
     }
     source.copy_into(&folio, end, |copied_end| -> volume::Result<u64> {
@@ -143,8 +143,8 @@ fn extend(
         if stored_end? > start {
             folio.mark_dirty();
             // Under the folio's lock: writeback skips whatever lies past the size.
-            if kept_end > inode.size() {
-                inode.save_size(txn, kept_end)?;
+            if kept_end > inode.i_size() {
+                inode.save_i_size(txn, kept_end)?;
             }
         }
         Ok(kept_end)
@@ -157,7 +157,7 @@ fn extend(
 /// A write through a mapping can leave bytes there, and so can an append whose new size a crash
 /// undid. They must not appear when the file grows over them.
 pub(super) fn clear_tail(inode: &Locked) -> Result {
-    let size = inode.size();
+    let size = inode.i_size();
     clear(inode, size..size.next_multiple_of(PAGE_SIZE))
 }
 
@@ -185,7 +185,7 @@ pub(super) fn clear(inode: &Locked, bytes: Range<u64>) -> Result {
 
 /// Fills the holes of the page at `start`, a run at a time: a handle must start before a folio is locked.
 /// This relies on `finish_fault` making only that page writable, and not all of its folio.
-pub(super) fn prepare_mapped_write(
+pub(super) fn page_mkwrite(
     inode: &Inode,
     folio: &Folio,
     start: u64,
@@ -196,7 +196,7 @@ pub(super) fn prepare_mapped_write(
     let lock = || {
         folio
             .lock(inode)
-            .filter(|locked| locked.bytes().contains(&start) && start < inode.size())
+            .filter(|locked| locked.bytes().contains(&start) && start < inode.i_size())
     };
     loop {
         let Some(locked) = lock() else {
@@ -224,7 +224,7 @@ pub(super) fn prepare_mapped_write(
 
 /// The first bytes of the locked page at `start` that lie within the file and have no storage.
 fn first_hole(store: &impl Store, inode: &Inode, start: u64) -> volume::Result<Option<Range<u64>>> {
-    let mut rest = start..start.saturating_add(PAGE_SIZE).min(inode.size());
+    let mut rest = start..start.saturating_add(PAGE_SIZE).min(inode.i_size());
     while !rest.is_empty() {
         let mapping = locate(store, inode, rest.clone())?;
         if mapping.address.is_none() {

@@ -6,8 +6,8 @@ use rext3_volume::cost::{self, Cost};
 use rext3_volume::{self as volume, inodes, File, Progress};
 
 use super::metadata::Txn;
-use super::mount::{Failure, Outcome};
-use super::{xattr, Inode, Locked, NewInode};
+use super::superblock::{Failure, Outcome};
+use super::{fileattr, xattr, Inode, Locked, NewInode};
 use crate::sys::{errno, task, Creator, InheritedXattr, NewFile};
 
 /// Undoing a creation changes no further block, but forgets a symlink's two and the attributes'.
@@ -67,8 +67,8 @@ impl<'a> Draft<'a> {
         }
 
         let inherited = match file.file_type() {
-            FileType::Regular => xattr::INHERITED,
-            FileType::Directory => xattr::INHERITED.with(InodeFlags::DIRSYNC),
+            FileType::Regular => fileattr::INHERITED,
+            FileType::Directory => fileattr::INHERITED.with(InodeFlags::DIRSYNC),
             _ => InodeFlags(0),
         };
         let flags = inodes::read(txn, self.dir.number(), |dir| {
@@ -84,7 +84,7 @@ impl<'a> Draft<'a> {
         inode.set_flags(flags);
         inode.identify(file.owner(), device);
         inode.attach(file, txn.handle.tid());
-        let created = inode.attributes().changed;
+        let created = inode.stat().changed;
         Ok(inode.save_with(txn, |stored| {
             stored.set_flags(flags);
             stored.set_time(InodeTime::Created, created);
@@ -120,7 +120,7 @@ pub(super) fn create(
         .driver()
         .change_with_space(UNNAMED.and(cost::INSERT), |txn| {
             draft.make(txn, if is_directory { 2 } else { 1 }, |file| {
-                Ok(dir.change_entries(txn, |entries| {
+                Ok(dir.change_dirents(txn, |entries| {
                     entries.insert(txn, name, file.number(), file.file_type())
                 })?)
             })?;
@@ -130,12 +130,12 @@ pub(super) fn create(
             Ok(dir.save(txn)?)
         });
     made.map_err(xattr::too_big_is_full)?;
-    dir.sync_entries_if_asked()?;
+    dir.dirsync_if_asked()?;
     Ok(draft.inode)
 }
 
 /// Makes a regular file with no name, for `O_TMPFILE`.
-pub(super) fn create_unnamed(dir: &Inode, creator: &Creator<'_>) -> Result<NewInode> {
+pub(super) fn tmpfile(dir: &Inode, creator: &Creator<'_>) -> Result<NewInode> {
     let mount = dir.driver();
     let mut draft = Draft::new(dir, creator, NewFile::Regular)?;
     let made = mount.change_with_space(UNNAMED.and(cost::ORPHAN), |txn| {

@@ -40,7 +40,7 @@ impl Metadata {
                 KBox::pin_init(new_mutex!((), "rext3 group"), GFP_KERNEL)?,
                 GFP_KERNEL,
             )?;
-            task::yield_now();
+            task::cond_resched();
         }
         let privileged = (
             superblock.reserved_uid().into(),
@@ -87,7 +87,7 @@ impl Metadata {
 
     fn buffer(&self, block: BlockNr, kind: Kind) -> volume::Result<Buffer<'_>> {
         // Every long walk over metadata passes through here.
-        task::yield_now();
+        task::cond_resched();
         let neighbours = || volume::read_ahead(self, block, kind);
         let buffer = self.device.read_with(block, neighbours).map_err(failed)?;
         if kind != Kind::Records {
@@ -155,7 +155,7 @@ impl<'a> Txn<'a> {
 
     fn access(&self, kind: Kind) -> Access {
         match kind {
-            Kind::Tagged if self.geometry().flavour() == Flavour::Rext3 => Access::Sealed,
+            Kind::Tagged if self.geometry().flavour() == Flavour::Rext3 => Access::Checksummed,
             // For allocations too: JBD2 carries the copy from one transaction into the next only
             // if the next one's first access asks for it.
             Kind::BlockBitmap(_) => Access::Undoable,

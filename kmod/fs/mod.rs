@@ -1,18 +1,20 @@
 //! The file system: what each request of the VFS does to a volume.
 
 mod contents;
-mod control;
 mod create;
-mod listing;
+mod fileattr;
+mod inode;
+mod ioctl;
 mod metadata;
 mod mount;
-mod namespace;
-mod node;
-mod open;
+mod namei;
 mod options;
 mod orphans;
+mod readdir;
 mod rename;
-mod resize;
+mod setattr;
+mod superblock;
+mod truncate;
 mod xattr;
 
 use core::fmt::Display;
@@ -23,11 +25,11 @@ use kernel::prelude::*;
 use rext3_format::xattr::Name;
 use rext3_format::{InodeFlags, Owner};
 
-pub(crate) use mount::Mount;
+pub(crate) use superblock::Mount;
 
 use crate::sys::{
-    self, AttributeChange, Creator, Details, Device, Driver, Folio, Limits, Listing, LockedFolio,
-    Mapping, NewFile, Rename, Source, Statistics, XattrChange,
+    self, Creator, Details, Device, DirContext, Driver, Folio, Iattr, Limits, LockedFolio, Mapping,
+    NewFile, Rename, Source, Statfs, XattrChange,
 };
 
 type Inode = sys::Inode<Mount>;
@@ -40,7 +42,7 @@ impl Driver for Mount {
     const NAME: &'static CStr = c_str!("rext3");
     const INODE_CACHE: &'static CStr = c_str!("rext3_inode_cache");
 
-    type Node = node::Node;
+    type InodeInfo = inode::InodeInfo;
     type Options = options::Options;
 
     fn parse_option(options: &mut Self::Options, key: &[u8], value: Option<&[u8]>) -> Result {
@@ -61,31 +63,31 @@ impl Driver for Mount {
         self.allows_xattrs && self.settings.has_acls()
     }
 
-    fn new_node() -> impl PinInit<Self::Node> {
-        node::Node::new()
+    fn new_info() -> impl PinInit<Self::InodeInfo> {
+        inode::InodeInfo::new()
     }
 
-    fn open(device: Device, options: &Self::Options) -> Result<(Self, Limits)> {
-        open::open(device, options)
+    fn read_super(device: Device, options: &Self::Options) -> Result<(Self, Limits)> {
+        mount::read_super(device, options)
     }
 
     fn start(superblock: &SuperBlock, read_only: bool) -> Result<InodeRef> {
-        open::start(superblock, read_only)
+        mount::start(superblock, read_only)
     }
 
     fn set_read_only(superblock: &SuperBlock, read_only: bool) -> Result {
         if read_only {
             superblock.driver().stop_writing()
         } else {
-            open::make_writable(superblock)
+            mount::make_writable(superblock)
         }
     }
 
-    fn sync(&self, wait: bool) -> Result {
+    fn sync_fs(&self, wait: bool) -> Result {
         self.sync_all(wait)
     }
 
-    fn statistics(&self) -> Statistics {
+    fn statfs(&self) -> Statfs {
         self.usage()
     }
 
@@ -111,30 +113,30 @@ impl Driver for Mount {
     }
 
     fn label(&self) -> Result<[u8; 16]> {
-        control::label(self)
+        ioctl::label(self)
     }
 
     fn set_label(&self, label: [u8; 16]) -> Result {
-        control::set_label(self, label)
+        ioctl::set_label(self, label)
     }
 
     fn trim(&self, bytes: Range<u64>, least: u64) -> Result<u64> {
-        control::trim(self, bytes, least)
+        ioctl::trim(self, bytes, least)
     }
 
     fn find_by_handle(superblock: &SuperBlock, owner: Owner) -> Result<Option<InodeRef>> {
-        node::find_by_handle(superblock, owner)
+        inode::find_by_handle(superblock, owner)
     }
 
     fn details(inode: &Inode) -> Result<Details> {
-        xattr::details(inode)
+        fileattr::details(inode)
     }
 
-    fn set_flags(inode: &Locked, flags: InodeFlags) -> Result {
-        xattr::set_flags(inode, flags)
+    fn fileattr_set(inode: &Locked, flags: InodeFlags) -> Result {
+        fileattr::set(inode, flags)
     }
 
-    fn xattr(inode: &Inode, name: Name<'_>, buffer: &mut [u8]) -> Result<Option<usize>> {
+    fn get_xattr(inode: &Inode, name: Name<'_>, buffer: &mut [u8]) -> Result<Option<usize>> {
         xattr::get(inode, name, buffer)
     }
 
@@ -146,8 +148,8 @@ impl Driver for Mount {
         xattr::set(inode, change)
     }
 
-    fn attributes_changed(inode: &Inode) {
-        inode.log_attributes();
+    fn dirty_inode(inode: &Inode) {
+        inode.mark_dirty();
     }
 
     fn sync_inode(inode: &Inode, data_only: bool) -> Result {
@@ -156,19 +158,19 @@ impl Driver for Mount {
 
     fn delete(inode: &Locked) {
         // A file that cannot be deleted now stays on the orphan list for the next mount.
-        let _ = resize::delete(inode);
+        let _ = truncate::delete(inode);
     }
 
-    fn change_attributes(inode: &Locked, change: &AttributeChange<'_, Self>) -> Result {
-        resize::change_attributes(inode, change)
+    fn setattr(inode: &Locked, change: &Iattr<'_, Self>) -> Result {
+        setattr::setattr(inode, change)
     }
 
     fn lookup(dir: &Inode, name: &[u8]) -> Result<Option<InodeRef>> {
-        namespace::lookup(dir, name)
+        namei::lookup(dir, name)
     }
 
-    fn list(dir: &Inode, listing: &mut Listing<'_>) -> Result {
-        listing::list(dir, listing)
+    fn readdir(dir: &Inode, context: &mut DirContext<'_>) -> Result {
+        readdir::readdir(dir, context)
     }
 
     fn create(
@@ -180,16 +182,16 @@ impl Driver for Mount {
         create::create(dir, name, creator, file)
     }
 
-    fn create_unnamed(dir: &Inode, creator: &Creator<'_>) -> Result<NewInode> {
-        create::create_unnamed(dir, creator)
+    fn tmpfile(dir: &Inode, creator: &Creator<'_>) -> Result<NewInode> {
+        create::tmpfile(dir, creator)
     }
 
     fn link(dir: &Locked, name: &[u8], inode: &Locked) -> Result {
-        namespace::link(dir, name, inode)
+        namei::link(dir, name, inode)
     }
 
     fn unlink(dir: &Locked, name: &[u8], inode: &Locked) -> Result {
-        namespace::unlink(dir, name, inode)
+        namei::unlink(dir, name, inode)
     }
 
     fn rename(rename: &Rename<'_, Self>) -> Result {
@@ -197,7 +199,7 @@ impl Driver for Mount {
     }
 
     fn read_link(inode: &Inode) -> Result<KVec<u8>> {
-        namespace::read_link(inode)
+        namei::read_link(inode)
     }
 
     fn map(inode: &Inode, bytes: Range<u64>) -> Result<Mapping> {
@@ -208,15 +210,11 @@ impl Driver for Mount {
         contents::write(inode, source)
     }
 
-    fn punch(inode: &Locked, bytes: Range<u64>) -> Result {
-        resize::punch(inode, bytes)
+    fn punch_hole(inode: &Locked, bytes: Range<u64>) -> Result {
+        truncate::punch_hole(inode, bytes)
     }
 
-    fn prepare_mapped_write(
-        inode: &Inode,
-        folio: &Folio,
-        start: u64,
-    ) -> Result<Option<LockedFolio>> {
-        contents::prepare_mapped_write(inode, folio, start)
+    fn page_mkwrite(inode: &Inode, folio: &Folio, start: u64) -> Result<Option<LockedFolio>> {
+        contents::page_mkwrite(inode, folio, start)
     }
 }

@@ -1,337 +1,312 @@
-//! A mounted volume: its transactions, whether it may be written, and what an error does to it.
+//! Mounting: checking the superblock, replaying the journal, and cleaning up after a crash.
 
-use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use core::fmt;
 
 use kernel::prelude::*;
-use kernel::{c_str, static_lock_class};
 use rext3_format::{
-    dir, Compat, ErrorPolicy, Flavour, Geometry, Incompat, Superblock, SuperblockTime,
+    journal, BlockNr, Compat, FileBlock, FileType, Flavour, Geometry, Incompat, Inode, InodeNr,
+    State, Superblock, Timestamp,
 };
-use rext3_volume::cost::Cost;
-use rext3_volume::{self as volume, Corruption, Store};
+use rext3_volume::{self as volume, groups, inodes, Corruption, Extent, File, Store, Volume};
 
-use super::metadata::{Metadata, Txn};
-use super::options::Settings;
-use super::orphans::Orphans;
-use crate::sys::{errno, task, Device, Handle, Journal, RwSem, Statistics, Tid};
+use super::metadata::Metadata;
+use super::options::Options;
+use super::superblock::report;
+use super::{inode, orphans, InodeRef, Mount, SuperBlock};
+use crate::sys::{self, errno, Device, Journal, JournalRun, Limits};
 
-/// How often an operation that finds the volume full waits for freed blocks and tries again.
-const FULL_RETRIES: u32 = 3;
+/// The largest journal that mke2fs makes. It bounds the table of the journal's runs.
+const MAX_JOURNAL_BLOCKS: u64 = 10_240_000;
 
-/// Why an operation fails.
-pub(super) enum Failure {
-    /// It was turned down before it changed anything.
-    Refused(Error),
-    /// The volume failed it.
-    Volume(volume::Error),
+/// ext3's limit, which is what the C library's `pathconf` answers. A volume may hold higher counts.
+const MAX_LINKS: u16 = 32_000;
+
+/// Logs why `device` cannot be mounted, and returns `error`.
+fn refuse(device: &Device, error: Error, reason: fmt::Arguments<'_>) -> Error {
+    pr_err!("{}: {reason}\n", device.name());
+    error
 }
 
-impl Failure {
-    /// Whether the step that failed so changed nothing, or nothing that matters.
-    pub(super) fn leaves_volume_sound(&self) -> bool {
-        matches!(
-            self,
-            Self::Refused(_) | Self::Volume(volume::Error::NoSpace | volume::Error::TooBig)
+/// Reads the volume on `device`, and replays its journal. It starts out read-only.
+pub(super) fn read_super(mut device: Device, options: &Options) -> Result<(Mount, Limits)> {
+    let bytes = read_superblock(&device)?;
+    let superblock = Superblock(bytes.as_slice());
+    let volume = check_superblock(&device, &superblock)?;
+    let geometry = *volume.geometry();
+    if let Err(error) = device.set_block_size(geometry.block_size()) {
+        let size = geometry.block_size();
+        return Err(refuse(
+            &device,
+            error,
+            format_args!("blocks of {size} bytes do not suit this device or kernel"),
+        ));
+    }
+    let mut metadata = Metadata::new(device, volume, &superblock)?;
+
+    let runs = journal_runs(&metadata, superblock.journal_inode())?;
+    let is_sound = metadata.protect_journal(&runs)?;
+    let device = &metadata.device;
+    if !is_sound {
+        return Err(report(
+            device,
+            Corruption::InodeField(superblock.journal_inode(), "map for a journal").into(),
+        ));
+    }
+    let journal_blocks: u32 = runs.iter().map(|run| run.blocks.short_len()).sum();
+    let checksums = *metadata.volume().checksums();
+    let journal = Journal::open(device, runs, checksums).and_then(|mut journal| {
+        if !options.skips_recovery() {
+            journal.load(|| may_replay(device, &superblock))?;
+        }
+        Ok(journal)
+    });
+    let journal = journal.map_err(|error| {
+        refuse(
+            device,
+            error,
+            format_args!("cannot load the journal; run ffsck"),
         )
+    })?;
+
+    // The replay may have changed any block but the journal's own.
+    #[expect(clippy::redundant_closure, reason = "it must take any lifetime")]
+    let replayed = volume::superblock::read(&metadata, |superblock| Geometry::of(superblock));
+    if replayed.map_err(|error| report(device, error))? != Ok(geometry) {
+        return Err(refuse(
+            device,
+            errno::corrupt(),
+            format_args!("the journal changed the geometry; run ffsck"),
+        ));
     }
-}
+    groups::load(&metadata).map_err(|error| report(device, error))?;
 
-/// The result of the part of an operation that works on the volume.
-pub(super) type Outcome<T = ()> = core::result::Result<T, Failure>;
-
-impl From<Error> for Failure {
-    fn from(error: Error) -> Self {
-        Self::Refused(error)
-    }
-}
-
-impl From<volume::Error> for Failure {
-    fn from(error: volume::Error) -> Self {
-        Self::Volume(error)
-    }
-}
-
-impl From<Corruption> for Failure {
-    fn from(corruption: Corruption) -> Self {
-        Self::Volume(corruption.into())
-    }
-}
-
-/// Logs what is worth logging of `error`, and gives the error number that a user sees for it.
-pub(super) fn report(device: &Device, error: volume::Error) -> Error {
-    match error {
-        volume::Error::NoSpace => ENOSPC,
-        volume::Error::TooBig => EFBIG,
-        volume::Error::Store(errno) => {
-            let error = Error::from_errno(errno.saturating_neg());
-            // `EROFS` only follows from an earlier error, which stopped the journal.
-            if error != EROFS && task::may_log() {
-                pr_err!(
-                    "{}: cannot read or write metadata ({error:?})\n",
-                    device.name()
-                );
-            }
-            error
-        }
-        volume::Error::Corrupt(corruption) => {
-            if task::may_log() {
-                pr_err!(
-                    "{}: {corruption}; unmount it and run ffsck\n",
-                    device.name()
-                );
-            }
-            errno::corrupt()
-        }
-    }
-}
-
-/// The state of one mount.
-pub(crate) struct Mount {
-    /// Before `metadata`, so that it is closed before the device's cache is dropped.
-    pub(super) journal: Journal,
-    pub(super) metadata: Metadata,
-    pub(super) orphans: Orphans,
-    pub(super) settings: Settings,
-    /// Whether files may be given extended attributes.
-    pub(super) allows_xattrs: bool,
-    /// The blocks that files can have, when the volume is empty.
-    capacity: u32,
-    /// Whether handles may start. While it is set, the superblock on disk says "needs recovery".
-    writable: AtomicBool,
-    /// Read-locked from a look at `writable` until the handle has started. A transaction that
-    /// began after the journal was emptied would leave a log in a volume that is marked clean.
-    gate: Pin<KBox<RwSem<()>>>,
-    shut_down: AtomicBool,
-}
-
-impl Mount {
-    pub(super) fn new(
-        journal: Journal,
-        metadata: Metadata,
-        superblock: &Superblock<&[u8]>,
-        capacity: u32,
-    ) -> Result<Self> {
-        // mke2fs asks every volume to carry on after an error, so on one of its that says nothing.
-        let errors = match (superblock.error_policy(), superblock.flavour()) {
-            (policy @ ErrorPolicy::PANIC, _) | (policy @ ErrorPolicy::CONTINUE, Flavour::Rext3) => {
-                policy
-            }
-            _ => ErrorPolicy::REMOUNT_READ_ONLY,
-        };
-        Ok(Self {
-            settings: Settings::new(errors, journal.is_loaded()),
-            journal,
-            metadata,
-            orphans: Orphans::new()?,
-            allows_xattrs: superblock.compat().contains(Compat::EXT_ATTR),
-            capacity,
-            writable: AtomicBool::new(false),
-            gate: KBox::pin_init(
-                RwSem::new((), c_str!("rext3 gate"), static_lock_class!()),
-                GFP_KERNEL,
-            )?,
-            shut_down: AtomicBool::new(false),
-        })
-    }
-
-    pub(super) fn geometry(&self) -> &Geometry {
-        self.metadata.geometry()
-    }
-
-    pub(super) fn is_writable(&self) -> bool {
-        self.writable.load(SeqCst)
-    }
-
-    pub(super) fn check_alive(&self) -> Result {
-        if self.shut_down.load(SeqCst) {
-            return Err(EIO);
-        }
-        Ok(())
-    }
-
-    pub(super) fn check_takes_writes(&self) -> Result {
-        self.check_alive()?;
-        if !self.is_writable() || self.journal.is_aborted() {
-            return Err(EROFS);
-        }
-        Ok(())
-    }
-
-    /// Runs `work`, which only reads.
-    pub(super) fn read<T>(&self, work: impl FnOnce(&Metadata) -> Outcome<T>) -> Result<T> {
-        self.check_alive()?;
-        work(&self.metadata).map_err(|failure| self.settle(failure, false))
-    }
-
-    /// Runs `work` in a transaction. If it fails half way, the transaction never commits.
-    pub(super) fn change<T>(
-        &self,
-        cost: Cost,
-        work: impl FnOnce(&Txn<'_>) -> Outcome<T>,
-    ) -> Result<T> {
-        let handle = self.gate.read(|()| {
-            self.check_takes_writes()?;
-            Handle::start(&self.journal, cost.changed, cost.forgotten)
-        })?;
-        let txn = Txn::new(&self.metadata, handle);
-        work(&txn).map_err(|failure| self.settle(failure, txn.has_changed()))
-    }
-
-    /// As [`Self::change`], for work that takes blocks. Those freed by a transaction cannot be used
-    /// before it commits, so on a full volume this commits that one and tries again.
-    pub(super) fn change_with_space<T>(
-        &self,
-        cost: Cost,
-        mut work: impl FnMut(&Txn<'_>) -> Outcome<T>,
-    ) -> Result<T> {
-        for retries in 0..FULL_RETRIES {
-            let attempt = |txn: &Txn<'_>| {
-                txn.can_wait_for_held.set(retries == 0);
-                work(txn)
-            };
-            match self.change(cost, attempt) {
-                Err(error) if error == ENOSPC && self.metadata.volume().free_blocks() > 0 => {
-                    self.journal.commit(self.metadata.last_freeing())?;
-                }
-                result => return result,
-            }
-        }
-        self.change(cost, work)
-    }
-
-    /// Does what a failure calls for, and gives the error number for it. Damage and unreadable
-    /// metadata are recorded, so that the next `ffsck -p` checks the volume.
-    fn settle(&self, failure: Failure, is_half_done: bool) -> Error {
-        let device = &self.metadata.device;
-        let is_sound = failure.leaves_volume_sound();
-        let cause = match failure {
-            Failure::Refused(error) => return error,
-            Failure::Volume(cause) => cause,
-        };
-        let error = report(device, cause);
-        if is_sound || self.journal.is_aborted() {
-            return error;
-        }
-        let is_damage = matches!(cause, volume::Error::Corrupt(_));
-        let policy = if is_damage {
-            self.settings.errors()
-        } else {
-            ErrorPolicy::CONTINUE
-        };
-        if is_half_done || (policy != ErrorPolicy::CONTINUE && self.is_writable()) {
-            self.journal.abort(error);
-        } else if !device.is_read_only() {
-            self.journal.record_error(error);
-        }
-        if policy == ErrorPolicy::PANIC {
-            device.panic();
-        }
-        error
-    }
-
-    /// Stops all I/O. The journal is left for the next mount to replay.
-    pub(super) fn stop_for_good(&self) {
-        // The journal first: once writeback fails, no commit may take its blocks for written.
-        if !self.journal.is_aborted() && !self.metadata.device.is_read_only() {
-            // JBD2 takes a shutdown for no error, and would forget an earlier one.
-            self.journal.abort(if self.journal.has_recorded_error() {
-                errno::corrupt()
+    let has_fine_times = geometry.inode_size() > Inode::BASE_SIZE;
+    let limits = Limits {
+        magic: Superblock::MAGIC,
+        uuid: superblock.uuid(),
+        max_file_size: geometry.max_file_size(),
+        max_links: MAX_LINKS,
+        seconds: (
+            Timestamp::MIN_SECONDS,
+            if has_fine_times {
+                Timestamp::MAX_SECONDS
             } else {
-                errno::shut_down()
-            });
-        }
-        if !self.shut_down.swap(true, SeqCst) {
-            pr_notice!("{}: shut down\n", self.metadata.device.name());
-        }
+                Timestamp::MAX_SHORT_SECONDS
+            },
+        ),
+        time_step: if has_fine_times { 1 } else { 1_000_000_000 },
+    };
+    let capacity = geometry
+        .blocks()
+        .short_len()
+        .saturating_sub(overhead(&geometry))
+        .saturating_sub(journal_blocks);
+    Ok((
+        Mount::new(journal, metadata, &superblock, capacity)?,
+        limits,
+    ))
+}
+
+/// Finds the root, and makes the volume writable if it should be.
+pub(super) fn start(superblock: &SuperBlock, read_only: bool) -> Result<InodeRef> {
+    let mount = superblock.driver();
+    let device = &mount.metadata.device;
+    let root = inode::iget(superblock, InodeNr::ROOT)?;
+    if root.file_type() != Some(FileType::Directory) || root.links() == 0 {
+        return Err(report(
+            device,
+            Corruption::InodeField(InodeNr::ROOT, "mode or link count").into(),
+        ));
     }
 
-    /// Makes transaction `tid`, and every data write that has completed, durable.
-    pub(super) fn make_durable(&self, tid: Tid) -> Result {
-        self.check_alive()?;
-        if self.journal.is_loaded()
-            && !self.journal.commit(tid)?
-            && self.is_writable()
-            && self.settings.has_barriers()
-        {
-            self.metadata.device.flush()?;
-        }
-        Ok(())
+    let (state, features) = mount.read(|metadata| {
+        Ok(volume::superblock::read(metadata, |found| {
+            (found.state(), found.features())
+        })?)
+    })?;
+    if state.contains(State::ERRORS)
+        || !state.contains(State::VALID)
+        || (mount.journal.is_loaded() && mount.journal.has_recorded_error())
+    {
+        pr_warn!(
+            "{}: the volume has errors or is unchecked; unmount it and run ffsck\n",
+            device.name()
+        );
     }
-
-    pub(super) fn sync_all(&self, wait: bool) -> Result {
-        if wait {
-            return self.make_durable(self.journal.newest());
-        }
-        self.journal.start_commit();
-        Ok(())
+    if !read_only {
+        make_writable(superblock)?;
+    } else if features.incompat.contains(Incompat::RECOVER)
+        && mount.journal.is_loaded()
+        && !device.is_read_only()
+        && features.barring_writes().is_empty()
+    {
+        // As on ext3, a read-only mount finishes the recovery. Whatever stops that has been
+        // logged, and is no reason to keep the user from reading.
+        let _ = make_writable(superblock);
+        let _ = mount.stop_writing();
     }
+    Ok(root)
+}
 
-    /// Marks the volume as in use, and lets handles start.
-    pub(super) fn start_writing(&self, is_mount: bool) -> Result {
-        if self.journal.is_aborted() {
-            if is_mount {
-                pr_err!(
-                    "{}: an error stopped it; unmount it and run ffsck\n",
-                    self.metadata.device.name()
-                );
-            }
-            return Err(EROFS);
-        }
-        let now = task::now();
-        self.mark(|superblock| {
-            superblock.set_incompat(superblock.incompat().with(Incompat::RECOVER));
-            if is_mount {
-                superblock.set_mount_count(superblock.mount_count().saturating_add(1));
-                superblock.set_time(SuperblockTime::Mounted, now);
-            }
-        })?;
-        self.writable.store(true, SeqCst);
-        Ok(())
+/// Lets the volume be written, and deals with the files that a crash left half deleted.
+pub(super) fn make_writable(superblock: &SuperBlock) -> Result {
+    let mount = superblock.driver();
+    let device = &mount.metadata.device;
+    if mount.is_writable() && !mount.journal.is_aborted() {
+        return Ok(());
     }
+    if !mount.journal.is_loaded() {
+        let reason = format_args!("only a read-only mount is possible with norecovery");
+        return Err(refuse(device, EINVAL, reason));
+    }
+    let features = mount.read(|metadata| {
+        Ok(volume::superblock::read(metadata, |found| {
+            found.features()
+        })?)
+    })?;
+    if !features.barring_writes().is_empty() {
+        let names = features.barring_writes().names();
+        return Err(refuse(
+            device,
+            EROFS,
+            format_args!("only a read-only mount is possible with: {names}"),
+        ));
+    }
+    mount.start_writing(true)?;
+    orphans::clean_up(superblock).inspect_err(|_| {
+        let _ = mount.stop_writing();
+    })
+}
 
-    /// Empties the journal and marks the volume as clean. After an abort it stays marked as in use.
-    pub(super) fn stop_writing(&self) -> Result {
-        if !self.gate.write(|()| self.writable.swap(false, SeqCst)) || self.journal.is_aborted() {
-            return Ok(());
-        }
-        let (volume, now) = (self.metadata.volume(), task::now());
-        let marked = self.journal.empty_then(|| {
-            self.mark(|superblock| {
-                superblock.set_incompat(superblock.incompat().without(Incompat::RECOVER));
-                superblock.set_free_blocks(volume.free_blocks());
-                superblock.set_free_inodes(volume.free_inodes());
-                superblock.set_time(SuperblockTime::Written, now);
-            })
+/// A copy of the superblock, read before the volume's block size is known.
+fn read_superblock(device: &Device) -> Result<KVec<u8>> {
+    let mut copy = KVec::from_elem(0, Superblock::SIZE, GFP_KERNEL)?;
+    let block_size = device.block_size() as usize;
+    let bytes = Superblock::OFFSET..Superblock::OFFSET + Superblock::SIZE;
+    if device.size() < bytes.end.max(block_size) as u64 {
+        return Err(refuse(
+            device,
+            EINVAL,
+            format_args!("too small to hold a volume"),
+        ));
+    }
+    for (piece, start) in copy.chunks_mut(block_size).zip(bytes.step_by(block_size)) {
+        let (block, offset) = start
+            .checked_div(block_size)
+            .zip(start.checked_rem(block_size))
+            .ok_or(EINVAL)?;
+        device.read(BlockNr(block as u64))?.with_bytes(|bytes| {
+            piece
+                .iter_mut()
+                .zip(bytes.iter().skip(offset))
+                .for_each(|(to, from)| *to = *from);
         });
-        marked.inspect_err(|error| self.journal.abort(*error))
     }
+    Ok(copy)
+}
 
-    /// Changes the superblock while the journal is empty, and moves the journal's error to it.
-    fn mark(&self, change: impl FnOnce(&mut Superblock<&mut [u8]>)) -> Result {
-        let (has_error, now) = (self.journal.has_recorded_error(), task::now());
-        self.read(|metadata| {
-            Ok(metadata.write_superblock(|superblock| {
-                change(superblock);
-                if has_error {
-                    superblock.record_error(now);
-                }
-            })?)
-        })?;
-        if has_error {
-            self.journal.clear_recorded_error();
-        }
+fn check_superblock(device: &Device, superblock: &Superblock<&[u8]>) -> Result<Volume> {
+    if superblock.magic() != Superblock::MAGIC {
+        return Err(refuse(
+            device,
+            EINVAL,
+            format_args!("not a rext3 or ext3 volume"),
+        ));
+    }
+    if !superblock.csum_verify(sys::crc32c) {
+        return Err(report(device, Corruption::Superblock.into()));
+    }
+    let volume = Volume::new(superblock, sys::crc32c)
+        .map_err(|defect| refuse(device, EINVAL, format_args!("{defect}")))?;
+    let (needed, size) = (volume.geometry().size_in_bytes(), device.size());
+    if needed > size {
+        return Err(refuse(
+            device,
+            EINVAL,
+            format_args!("the volume has {needed} bytes, but the device only {size}"),
+        ));
+    }
+    if !superblock.compat().contains(Compat::HAS_JOURNAL)
+        || superblock.journal_inode() == InodeNr::NONE
+    {
+        return Err(refuse(
+            device,
+            EINVAL,
+            format_args!("the volume has no internal journal"),
+        ));
+    }
+    Ok(volume)
+}
+
+fn may_replay(device: &Device, superblock: &Superblock<&[u8]>) -> Result {
+    let features = superblock.features();
+    if !features.incompat.contains(Incompat::RECOVER) {
+        let reason = format_args!("the volume is marked clean, but its journal is not empty");
+        Err(refuse(device, errno::corrupt(), reason))
+    } else if device.is_read_only() || !features.barring_writes().is_empty() {
+        Err(refuse(
+            device,
+            EROFS,
+            format_args!("the journal needs a replay, but the volume cannot be written; ro,norecovery skips it"),
+        ))
+    } else {
+        pr_info!("{}: replaying the journal\n", device.name());
         Ok(())
     }
+}
 
-    pub(super) fn usage(&self) -> Statistics {
-        let volume = self.metadata.volume();
-        Statistics {
-            blocks: self.capacity,
-            free_blocks: volume.free_blocks(),
-            available_blocks: volume.available_blocks(),
-            inodes: self.geometry().inode_count(),
-            free_inodes: volume.free_inodes(),
-            max_name: dir::MAX_NAME as u8,
+/// Where the journal lies. Its inode and map never change, so they are sound before the replay.
+fn journal_runs(metadata: &Metadata, number: InodeNr) -> Result<KVVec<JournalRun>> {
+    let fail = |error| report(&metadata.device, error);
+    let (file, len) = open_journal_file(metadata, number).map_err(fail)?;
+    let mut runs = KVVec::<JournalRun>::new();
+    let mut first = 0;
+    while first < len {
+        let extent = file.lookup(metadata, FileBlock(first.into()), len.saturating_sub(first));
+        let Extent::Mapped(blocks) = extent.map_err(fail)? else {
+            return Err(fail(Corruption::Hole(number).into()));
+        };
+        match runs.last_mut() {
+            Some(last) if last.blocks.end == blocks.start => last.blocks.end = blocks.end,
+            _ => runs.push(JournalRun { first, blocks }, GFP_KERNEL)?,
         }
+        first = first.saturating_add(blocks.short_len());
     }
+    Ok(runs)
+}
+
+/// The journal's file, and its length in blocks.
+fn open_journal_file(metadata: &Metadata, number: InodeNr) -> volume::Result<(File, u32)> {
+    let geometry = metadata.geometry();
+    let place = geometry
+        .inode_place(number)
+        .filter(|_| !geometry.is_nameable(number));
+    groups::load_one(
+        metadata,
+        place.ok_or(Corruption::InodeNumber(number))?.group,
+    )?;
+    let file = File::open(metadata, number)?;
+    let len = inodes::read(metadata, number, |inode| inode.i_size())? >> geometry.block_shift();
+    let most = MAX_JOURNAL_BLOCKS.min(geometry.blocks().len());
+    if file.file_type() != FileType::Regular || !(journal::MIN_BLOCKS.into()..=most).contains(&len)
+    {
+        return Err(Corruption::InodeField(number, "mode or size for a journal").into());
+    }
+    Ok((file, len as u32))
+}
+
+/// The blocks that superblocks, descriptors, bitmaps and inode tables take.
+fn overhead(geometry: &Geometry) -> u32 {
+    let tables = match geometry.flavour() {
+        Flavour::Rext3 => 0,
+        Flavour::Plain => geometry.inode_table_blocks().saturating_add(2),
+    };
+    let fixed = geometry
+        .groups()
+        .flat_map(|group| geometry.fixed_blocks(group))
+        .map(|range| range.short_len());
+    fixed.fold(
+        tables.saturating_mul(geometry.group_count()),
+        u32::saturating_add,
+    )
 }

@@ -7,8 +7,8 @@ use rext3_format::{FileType, InodeNr};
 use rext3_volume::{self as volume, orphans, Corruption};
 
 use super::metadata::Txn;
-use super::mount::Outcome;
-use super::{node, resize, SuperBlock};
+use super::superblock::Outcome;
+use super::{inode, truncate, SuperBlock};
 
 /// For each orphan, the one that leads to it on disk, or `None` for the head.
 type Predecessors = RBTree<InodeNr, Option<InodeNr>>;
@@ -69,13 +69,13 @@ pub(super) fn clean_up(superblock: &SuperBlock) -> Result {
         if mount.orphans.contains(number) {
             break;
         }
-        let inode = node::load(superblock, number)?;
+        let inode = inode::iget(superblock, number)?;
         // Allocated first: reclaim may start a handle, and the list's lock is taken inside those.
         let head = RBTreeNode::new(number, None, GFP_KERNEL)?;
         mount.orphans.0.lock().insert(head);
         let cleaned = inode.with_lock(|inode| match inode.file_type() {
-            _ if inode.links() == 0 => resize::delete(inode),
-            Some(FileType::Regular) => resize::finish_truncation(inode),
+            _ if inode.links() == 0 => truncate::delete(inode),
+            Some(FileType::Regular) => truncate::truncate_orphan(inode),
             _ => mount.change(volume::cost::ORPHAN, |txn| {
                 Ok(mount.orphans.remove(txn, number)?)
             }),

@@ -9,10 +9,10 @@ use rext3_volume::{self as volume, File};
 
 use super::create::{Draft, UNNAMED};
 use super::metadata::Txn;
-use super::mount::Outcome;
-use super::namespace::{check_removable, drop_name, drop_subdirectory, type_of, UNLINK};
+use super::namei::{check_removable, drop_name, drop_subdirectory, type_of, UNLINK};
+use super::superblock::Outcome;
 use super::{Inode, Locked, Mount};
-use crate::sys::{NewFile, Rename, Vacancy};
+use crate::sys::{NewFile, Rename, RenameKind};
 
 /// A moved file's `..` and inode.
 const MOVE: Cost = cost::EDIT_ENTRY.and(cost::UPDATE_INODE);
@@ -37,13 +37,13 @@ pub(super) fn rename(rename: &Rename<'_, Mount>) -> Result {
         Ok(new_dir.save(txn)?)
     };
 
-    match &rename.vacancy {
-        Vacancy::Remove => mount.change_with_space(RENAME, |txn| {
+    match &rename.kind {
+        RenameKind::Plain => mount.change_with_space(RENAME, |txn| {
             take_new_name(txn, rename)?;
-            old_dir.change_entries(txn, |entries| entries.remove(txn, old_name, number))?;
+            old_dir.change_dirents(txn, |entries| entries.remove(txn, old_name, number))?;
             finish(txn)
         })?,
-        Vacancy::Whiteout(creator) => {
+        RenameKind::Whiteout(creator) => {
             let mut whiteout = Draft::new(old_dir, creator, NewFile::Special(DeviceNr::default()))?;
             mount.change_with_space(RENAME.and(UNNAMED), |txn| {
                 whiteout.make(txn, 1, |_| take_new_name(txn, rename))?;
@@ -51,7 +51,7 @@ pub(super) fn rename(rename: &Rename<'_, Mount>) -> Result {
                 finish(txn)
             })?;
         }
-        Vacancy::Exchange(other) => {
+        RenameKind::Exchange(other) => {
             mount.change(RENAME, |txn| {
                 retarget(txn, new_dir, new_name, other, inode)?;
                 retarget(txn, old_dir, old_name, inode, other)?;
@@ -60,8 +60,8 @@ pub(super) fn rename(rename: &Rename<'_, Mount>) -> Result {
             })?;
         }
     }
-    old_dir.sync_entries_if_asked()?;
-    new_dir.sync_entries_if_asked()
+    old_dir.dirsync_if_asked()?;
+    new_dir.dirsync_if_asked()
 }
 
 fn take_new_name(txn: &Txn<'_>, rename: &Rename<'_, Mount>) -> Outcome {
@@ -76,14 +76,14 @@ fn take_new_name(txn: &Txn<'_>, rename: &Rename<'_, Mount>) -> Outcome {
         return Ok(retarget(txn, new_dir, new_name, replaced, inode)?);
     }
     let file_type = type_of(inode)?;
-    Ok(new_dir.change_entries(txn, |entries| {
+    Ok(new_dir.change_dirents(txn, |entries| {
         entries.insert(txn, new_name, inode.number(), file_type)
     })?)
 }
 
 fn retarget(txn: &Txn<'_>, dir: &Locked, name: &[u8], old: &Inode, new: &Inode) -> volume::Result {
     let file_type = type_of(new)?;
-    dir.change_entries(txn, |entries| {
+    dir.change_dirents(txn, |entries| {
         entries.retarget(txn, name, old.number(), new.number(), file_type)
     })
 }
@@ -100,6 +100,6 @@ fn moved(txn: &Txn<'_>, inode: &Inode, from: &Locked, to: &Locked) -> volume::Re
             to.add_link();
         }
     }
-    inode.mark_changed();
+    inode.update_ctime();
     inode.save(txn)
 }

@@ -16,7 +16,7 @@ const BYTES_LOCK: i32 = c::jbd_state_bits_BH_JBDPrivateStart as i32;
 ///
 /// # Invariants
 ///
-/// The superblock has its device open. A `Device` is only given to [`super::Driver::open`], to be
+/// The superblock has its device open. A `Device` is only given to [`super::Driver::read_super`], to be
 /// kept in the driver's state for the mount, which is dropped before the device is closed.
 pub(crate) struct Device(NonNull<c::super_block>);
 

@@ -97,7 +97,7 @@ unsafe extern "C" fn fill_super<D: Driver>(
 unsafe fn mount<D: Driver>(raw: *mut c::super_block, options: &D::Options) -> Result {
     // SAFETY: The driver's state is dropped below or in `put_super`, while the device is open.
     let device = unsafe { Device::new(NonNull::new(raw).ok_or(EINVAL)?) };
-    let (driver, limits) = D::open(device, options)?;
+    let (driver, limits) = D::read_super(device, options)?;
     let driver = KBox::new(driver, GFP_KERNEL)?;
     let Limits {
         magic,

@@ -8,8 +8,8 @@ use rext3_format::xattr::Name;
 use rext3_format::{DeviceNr, InodeFlags, Owner, Timestamp};
 
 use super::{
-    AttributeChange, Creator, Device, Folio, Inode, InodeRef, Listing, Locked, LockedFolio,
-    NewInode, Source, SuperBlock, XattrChange,
+    Creator, Device, DirContext, Folio, Iattr, Inode, InodeRef, Locked, LockedFolio, NewInode,
+    Source, SuperBlock, XattrChange,
 };
 
 /// What a mounted volume can hold.
@@ -25,7 +25,7 @@ pub(crate) struct Limits {
 }
 
 /// The answer to `statfs(2)`.
-pub(crate) struct Statistics {
+pub(crate) struct Statfs {
     pub(crate) blocks: u32,
     pub(crate) free_blocks: u32,
     pub(crate) available_blocks: u32,
@@ -70,13 +70,13 @@ pub(crate) struct Rename<'a, D: Driver> {
     pub(crate) new_name: &'a [u8],
     /// The file that has the new name now, and will lose it.
     pub(crate) replaced: Option<&'a Locked<D>>,
-    pub(crate) vacancy: Vacancy<'a, D>,
+    pub(crate) kind: RenameKind<'a, D>,
 }
 
-/// What becomes of the old name in a [`Rename`].
-pub(crate) enum Vacancy<'a, D: Driver> {
+/// The flag of a [`Rename`], which says what becomes of the old name.
+pub(crate) enum RenameKind<'a, D: Driver> {
     /// It goes.
-    Remove,
+    Plain,
     /// It passes to the file that had the new name.
     Exchange(&'a Inode<D>),
     /// It passes to a new whiteout, for overlayfs.
@@ -91,7 +91,7 @@ pub(crate) trait Driver: Sized + Send + Sync + 'static {
     const INODE_CACHE: &'static CStr;
 
     /// What the file system keeps beside each VFS inode.
-    type Node: Send + Sync;
+    type InodeInfo: Send + Sync;
 
     /// The options of a mount or a remount.
     type Options: Default;
@@ -106,18 +106,18 @@ pub(crate) trait Driver: Sized + Send + Sync + 'static {
     fn has_acls(&self) -> bool;
 
     /// The state of an inode that stands for no file yet.
-    fn new_node() -> impl PinInit<Self::Node>;
+    fn new_info() -> impl PinInit<Self::InodeInfo>;
 
     /// Reads the volume on `device`.
-    fn open(device: Device, options: &Self::Options) -> Result<(Self, Limits)>;
+    fn read_super(device: Device, options: &Self::Options) -> Result<(Self, Limits)>;
     /// Finishes mounting, now that inodes can be had, and returns the root.
     fn start(superblock: &SuperBlock<Self>, read_only: bool) -> Result<InodeRef<Self>>;
     /// Remounts. It is also called to make the volume read-only before it is unmounted.
     fn set_read_only(superblock: &SuperBlock<Self>, read_only: bool) -> Result;
     /// Starts making all metadata durable, and with `wait` finishes.
-    fn sync(&self, wait: bool) -> Result;
+    fn sync_fs(&self, wait: bool) -> Result;
     /// How full the volume is.
-    fn statistics(&self) -> Statistics;
+    fn statfs(&self) -> Statfs;
     /// Makes the device hold a clean volume. The VFS has stopped all changes.
     fn freeze(&self) -> Result;
     /// Undoes [`Self::freeze`].
@@ -141,21 +141,21 @@ pub(crate) trait Driver: Sized + Send + Sync + 'static {
     ) -> Result<Option<InodeRef<Self>>>;
 
     /// The VFS has changed the attributes of `inode`.
-    fn attributes_changed(inode: &Inode<Self>);
+    fn dirty_inode(inode: &Inode<Self>);
     /// Makes the metadata of `inode`, and all writes that have completed, durable.
     /// With `data_only`, changes that reading the data does not need may be left.
     fn sync_inode(inode: &Inode<Self>, data_only: bool) -> Result;
     /// The last user of an inode with no links has gone. Its page cache is empty.
     fn delete(inode: &Locked<Self>);
     /// `chmod(2)`, `chown(2)`, `utimensat(2)` and `truncate(2)`, once permitted.
-    fn change_attributes(inode: &Locked<Self>, change: &AttributeChange<'_, Self>) -> Result;
+    fn setattr(inode: &Locked<Self>, change: &Iattr<'_, Self>) -> Result;
 
     /// What the VFS does not keep of `inode`.
     fn details(inode: &Inode<Self>) -> Result<Details>;
     /// `chattr(1)`, once permitted.
-    fn set_flags(inode: &Locked<Self>, flags: InodeFlags) -> Result;
+    fn fileattr_set(inode: &Locked<Self>, flags: InodeFlags) -> Result;
     /// The length of an extended attribute, if there is one. As much as fits goes to `buffer`.
-    fn xattr(inode: &Inode<Self>, name: Name<'_>, buffer: &mut [u8]) -> Result<Option<usize>>;
+    fn get_xattr(inode: &Inode<Self>, name: Name<'_>, buffer: &mut [u8]) -> Result<Option<usize>>;
     /// Shows `visit`, which does not sleep, the name of each extended attribute.
     fn list_xattrs(inode: &Inode<Self>, visit: impl FnMut(Name<'_>)) -> Result;
     /// Sets or removes an extended attribute, once permitted.
@@ -163,8 +163,8 @@ pub(crate) trait Driver: Sized + Send + Sync + 'static {
 
     /// The file called `name` in `dir`.
     fn lookup(dir: &Inode<Self>, name: &[u8]) -> Result<Option<InodeRef<Self>>>;
-    /// Reads entries of `dir` into `listing`.
-    fn list(dir: &Inode<Self>, listing: &mut Listing<'_>) -> Result;
+    /// Reads entries of `dir` into `context`.
+    fn readdir(dir: &Inode<Self>, context: &mut DirContext<'_>) -> Result;
     /// Makes a file called `name` in `dir`.
     fn create(
         dir: &Locked<Self>,
@@ -173,7 +173,7 @@ pub(crate) trait Driver: Sized + Send + Sync + 'static {
         file: NewFile<'_>,
     ) -> Result<NewInode<Self>>;
     /// Makes a regular file with no name.
-    fn create_unnamed(dir: &Inode<Self>, creator: &Creator<'_>) -> Result<NewInode<Self>>;
+    fn tmpfile(dir: &Inode<Self>, creator: &Creator<'_>) -> Result<NewInode<Self>>;
     /// Gives `inode` another name.
     fn link(dir: &Locked<Self>, name: &[u8], inode: &Locked<Self>) -> Result;
     /// Removes a name of `inode`, which may be a directory.
@@ -188,12 +188,8 @@ pub(crate) trait Driver: Sized + Send + Sync + 'static {
     /// Takes some of `source`, or fails. It is called again while any is left.
     fn write(inode: &Locked<Self>, source: &mut Source<'_, Self>) -> Result;
     /// Makes `bytes` of a regular file a hole.
-    fn punch(inode: &Locked<Self>, bytes: Range<u64>) -> Result;
+    fn punch_hole(inode: &Locked<Self>, bytes: Range<u64>) -> Result;
     /// Gives storage to the page at byte `start`, which is about to be written through a mapping,
     /// and returns its `folio` locked; or `None`, if it is no longer part of the file.
-    fn prepare_mapped_write(
-        inode: &Inode<Self>,
-        folio: &Folio,
-        start: u64,
-    ) -> Result<Option<LockedFolio>>;
+    fn page_mkwrite(inode: &Inode<Self>, folio: &Folio, start: u64) -> Result<Option<LockedFolio>>;
 }

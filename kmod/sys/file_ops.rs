@@ -18,8 +18,7 @@ use kernel::prelude::*;
 use rext3_format::{FileType, InodeNr};
 
 use super::{
-    c, control_ops, errno, io_ops, loff, mapping_ops, position, status, Driver, Folio, Inode,
-    Locked,
+    c, errno, io_ops, ioctl_ops, loff, mapping_ops, position, status, Driver, Folio, Inode, Locked,
 };
 
 pub(super) struct Tables<D>(PhantomData<D>);
@@ -28,7 +27,7 @@ pub(super) struct Tables<D>(PhantomData<D>);
 impl<D: Driver> Tables<D> {
     const COMMON: &'static c::file_operations = &c::file_operations {
         fsync: Some(fsync::<D>),
-        unlocked_ioctl: Some(control_ops::ioctl::<D>),
+        unlocked_ioctl: Some(ioctl_ops::ioctl::<D>),
         #[cfg(CONFIG_COMPAT)]
         compat_ioctl: Some(c::compat_ptr_ioctl),
         // SAFETY: All zeros is a table with no operations.
@@ -64,13 +63,13 @@ impl<D: Driver> Tables<D> {
 }
 
 /// A reader's place in a directory, and the buffer that its entries go to.
-pub(crate) struct Listing<'a> {
+pub(crate) struct DirContext<'a> {
     context: *mut c::dir_context,
     end: u64,
     _call: PhantomData<&'a mut ()>,
 }
 
-impl Listing<'_> {
+impl DirContext<'_> {
     /// Where the reader is. A user can set it to anything.
     pub(crate) fn position(&self) -> u64 {
         // SAFETY: The context is ours during `iterate`.
@@ -121,9 +120,9 @@ unsafe extern "C" fn iterate<D: Driver>(file: *mut c::file, context: *mut c::dir
             position(directory_end(file)),
         )
     };
-    status(D::list(
+    status(D::readdir(
         dir,
-        &mut Listing {
+        &mut DirContext {
             context,
             end,
             _call: PhantomData,
@@ -212,7 +211,7 @@ unsafe extern "C" fn fallocate<D: Driver>(
         let inode = (*file).f_inode;
         c::rext3_inode_lock(inode);
         let punched = to_result(c::file_modified(file))
-            .and_then(|()| D::punch(Locked::from_raw(inode), bytes));
+            .and_then(|()| D::punch_hole(Locked::from_raw(inode), bytes));
         c::rext3_inode_unlock(inode);
         punched
     }) as isize
@@ -269,11 +268,8 @@ unsafe extern "C" fn page_mkwrite<D: Driver>(fault: *mut c::vm_fault) -> c::vm_f
         c::rext3_sb_start_pagefault(inode.superblock().raw());
         c::file_update_time(file);
         c::down_read(invalidate_lock);
-        let outcome = match D::prepare_mapped_write(
-            inode,
-            &folio,
-            position(c::rext3_fault_position(fault)),
-        ) {
+        let outcome = match D::page_mkwrite(inode, &folio, position(c::rext3_fault_position(fault)))
+        {
             Ok(Some(locked)) => {
                 locked.mark_dirty();
                 locked.hand_over_lock();

@@ -149,7 +149,7 @@ impl<D: Driver> Locked<D> {
     }
 
     /// Runs `work` while no folio can be added to the cache or made writable through a mapping.
-    pub(crate) fn with_cache_frozen<R>(&self, work: impl FnOnce() -> R) -> R {
+    pub(crate) fn with_invalidate_lock<R>(&self, work: impl FnOnce() -> R) -> R {
         // SAFETY: The inode is live, and the lock is dropped again.
         unsafe {
             let lock = addr_of_mut!((*self.mapping()).invalidate_lock);
@@ -161,7 +161,7 @@ impl<D: Driver> Locked<D> {
     }
 
     /// Waits for the direct reads and writes that are in flight. The lock keeps new ones away.
-    pub(crate) fn wait_for_direct_io(&self) {
+    pub(crate) fn inode_dio_wait(&self) {
         // SAFETY: The inode is live and locked.
         unsafe { c::inode_dio_wait(self.raw()) };
     }
@@ -179,7 +179,7 @@ impl<D: Driver> Locked<D> {
     }
 
     /// Drops the cache of `bytes`, which must not be empty, or zeroes it where a folio has more.
-    pub(crate) fn drop_cache(&self, bytes: Range<u64>) {
+    pub(crate) fn truncate_pagecache_range(&self, bytes: Range<u64>) {
         // SAFETY: The inode is live and locked.
         unsafe {
             c::truncate_pagecache_range(
@@ -191,17 +191,21 @@ impl<D: Driver> Locked<D> {
     }
 
     /// Drops the cache beyond the size, and waits for its writeback. No folio may be locked.
-    pub(crate) fn trim_cache(&self) {
+    pub(crate) fn truncate_pagecache(&self) {
         // SAFETY: The inode is live and locked.
-        unsafe { c::truncate_pagecache(self.raw(), loff(self.size())) };
+        unsafe { c::truncate_pagecache(self.raw(), loff(self.i_size())) };
     }
 
     /// Notes that the file has grown by the hole `gap`. With blocks smaller than a page, a mapping
     /// of the old last page must fault again, to give them storage. No folio may be locked.
-    pub(crate) fn note_gap(&self, gap: Range<u64>) {
+    pub(crate) fn pagecache_isize_extended(&self, gap: Range<u64>) {
         // SAFETY: The inode is live and locked, and the end is within its size.
         unsafe {
-            c::pagecache_isize_extended(self.raw(), loff(gap.start), loff(gap.end.min(self.size())))
+            c::pagecache_isize_extended(
+                self.raw(),
+                loff(gap.start),
+                loff(gap.end.min(self.i_size())),
+            )
         };
     }
 }

@@ -16,7 +16,7 @@ pub(crate) enum Access {
     /// Nothing.
     Plain,
     /// It gives the block its checksum, once a commit.
-    Sealed,
+    Checksummed,
     /// It keeps a copy of the block as last committed. See [`Buffer::with_committed`].
     Undoable,
 }
@@ -174,7 +174,7 @@ impl<'a> Handle<'a> {
     ///
     /// JBD2 must have given this handle access to the buffer.
     unsafe fn set_triggers(&self, buffer: &Buffer<'_>, access: Access) {
-        if access == Access::Sealed {
+        if access == Access::Checksummed {
             // SAFETY: The access keeps the buffer in the journal, which the triggers outlive.
             unsafe { c::jbd2_journal_set_triggers(buffer.raw(), self.journal.triggers()) };
         }

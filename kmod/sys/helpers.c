@@ -136,7 +136,7 @@ bool rext3_dir_emit(struct dir_context *context, const char *name, int len, u64 
 bool rext3_wants_32_bit_positions(struct file *file) { return (file->f_mode & FMODE_32BITHASH) || (!(file->f_mode & FMODE_64BITHASH) && in_compat_syscall()); }
 int rext3_finish_open_simple(struct file *file) { return finish_open_simple(file, 0); }
 
-/* Attributes */
+/* Flags, xattrs and ACLs */
 bool rext3_fileattr_has_fsx(struct fileattr *attributes) { return fileattr_has_fsx(attributes); }
 bool rext3_sees_trusted_xattrs(void) { return ns_capable_noaudit(&init_user_ns, CAP_SYS_ADMIN); }
 void rext3_posix_acl_release(struct posix_acl *acl) { posix_acl_release(acl); }

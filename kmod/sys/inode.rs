@@ -13,7 +13,7 @@ use super::{c, loff, position, Driver, Journal, SuperBlock};
 
 /// What `stat(2)` shows of an inode, and the VFS keeps.
 #[derive(Clone, Copy)]
-pub(crate) struct Attributes {
+pub(crate) struct Stat {
     pub(crate) mode: Mode,
     pub(crate) uid: u32,
     pub(crate) gid: u32,
@@ -33,13 +33,13 @@ pub(crate) struct Inode<D: Driver> {
     ordered: Opaque<c::jbd2_inode>,
     /// The journal whose lists `ordered` may be on, or null.
     journal: AtomicPtr<c::journal_t>,
-    node: D::Node,
+    info: D::InodeInfo,
 }
 
 impl<D: Driver> Inode<D> {
     /// # Safety
     ///
-    /// `slot` must be valid for writes, and stay where it is until [`Self::drop_node`].
+    /// `slot` must be valid for writes, and stay where it is until [`Self::drop_info`].
     pub(super) unsafe fn init(slot: *mut Self) {
         // SAFETY: The caller vouches for `slot`, and each field is written once.
         unsafe {
@@ -47,16 +47,16 @@ impl<D: Driver> Inode<D> {
             c::inode_init_once(vfs);
             c::jbd2_journal_init_jbd_inode(Opaque::raw_get(addr_of!((*slot).ordered)), vfs);
             addr_of_mut!((*slot).journal).write(AtomicPtr::new(null_mut()));
-            let Ok(()) = D::new_node().__pinned_init(addr_of_mut!((*slot).node));
+            let Ok(()) = D::new_info().__pinned_init(addr_of_mut!((*slot).info));
         }
     }
 
     /// # Safety
     ///
-    /// `this` must have been through [`Self::init`], and its node must not be used again.
-    pub(super) unsafe fn drop_node(this: *mut Self) {
+    /// `this` must have been through [`Self::init`], and its info must not be used again.
+    pub(super) unsafe fn drop_info(this: *mut Self) {
         // SAFETY: By the caller's promise.
-        unsafe { addr_of_mut!((*this).node).drop_in_place() };
+        unsafe { addr_of_mut!((*this).info).drop_in_place() };
     }
 
     /// # Safety
@@ -77,8 +77,8 @@ impl<D: Driver> Inode<D> {
     }
 
     /// The driver's state for the inode.
-    pub(crate) fn node(&self) -> &D::Node {
-        &self.node
+    pub(crate) fn info(&self) -> &D::InodeInfo {
+        &self.info
     }
 
     /// The mount that the inode belongs to.
@@ -112,25 +112,25 @@ impl<D: Driver> Inode<D> {
     }
 
     /// Its size in bytes.
-    pub(crate) fn size(&self) -> u64 {
+    pub(crate) fn i_size(&self) -> u64 {
         // SAFETY: The inode is live.
         position(unsafe { c::rext3_i_size_read(self.raw()) })
     }
 
     /// All its attributes. This does not sleep.
-    pub(crate) fn attributes(&self) -> Attributes {
+    pub(crate) fn stat(&self) -> Stat {
         let time = |time: c::timespec64| Timestamp {
             seconds: time.tv_sec,
             nanoseconds: time.tv_nsec as u32,
         };
         // SAFETY: The inode is live, and these only read it.
         unsafe {
-            Attributes {
+            Stat {
                 mode: self.mode(),
                 uid: c::rext3_i_uid_read(self.raw()),
                 gid: c::rext3_i_gid_read(self.raw()),
                 links: self.links(),
-                size: self.size(),
+                size: self.i_size(),
                 accessed: time(c::rext3_inode_get_atime(self.raw())),
                 modified: time(c::rext3_inode_get_mtime(self.raw())),
                 changed: time(c::rext3_inode_get_ctime(self.raw())),
@@ -150,14 +150,14 @@ impl<D: Driver> Inode<D> {
     }
 
     /// Sets the change time to now.
-    pub(crate) fn mark_changed(&self) {
+    pub(crate) fn update_ctime(&self) {
         // SAFETY: The inode is live. The kernel sets times without a lock too.
         unsafe { c::inode_set_ctime_current(self.raw()) };
     }
 
     /// Sets the change and modification times to now.
-    pub(crate) fn mark_modified(&self) {
-        // SAFETY: As in `mark_changed`.
+    pub(crate) fn update_mtime(&self) {
+        // SAFETY: As in `update_ctime`.
         unsafe { c::rext3_inode_set_mtime(self.raw(), c::inode_set_ctime_current(self.raw())) };
     }
 
@@ -190,7 +190,7 @@ impl<D: Driver> Inode<D> {
 
     /// Starts writing what a commit in progress needs of the data from `size` on. It must come
     /// before that data is dropped: after a crash the file could still have those blocks.
-    pub(crate) fn write_committing_data(&self, size: u64) {
+    pub(crate) fn begin_ordered_truncate(&self, size: u64) {
         if let Some(journal) = NonNull::new(self.journal.load(Relaxed)) {
             // SAFETY: The journal outlives the inode. On failure it aborts itself.
             unsafe {
@@ -261,7 +261,7 @@ impl<D: Driver> Locked<D> {
     }
 
     /// Sets the size, and leaves the page cache as it is.
-    pub(crate) fn set_size(&self, size: u64) {
+    pub(crate) fn set_i_size(&self, size: u64) {
         // SAFETY: The inode is live and locked.
         unsafe { c::rext3_i_size_write(self.raw(), loff(size)) };
     }

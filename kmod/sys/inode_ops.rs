@@ -19,8 +19,8 @@ use kernel::prelude::*;
 use rext3_format::{DeviceNr, FileType, Mode};
 
 use super::{
-    c, control_ops, mapping_ops, position, status, xattr_ops, Driver, Inode, InodeRef, Locked,
-    NewFile, Rename, Vacancy,
+    c, ioctl_ops, mapping_ops, position, status, xattr_ops, Driver, Inode, InodeRef, Locked,
+    NewFile, Rename, RenameKind,
 };
 
 pub(super) struct Tables<D>(PhantomData<D>);
@@ -28,7 +28,7 @@ pub(super) struct Tables<D>(PhantomData<D>);
 impl<D: Driver> Tables<D> {
     pub(super) const OTHER: &'static c::inode_operations = &c::inode_operations {
         setattr: Some(setattr::<D>),
-        getattr: Some(control_ops::getattr::<D>),
+        getattr: Some(ioctl_ops::getattr::<D>),
         listxattr: Some(xattr_ops::list::<D>),
         get_inode_acl: Some(xattr_ops::get_acl::<D>),
         set_acl: Some(xattr_ops::set_acl::<D>),
@@ -37,8 +37,8 @@ impl<D: Driver> Tables<D> {
     };
 
     const WITH_FLAGS: &'static c::inode_operations = &c::inode_operations {
-        fileattr_get: Some(control_ops::get_flags::<D>),
-        fileattr_set: Some(control_ops::set_flags::<D>),
+        fileattr_get: Some(ioctl_ops::fileattr_get::<D>),
+        fileattr_set: Some(ioctl_ops::fileattr_set::<D>),
         ..*Self::OTHER
     };
 
@@ -93,13 +93,13 @@ impl Creator<'_> {
 }
 
 /// A permitted change to the attributes of a locked inode.
-pub(crate) struct AttributeChange<'a, D: Driver> {
+pub(crate) struct Iattr<'a, D: Driver> {
     inode: &'a Locked<D>,
     idmap: *mut c::mnt_idmap,
     request: &'a c::iattr,
 }
 
-impl<D: Driver> AttributeChange<'_, D> {
+impl<D: Driver> Iattr<'_, D> {
     /// The size asked for, if one is.
     pub(crate) fn size(&self) -> Option<u64> {
         (self.request.ia_valid & c::ATTR_SIZE != 0).then(|| position(self.request.ia_size))
@@ -250,7 +250,7 @@ unsafe extern "C" fn tmpfile<D: Driver>(
     };
     // SAFETY: The directory is held, and the file's dentry is a new one that no one else can see.
     status(unsafe {
-        D::create_unnamed(Inode::from_raw(dir), &creator).and_then(|inode| {
+        D::tmpfile(Inode::from_raw(dir), &creator).and_then(|inode| {
             c::d_mark_tmpfile(file, inode.raw());
             inode.instantiate((*file).f_path.dentry)?;
             to_result(c::rext3_finish_open_simple(file))
@@ -297,10 +297,10 @@ unsafe extern "C" fn rename<D: Driver>(
     // SAFETY: Both directories are locked, and so is a file that is replaced.
     let rename = unsafe {
         // The VFS has seen to `RENAME_NOREPLACE` already.
-        let vacancy = match flags & !c::RENAME_NOREPLACE {
-            0 => Vacancy::Remove,
-            c::RENAME_EXCHANGE => Vacancy::Exchange(Inode::from_raw((*new).d_inode)),
-            c::RENAME_WHITEOUT => Vacancy::Whiteout(Creator {
+        let kind = match flags & !c::RENAME_NOREPLACE {
+            0 => RenameKind::Plain,
+            c::RENAME_EXCHANGE => RenameKind::Exchange(Inode::from_raw((*new).d_inode)),
+            c::RENAME_WHITEOUT => RenameKind::Whiteout(Creator {
                 idmap,
                 mode: Mode::new(FileType::CharDevice, 0).0,
                 name: addr_of!((*old).d_name),
@@ -309,7 +309,7 @@ unsafe extern "C" fn rename<D: Driver>(
             _ => return EINVAL.to_errno(),
         };
         let replaced = (*new).d_inode;
-        let is_replaced = !replaced.is_null() && !matches!(vacancy, Vacancy::Exchange(_));
+        let is_replaced = !replaced.is_null() && !matches!(kind, RenameKind::Exchange(_));
         Rename {
             inode: Inode::from_raw((*old).d_inode),
             old_dir: Locked::from_raw(old_dir),
@@ -317,7 +317,7 @@ unsafe extern "C" fn rename<D: Driver>(
             new_dir: Locked::from_raw(new_dir),
             new_name: name(new),
             replaced: is_replaced.then(|| Locked::from_raw(replaced)),
-            vacancy,
+            kind,
         }
     };
     status(D::rename(&rename))
@@ -334,9 +334,9 @@ unsafe extern "C" fn setattr<D: Driver>(
         inode.check_mutable()?;
         to_result(c::setattr_prepare(idmap, dentry, request))?;
         let request = &*request;
-        D::change_attributes(
+        D::setattr(
             inode,
-            &AttributeChange {
+            &Iattr {
                 inode,
                 idmap,
                 request,

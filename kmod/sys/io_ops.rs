@@ -27,7 +27,7 @@ pub(super) unsafe extern "C" fn read_iter<D: Driver>(
     to: *mut c::iov_iter,
 ) -> isize {
     // SAFETY: The request's file is open and holds its inode. The lock keeps its blocks from being
-    // freed until the request has been counted, and `wait_for_direct_io` then waits for it.
+    // freed until the request has been counted, and `inode_dio_wait` then waits for it.
     unsafe {
         let file = (*request).ki_filp;
         let inode = Inode::<D>::from_raw((*file).f_inode);
@@ -145,7 +145,7 @@ unsafe fn write<D: Driver>(
         }
         // Only the cache can order new blocks' contents before the commit. The write is still on
         // the disk, and out of the cache, when it returns.
-        inode.wait_for_direct_io();
+        inode.inode_dio_wait();
         let cached = write_to_cache(inode, Source::new(inode, request, from));
         Ok(Written::Cached(if cached > 0 {
             c::direct_write_fallback(request, from, 0, cached)
@@ -156,7 +156,7 @@ unsafe fn write<D: Driver>(
 }
 
 fn has_storage<D: Driver>(inode: &Inode<D>, mut bytes: core::ops::Range<u64>) -> Result<bool> {
-    if bytes.end > inode.size() {
+    if bytes.end > inode.i_size() {
         return Ok(false);
     }
     while !bytes.is_empty() {

@@ -63,7 +63,7 @@ impl Journal {
             .ok_or(EINVAL)?;
         let (len, block_size) = (c_int::try_from(len)?, c_int::try_from(device.block_size())?);
         let triggers = c::jbd2_buffer_trigger_type {
-            t_frozen: Some(seal),
+            t_frozen: Some(set_checksum),
             t_abort: None,
         };
         let shared = KBox::pin(
@@ -90,7 +90,7 @@ impl Journal {
             (*raw).j_private = core::ptr::from_ref::<Shared>(&journal.shared)
                 .cast_mut()
                 .cast();
-            (*raw).j_bmap = Some(locate);
+            (*raw).j_bmap = Some(bmap);
             (*raw).j_submit_inode_data_buffers = Some(write_ordered_data);
             (*raw).j_finish_inode_data_buffers = Some(c::jbd2_journal_finish_inode_data_buffers);
             (*raw).j_flags |= c::JBD2_BARRIER as usize;
@@ -147,7 +147,7 @@ impl Journal {
     }
 
     pub(super) fn triggers(&self) -> *mut c::jbd2_buffer_trigger_type {
-        // Derived from the whole of `Shared`, which `seal` gets back to. JBD2 only reads it.
+        // Derived from the whole of `Shared`, which `set_checksum` gets back to. JBD2 only reads it.
         let shared = core::ptr::from_ref::<Shared>(&self.shared);
         shared
             .wrapping_byte_add(offset_of!(Shared, triggers))
@@ -289,7 +289,7 @@ impl Drop for Journal {
 /// # Safety
 ///
 /// Only JBD2 may call it, as `j_bmap`.
-unsafe extern "C" fn locate(journal: *mut c::journal_t, block: *mut c::sector_t) -> c_int {
+unsafe extern "C" fn bmap(journal: *mut c::journal_t, block: *mut c::sector_t) -> c_int {
     // SAFETY: JBD2 passes a journal that `Journal::open` set up, and a valid in-out pointer.
     let (shared, block) = unsafe { (&*(*journal).j_private.cast::<Shared>(), &mut *block) };
     let find = |position: u32| {
@@ -328,7 +328,7 @@ unsafe extern "C" fn write_ordered_data(inode: *mut c::jbd2_inode) -> c_int {
 /// # Safety
 ///
 /// Only JBD2 may call it, as `t_frozen`.
-unsafe extern "C" fn seal(
+unsafe extern "C" fn set_checksum(
     triggers: *mut c::jbd2_buffer_trigger_type,
     head: *mut c::buffer_head,
     _mapped: *mut c_void,

@@ -5,7 +5,6 @@
 
 mod buffer;
 mod context_ops;
-mod control_ops;
 mod crc;
 mod driver;
 mod export_ops;
@@ -15,6 +14,7 @@ mod handle;
 mod inode;
 mod inode_ops;
 mod io_ops;
+mod ioctl_ops;
 mod journal;
 mod mapping_ops;
 mod new_inode;
@@ -28,12 +28,12 @@ mod xattr_ops;
 
 pub(crate) use buffer::{Buffer, Device};
 pub(crate) use crc::crc32c;
-pub(crate) use driver::{Details, Driver, Limits, Mapping, NewFile, Rename, Statistics, Vacancy};
-pub(crate) use file_ops::Listing;
+pub(crate) use driver::{Details, Driver, Limits, Mapping, NewFile, Rename, RenameKind, Statfs};
+pub(crate) use file_ops::DirContext;
 pub(crate) use folio::{Folio, LockedFolio, MAX_FOLIO_SIZE};
 pub(crate) use handle::{Access, Handle};
-pub(crate) use inode::{Attributes, Inode, InodeRef, Locked};
-pub(crate) use inode_ops::{AttributeChange, Creator};
+pub(crate) use inode::{Inode, InodeRef, Locked, Stat};
+pub(crate) use inode_ops::{Creator, Iattr};
 pub(crate) use journal::{Journal, JournalRun, Tid};
 pub(crate) use new_inode::{Cached, NewInode};
 pub(crate) use registration::Registration;

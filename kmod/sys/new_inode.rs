@@ -11,8 +11,8 @@ use rext3_format::{DeviceNr, FileType, InodeNr, Owner};
 
 use super::folio::MAX_FOLIO_ORDER;
 use super::{
-    c, file_ops, inode_ops, mapping_ops, timespec, xattr_ops, Attributes, Creator, Driver,
-    InheritedXattr, Inode, InodeRef, Locked, SuperBlock,
+    c, file_ops, inode_ops, mapping_ops, timespec, xattr_ops, Creator, Driver, InheritedXattr,
+    Inode, InodeRef, Locked, Stat, SuperBlock,
 };
 
 /// What the inode cache has for a number.
@@ -77,7 +77,7 @@ impl<D: Driver> NewInode<D> {
     }
 
     /// Gives the inode the attributes that the disk has for it.
-    pub(crate) fn set_attributes(&mut self, attributes: &Attributes) {
+    pub(crate) fn set_stat(&mut self, attributes: &Stat) {
         let raw = self.raw();
         // SAFETY: The inode is ours alone.
         unsafe {
@@ -89,7 +89,7 @@ impl<D: Driver> NewInode<D> {
             c::rext3_inode_set_ctime(raw, timespec(attributes.changed));
         }
         self.set_links(attributes.links);
-        self.set_size(attributes.size);
+        self.set_i_size(attributes.size);
     }
 
     /// Says which file the inode stands for, and gives it the operations of its type.

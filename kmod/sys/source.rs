@@ -75,7 +75,7 @@ impl<'a, D: Driver> Source<'a, D> {
         if missing == len {
             return Err(EFAULT);
         }
-        if task::is_dying() {
+        if task::fatal_signal_pending() {
             return Err(EINTR);
         }
         Ok(())

@@ -95,7 +95,7 @@ unsafe extern "C" fn sync_fs<D: Driver>(raw: *mut c::super_block, wait: c_int) -
     status(
         unsafe { SuperBlock::<D>::from_raw(raw) }
             .driver()
-            .sync(wait != 0),
+            .sync_fs(wait != 0),
     )
 }
 
@@ -103,7 +103,7 @@ unsafe extern "C" fn statfs<D: Driver>(dentry: *mut c::dentry, out: *mut c::ksta
     // SAFETY: The dentry keeps the volume mounted, and `out` is ours to fill.
     unsafe {
         let raw = (*dentry).d_sb;
-        let statistics = SuperBlock::<D>::from_raw(raw).driver().statistics();
+        let statistics = SuperBlock::<D>::from_raw(raw).driver().statfs();
         (*out).f_type = (*raw).s_magic as _;
         (*out).f_bsize = (*raw).s_blocksize as _;
         (*out).f_blocks = statistics.blocks.into();
@@ -131,7 +131,7 @@ unsafe extern "C" fn alloc_inode<D: Driver>(raw: *mut c::super_block) -> *mut c:
 unsafe extern "C" fn destroy_inode<D: Driver>(raw: *mut c::inode) {
     // SAFETY: The inode came from `alloc_inode`. Only RCU path walks can still see it, and they
     // never reach the driver.
-    unsafe { Inode::<D>::drop_node(raw.cast()) };
+    unsafe { Inode::<D>::drop_info(raw.cast()) };
 }
 
 unsafe extern "C" fn free_inode(raw: *mut c::inode) {
@@ -146,7 +146,7 @@ unsafe extern "C" fn free_inode(raw: *mut c::inode) {
 
 unsafe extern "C" fn dirty_inode<D: Driver>(raw: *mut c::inode, _flags: c_int) {
     // SAFETY: The caller holds the inode.
-    D::attributes_changed(unsafe { Inode::from_raw(raw) });
+    D::dirty_inode(unsafe { Inode::from_raw(raw) });
 }
 
 unsafe extern "C" fn write_inode<D: Driver>(
@@ -170,7 +170,7 @@ unsafe extern "C" fn evict_inode<D: Driver>(raw: *mut c::inode) {
     let inode = unsafe { Locked::<D>::from_raw(raw) };
     let is_unlinked = inode.links() == 0;
     if is_unlinked {
-        inode.write_committing_data(0);
+        inode.begin_ordered_truncate(0);
     }
     // SAFETY: The inode is being evicted, which is when this must be called.
     unsafe { c::truncate_inode_pages_final(inode.mapping()) };

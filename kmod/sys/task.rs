@@ -3,14 +3,14 @@
 use super::c;
 
 /// Lets other tasks run. No spinlock may be held.
-pub(crate) fn yield_now() {
+pub(crate) fn cond_resched() {
     // SAFETY: It has no requirements beyond a context that may sleep, and the only code of the
     // driver that runs in another is the closures given to `Buffer`.
     unsafe { c::rext3_cond_resched() };
 }
 
 /// Whether the task is being killed.
-pub(crate) fn is_dying() -> bool {
+pub(crate) fn fatal_signal_pending() -> bool {
     // SAFETY: It only reads the current task.
     unsafe { c::rext3_fatal_signal_pending() }
 }

@@ -117,7 +117,7 @@ unsafe extern "C" fn get<D: Driver>(
 ) -> c_int {
     // SAFETY: The caller holds the inode, and gives a name and a buffer for the call.
     let len = unsafe {
-        D::xattr(
+        D::get_xattr(
             Inode::from_raw(inode),
             name(handler, suffix),
             zeroed_buffer(out.cast(), room),
@@ -234,7 +234,7 @@ fn read_acl<D: Driver>(inode: &Inode<D>, name: Name<'_>) -> Result<*mut c::posix
     // The ACL can be replaced between asking for its length and reading it.
     let mut disk = KVec::new();
     let len = loop {
-        match D::xattr(inode, name, &mut disk)? {
+        match D::get_xattr(inode, name, &mut disk)? {
             None => return Ok(null_mut()),
             Some(len) if len <= disk.len() => break len,
             Some(len) => disk = KVec::from_elem(0, len, GFP_KERNEL)?,

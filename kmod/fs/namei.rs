@@ -9,8 +9,8 @@ use rext3_volume::cost::{self, Cost};
 use rext3_volume::{self as volume, Corruption, File};
 
 use super::metadata::Txn;
-use super::mount::Outcome;
-use super::{node, Inode, InodeRef, Locked};
+use super::superblock::Outcome;
+use super::{inode, Inode, InodeRef, Locked};
 use crate::sys::errno;
 
 const LINK: Cost = cost::INSERT.and(cost::UPDATE_INODE).and(cost::ORPHAN);
@@ -32,7 +32,7 @@ pub(super) fn lookup(dir: &Inode, name: &[u8]) -> Result<Option<InodeRef>> {
     let Some(number) = dir.inspect(|metadata, file| file.find(metadata, name))? else {
         return Ok(None);
     };
-    let inode = node::load(dir.superblock(), number)?;
+    let inode = inode::iget(dir.superblock(), number)?;
     if inode.links() == 0 || (number == dir.number() && name != b"..") {
         return dir
             .driver()
@@ -42,7 +42,7 @@ pub(super) fn lookup(dir: &Inode, name: &[u8]) -> Result<Option<InodeRef>> {
 }
 
 pub(super) fn read_link(inode: &Inode) -> Result<KVec<u8>> {
-    let mut target = KVec::from_elem(0, usize::try_from(inode.size())?, GFP_KERNEL)?;
+    let mut target = KVec::from_elem(0, usize::try_from(inode.i_size())?, GFP_KERNEL)?;
     inode.inspect(|metadata, file| file.read_target(metadata, &mut target).map(drop))?;
     Ok(target)
 }
@@ -50,7 +50,7 @@ pub(super) fn read_link(inode: &Inode) -> Result<KVec<u8>> {
 pub(super) fn link(dir: &Locked, name: &[u8], inode: &Locked) -> Result {
     dir.driver().change_with_space(LINK, |txn| {
         let file_type = type_of(inode)?;
-        dir.change_entries(txn, |entries| {
+        dir.change_dirents(txn, |entries| {
             entries.insert(txn, name, inode.number(), file_type)
         })?;
         // A file from `O_TMPFILE` gets its first name.
@@ -59,21 +59,21 @@ pub(super) fn link(dir: &Locked, name: &[u8], inode: &Locked) -> Result {
             File::note_move(txn, inode.number(), dir.number())?;
         }
         inode.add_link();
-        inode.mark_changed();
+        inode.update_ctime();
         inode.save(txn)?;
         Ok(dir.save(txn)?)
     })?;
-    dir.sync_entries_if_asked()
+    dir.dirsync_if_asked()
 }
 
 pub(super) fn unlink(dir: &Locked, name: &[u8], inode: &Locked) -> Result {
     check_removable(inode)?;
     dir.driver().change(UNLINK, |txn| {
         drop_name(txn, dir, inode)?;
-        dir.change_entries(txn, |entries| entries.remove(txn, name, inode.number()))?;
+        dir.change_dirents(txn, |entries| entries.remove(txn, name, inode.number()))?;
         Ok(dir.save(txn)?)
     })?;
-    dir.sync_entries_if_asked()
+    dir.dirsync_if_asked()
 }
 
 pub(super) fn type_of(inode: &Inode) -> volume::Result<FileType> {
@@ -103,7 +103,7 @@ pub(super) fn drop_name(txn: &Txn<'_>, dir: &Locked, inode: &Locked) -> Outcome 
         drop_subdirectory(dir)?;
     }
     inode.set_links(links);
-    inode.mark_changed();
+    inode.update_ctime();
     Ok(inode.save(txn)?)
 }
 

@@ -8,12 +8,12 @@ use rext3_format::{dir, to_usize, FileBlock, FileType, InodeNr};
 use rext3_volume::{Corruption, Order, Store};
 
 use super::Inode;
-use crate::sys::{task, Listing};
+use crate::sys::{task, DirContext};
 
 /// The position of the first entry after `.` and `..`, in the order of hashes.
 const AFTER_DOTS: u64 = 2;
 
-pub(super) fn list(dir: &Inode, listing: &mut Listing<'_>) -> Result {
+pub(super) fn readdir(dir: &Inode, context: &mut DirContext<'_>) -> Result {
     // Entries are given out from a copy, since the reader's memory may fault.
     let mut copy = KVec::from_elem(
         0,
@@ -21,8 +21,8 @@ pub(super) fn list(dir: &Inode, listing: &mut Listing<'_>) -> Result {
         GFP_KERNEL,
     )?;
     match dir.inspect(|metadata, file| file.order(metadata))? {
-        Order::Offset => list_by_offset(dir, listing, &mut copy),
-        Order::Hash(kind) => list_by_hash(dir, listing, kind, &mut copy),
+        Order::Offset => list_by_offset(dir, context, &mut copy),
+        Order::Hash(kind) => list_by_hash(dir, context, kind, &mut copy),
     }
 }
 
@@ -31,7 +31,7 @@ fn read_block<'a>(
     block: FileBlock,
     copy: &'a mut [u8],
 ) -> Result<impl Iterator<Item = dir::Dirent<'a>>> {
-    if task::is_dying() {
+    if task::fatal_signal_pending() {
         return Err(EINTR);
     }
     let body = dir.inspect(|metadata, file| file.read_entries(metadata, block, copy))?;
@@ -39,19 +39,19 @@ fn read_block<'a>(
 }
 
 /// A position is the byte offset of an entry, or of the place where one was.
-fn list_by_offset(dir: &Inode, listing: &mut Listing<'_>, copy: &mut [u8]) -> Result {
+fn list_by_offset(dir: &Inode, context: &mut DirContext<'_>, copy: &mut [u8]) -> Result {
     let shift = dir.driver().geometry().block_shift();
-    while listing.position() < dir.size() {
-        let block = FileBlock(listing.position() >> shift);
+    while context.position() < dir.i_size() {
+        let block = FileBlock(context.position() >> shift);
         for entry in read_block(dir, block, copy)? {
             let position = (block.0 << shift).saturating_add(entry.offset as u64);
-            if position >= listing.position()
-                && !listing.emit(position, entry.name, entry.inode, entry.file_type())
+            if position >= context.position()
+                && !context.emit(position, entry.name, entry.inode, entry.file_type())
             {
                 return Ok(());
             }
         }
-        listing.seek(block.plus(1).0 << shift);
+        context.seek(block.plus(1).0 << shift);
     }
     Ok(())
 }
@@ -67,16 +67,21 @@ struct Pending {
 }
 
 /// A position is a name's 63-bit hash, or for a reader with 32-bit positions its top 31 bits.
-fn list_by_hash(dir: &Inode, listing: &mut Listing<'_>, kind: HashKind, copy: &mut [u8]) -> Result {
-    if !list_dots(dir, listing)? || listing.position() >= listing.end() {
+fn list_by_hash(
+    dir: &Inode,
+    context: &mut DirContext<'_>,
+    kind: HashKind,
+    copy: &mut [u8],
+) -> Result {
+    if !list_dots(dir, context)? || context.position() >= context.end() {
         return Ok(());
     }
     let hasher = dir.driver().metadata.volume().hasher();
-    let spare_bits = listing.end().leading_zeros();
+    let spare_bits = context.end().leading_zeros();
     let position_of = |major: u32, minor: u32| {
         (((u64::from(major) << 32) | (u64::from(minor) << 1)) >> spare_bits).max(AFTER_DOTS)
     };
-    let start = listing.position();
+    let start = context.position();
     let mut next = Some(if start == AFTER_DOTS {
         0
     } else {
@@ -122,27 +127,27 @@ fn list_by_hash(dir: &Inode, listing: &mut Listing<'_>, kind: HashKind, copy: &m
             .filter(|entry| next.is_none_or(|bound| entry.major < bound))
         {
             let name = names.get(entry.name.clone()).unwrap_or_default();
-            if !listing.emit(entry.position, name, entry.inode, entry.file_type) {
+            if !context.emit(entry.position, name, entry.inode, entry.file_type) {
                 return Ok(());
             }
         }
         // So that a failure in the next leaf does not have the last entry read again.
-        listing.seek(next.map_or(listing.end(), |bound| position_of(bound, 0)));
+        context.seek(next.map_or(context.end(), |bound| position_of(bound, 0)));
     }
     Ok(())
 }
 
 /// Returns whether the reader has room for more.
-fn list_dots(dir: &Inode, listing: &mut Listing<'_>) -> Result<bool> {
+fn list_dots(dir: &Inode, context: &mut DirContext<'_>) -> Result<bool> {
     for (position, name) in [(0, &b"."[..]), (1, b"..")] {
-        if listing.position() == position {
+        if context.position() == position {
             let missing = Corruption::Entry(dir.number());
             let inode =
                 dir.inspect(|metadata, file| Ok(file.find(metadata, name)?.ok_or(missing)?))?;
-            if !listing.emit(position, name, inode, Some(FileType::Directory)) {
+            if !context.emit(position, name, inode, Some(FileType::Directory)) {
                 return Ok(false);
             }
-            listing.seek(position.saturating_add(1));
+            context.seek(position.saturating_add(1));
         }
     }
     Ok(true)

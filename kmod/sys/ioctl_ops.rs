@@ -105,7 +105,7 @@ fn shut_down<D: Driver>(inode: &Inode<D>, when: u32) -> Result {
             return to_result(c::bdev_thaw(device));
         },
         // It is to stop whether or not this works.
-        AFTER_COMMIT => drop(driver.sync(true)),
+        AFTER_COMMIT => drop(driver.sync_fs(true)),
         AT_ONCE => {}
         _ => return Err(EINVAL),
     }
@@ -113,7 +113,7 @@ fn shut_down<D: Driver>(inode: &Inode<D>, when: u32) -> Result {
     Ok(())
 }
 
-pub(super) unsafe extern "C" fn get_flags<D: Driver>(
+pub(super) unsafe extern "C" fn fileattr_get<D: Driver>(
     dentry: *mut c::dentry,
     out: *mut c::fileattr,
 ) -> c_int {
@@ -124,7 +124,7 @@ pub(super) unsafe extern "C" fn get_flags<D: Driver>(
     })
 }
 
-pub(super) unsafe extern "C" fn set_flags<D: Driver>(
+pub(super) unsafe extern "C" fn fileattr_set<D: Driver>(
     _idmap: *mut c::mnt_idmap,
     dentry: *mut c::dentry,
     request: *mut c::fileattr,
@@ -134,7 +134,7 @@ pub(super) unsafe extern "C" fn set_flags<D: Driver>(
         if c::rext3_fileattr_has_fsx(request) {
             Err(errno::not_supported())
         } else {
-            D::set_flags(
+            D::fileattr_set(
                 Locked::from_raw((*dentry).d_inode),
                 InodeFlags((*request).flags),
             )

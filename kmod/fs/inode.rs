@@ -9,11 +9,11 @@ use rext3_volume::{self as volume, cost, inodes, Corruption, File};
 
 use super::metadata::{Metadata, Txn};
 use super::{Inode, InodeRef, Locked, NewInode, SuperBlock};
-use crate::sys::{Attributes, Cached, RwSem, Tid};
+use crate::sys::{Cached, RwSem, Stat, Tid};
 
 /// What the driver keeps beside a VFS inode.
 #[pin_data]
-pub(crate) struct Node {
+pub(crate) struct InodeInfo {
     /// The block map, under the map lock. `None` until the inode stands for a file.
     #[pin]
     file: RwSem<Option<File>>,
@@ -25,7 +25,7 @@ pub(crate) struct Node {
     has_changed_map: AtomicBool,
 }
 
-impl Node {
+impl InodeInfo {
     pub(super) fn new() -> impl PinInit<Self> {
         pin_init!(Self {
             file <- RwSem::new(None, c_str!("rext3 map"), static_lock_class!()),
@@ -37,7 +37,7 @@ impl Node {
 }
 
 /// The inode `number`, from the cache or the disk.
-pub(super) fn load(superblock: &SuperBlock, number: InodeNr) -> Result<InodeRef> {
+pub(super) fn iget(superblock: &SuperBlock, number: InodeNr) -> Result<InodeRef> {
     match superblock.inode(number)? {
         Cached::Ready(inode) => Ok(inode),
         Cached::Blank(inode) => fill(inode),
@@ -48,7 +48,7 @@ fn fill(mut inode: NewInode) -> Result<InodeRef> {
     let (mount, number) = (inode.driver(), inode.number());
     let (file, (attributes, flags, device)) = mount.read(|metadata| {
         Ok(File::open_with(metadata, number, |stored| {
-            let attributes = Attributes {
+            let attributes = Stat {
                 mode: stored.mode(),
                 uid: stored.uid(),
                 gid: stored.gid(),
@@ -63,7 +63,7 @@ fn fill(mut inode: NewInode) -> Result<InodeRef> {
     })?;
     // It may have left the cache with changes that are still not committed.
     let changed_in = mount.journal.newest();
-    inode.set_attributes(&attributes);
+    inode.set_stat(&attributes);
     inode.set_flags(flags);
     inode.identify(file.owner(), device);
     inode.attach(file, changed_in);
@@ -110,7 +110,7 @@ impl Inode {
         &self,
         look: impl FnOnce(&File) -> volume::Result<T>,
     ) -> volume::Result<T> {
-        self.node().file.read(|file| {
+        self.info().file.read(|file| {
             look(
                 file.as_ref()
                     .ok_or(Corruption::InodeNumber(self.number()))?,
@@ -134,8 +134,8 @@ impl Inode {
         change: impl FnOnce(&mut File) -> volume::Result<T>,
     ) -> volume::Result<T> {
         self.note_data_change(txn.handle.tid());
-        self.node().has_changed_map.store(true, Relaxed);
-        self.node().file.write(|file| {
+        self.info().has_changed_map.store(true, Relaxed);
+        self.info().file.write(|file| {
             let file = file
                 .as_mut()
                 .ok_or(Corruption::InodeNumber(self.number()))?;
@@ -147,13 +147,13 @@ impl Inode {
 
     /// Whether the journal was aborted with a change to the map running or committing.
     pub(super) fn map_may_be_lost(&self) -> bool {
-        let (journal, node) = (&self.driver().journal, self.node());
+        let (journal, info) = (&self.driver().journal, self.info());
         journal.is_aborted()
-            && node.has_changed_map.load(Relaxed)
+            && info.has_changed_map.load(Relaxed)
             && journal
                 .newest()
                 .0
-                .wrapping_sub(node.data_changed_in.load(Relaxed))
+                .wrapping_sub(info.data_changed_in.load(Relaxed))
                 <= 1
     }
 
@@ -177,10 +177,10 @@ impl Inode {
         txn: &Txn<'_>,
         change: impl FnOnce(&mut rext3_format::Inode<&mut [u8]>),
     ) -> volume::Result {
-        self.node().changed_in.store(txn.handle.tid().0, Relaxed);
+        self.info().changed_in.store(txn.handle.tid().0, Relaxed);
         inodes::update(txn, self.number(), |stored| {
             // Read under the buffer's lock, so that of two tasks the later writes the newer values.
-            let attributes = self.attributes();
+            let attributes = self.stat();
             stored.set_mode(attributes.mode);
             stored.set_uid(attributes.uid);
             stored.set_gid(attributes.gid);
@@ -196,7 +196,7 @@ impl Inode {
     }
 
     /// Does [`Self::save`] in a transaction of its own, for a caller that cannot take an error.
-    pub(super) fn log_attributes(&self) {
+    pub(super) fn mark_dirty(&self) {
         // Only times are lost if it fails, which is no reason to stop the volume.
         let _ = self
             .driver()
@@ -204,18 +204,18 @@ impl Inode {
     }
 
     pub(super) fn sync(&self, data_only: bool) -> Result {
-        let node = self.node();
+        let info = self.info();
         let changed_in = if data_only {
-            &node.data_changed_in
+            &info.data_changed_in
         } else {
-            &node.changed_in
+            &info.changed_in
         };
         self.driver().make_durable(Tid(changed_in.load(Relaxed)))
     }
 
     fn note_data_change(&self, Tid(tid): Tid) {
-        self.node().changed_in.store(tid, Relaxed);
-        self.node().data_changed_in.store(tid, Relaxed);
+        self.info().changed_in.store(tid, Relaxed);
+        self.info().data_changed_in.store(tid, Relaxed);
     }
 }
 
@@ -224,31 +224,31 @@ impl Locked {
     pub(super) fn attach(&self, file: File, tid: Tid) {
         self.set_i_blocks(file.i_blocks());
         if file.file_type() != FileType::Regular {
-            self.set_size(file.size());
+            self.set_i_size(file.size());
         }
         self.note_data_change(tid);
-        self.node().file.write(|slot| *slot = Some(file));
+        self.info().file.write(|slot| *slot = Some(file));
     }
 
     /// Sets the size of a regular file, in memory and on disk.
-    pub(super) fn save_size(&self, txn: &Txn<'_>, size: u64) -> volume::Result {
-        self.set_size(size);
+    pub(super) fn save_i_size(&self, txn: &Txn<'_>, size: u64) -> volume::Result {
+        self.set_i_size(size);
         self.note_data_change(txn.handle.tid());
         self.save(txn)
     }
 
     /// Changes a directory's entries, and then its size and times. The caller saves it.
-    pub(super) fn change_entries(
+    pub(super) fn change_dirents(
         &self,
         txn: &Txn<'_>,
         change: impl FnOnce(&mut File) -> volume::Result,
     ) -> volume::Result {
         self.change_file(txn, |file| {
             let result = change(file);
-            self.set_size(file.size());
+            self.set_i_size(file.size());
             result
         })?;
-        self.mark_modified();
+        self.update_mtime();
         Ok(())
     }
 
@@ -261,7 +261,7 @@ impl Locked {
     }
 
     /// Commits a change to this directory now, if the mount or the directory asks for that.
-    pub(super) fn sync_entries_if_asked(&self) -> Result {
+    pub(super) fn dirsync_if_asked(&self) -> Result {
         if self.is_synchronous_directory() {
             self.sync(false)?;
         }

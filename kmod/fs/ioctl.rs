@@ -44,7 +44,7 @@ pub(super) fn trim(mount: &Mount, bytes: Range<u64>, least: u64) -> Result<u64> 
 
     let mut discarded = 0u64;
     while !rest.is_empty() {
-        if task::is_dying() {
+        if task::fatal_signal_pending() {
             return Err(EINTR);
         }
         let mut result = Ok(());

@@ -1,4 +1,4 @@
-//! Changing a file's attributes and size, punching holes in it, and deleting it.
+//! Freeing a file's blocks: truncating it, punching holes in it, and deleting it.
 //!
 //! Freeing a large file takes many transactions. The file is on the orphan list from the one that
 //! sets its new size to the one that frees its last block, so the next mount can finish the job.
@@ -6,79 +6,40 @@
 use core::ops::Range;
 
 use kernel::prelude::*;
-use rext3_format::{FileBlock, FileType};
+use rext3_format::FileBlock;
 use rext3_volume::{cost, Progress};
 
 use super::metadata::Txn;
-use super::{contents, Locked, Mount};
-use crate::sys::{task, AttributeChange};
-
-pub(super) fn change_attributes(inode: &Locked, change: &AttributeChange<'_, Mount>) -> Result {
-    let mount = inode.driver();
-    let old_size = inode.size();
-    if change.size().is_some() {
-        inode.wait_for_direct_io();
-    }
-    match change.size().filter(|size| *size != old_size) {
-        None => mount.change(cost::UPDATE_INODE, |txn| {
-            if change.size().is_some() {
-                inode.mark_modified();
-            }
-            change.apply();
-            Ok(inode.save(txn)?)
-        })?,
-        Some(_) if inode.file_type() != Some(FileType::Regular) => return Err(EINVAL),
-        Some(size) if size > old_size => {
-            contents::clear_tail(inode)?;
-            mount.change(cost::UPDATE_INODE, |txn| {
-                inode.mark_modified();
-                change.apply();
-                Ok(inode.save_size(txn, size)?)
-            })?;
-            inode.note_gap(old_size..size);
-        }
-        Some(size) => inode.with_cache_frozen(|| {
-            mount.change(cost::ORPHAN, |txn| {
-                mount.orphans.add(txn, inode.number())?;
-                // Under the handle, so that no other commit can start before the size is set.
-                inode.write_committing_data(size);
-                inode.mark_modified();
-                change.apply();
-                Ok(inode.save_size(txn, size)?)
-            })?;
-            finish_truncation(inode)
-        })?,
-    }
-    inode.sync_if_asked()
-}
+use super::{contents, Locked};
+use crate::sys::task;
 
 /// A crash can leave part of the hole punched, so this needs no orphan.
-pub(super) fn punch(inode: &Locked, bytes: Range<u64>) -> Result {
+pub(super) fn punch_hole(inode: &Locked, bytes: Range<u64>) -> Result {
     let geometry = inode.driver().geometry();
     let (block_size, shift) = (u64::from(geometry.block_size()), geometry.block_shift());
     inode.driver().check_takes_writes()?;
-    if bytes.start >= inode.size() {
+    if bytes.start >= inode.i_size() {
         return Ok(());
     }
     // A hole that reaches the end takes all of the last block.
-    let end = if bytes.end < inode.size() {
+    let end = if bytes.end < inode.i_size() {
         bytes.end
     } else {
-        inode.size().next_multiple_of(block_size)
+        inode.i_size().next_multiple_of(block_size)
     };
     let whole = FileBlock(bytes.start.div_ceil(block_size))..FileBlock(end >> shift);
     let head_end = end.min(whole.start.0 << shift);
     let tail_start = head_end.max(whole.end.0 << shift);
 
-    inode.wait_for_direct_io();
-    inode.with_cache_frozen(|| {
+    inode.inode_dio_wait();
+    inode.with_invalidate_lock(|| {
         contents::clear(inode, bytes.start..head_end)?;
         contents::clear(inode, tail_start..end)?;
         // New blocks may be committed before they are freed, so their contents cannot be dropped;
         // and no write of a folio at either edge may be in flight to a block that is freed.
         inode.write_back(bytes.start..end)?;
         if head_end < tail_start {
-            inode.drop_cache(head_end..tail_start);
+            inode.truncate_pagecache_range(head_end..tail_start);
         }
         free(inode, whole)
     })?;
@@ -86,13 +47,17 @@ pub(super) fn punch(inode: &Locked, bytes: Range<u64>) -> Result {
 }
 
 /// Drops all that an orphan has beyond its size, and takes it off the list if it still has a name.
-pub(super) fn finish_truncation(inode: &Locked) -> Result {
+pub(super) fn truncate_orphan(inode: &Locked) -> Result {
     let mount = inode.driver();
-    inode.trim_cache();
+    inode.truncate_pagecache();
     // The blocks that are left may never have been written, so the file must not grow over them.
     free_from(
         inode,
-        FileBlock(inode.size().div_ceil(mount.geometry().block_size().into())),
+        FileBlock(
+            inode
+                .i_size()
+                .div_ceil(mount.geometry().block_size().into()),
+        ),
     )
     .inspect_err(|error| mount.journal.abort(*error))?;
     // Nothing here depends on it, since growing clears the tail too; but the ext4 driver does, and
