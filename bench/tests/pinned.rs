@@ -121,14 +121,14 @@ fn age(store: CachedStore) -> Result {
             let run = file.allocate(&store, FileBlock(len), (wanted - len) as u32)?;
             len += run.len();
         }
-        while file.shrink(&store, FileBlock(wanted))? == Progress::More {}
+        while file.truncate(&store, FileBlock(wanted))? == Progress::More {}
         inodes::update(&store, file.number(), |inode| {
             inode.set_i_size(wanted * BLOCK)
         })?;
         if step.to.is_some() {
             files.insert(step.file, file);
         } else {
-            directory.remove(&store, name.to_string().as_bytes(), file.number())?;
+            directory.remove_dirent(&store, name.to_string().as_bytes(), file.number())?;
             file.release(&store, 0)?;
         }
     }
@@ -137,7 +137,7 @@ fn age(store: CachedStore) -> Result {
 
 fn create(store: &CachedStore, parent: &mut File, name: usize, kind: FileType) -> Result<File> {
     let file = File::create(store, parent.number(), Mode::new(kind, 0o755), 1)?;
-    parent.insert(store, name.to_string().as_bytes(), file.number(), kind)?;
+    parent.add_dirent(store, name.to_string().as_bytes(), file.number(), kind)?;
     inodes::update(store, file.number(), |inode| inode.set_links_count(1))?;
     Ok(file)
 }

@@ -9,7 +9,7 @@ use core::ops::Range;
 
 use kernel::prelude::*;
 use rext3_format::{FileBlock, Flavour, Geometry};
-use rext3_volume::{self as volume, cost, Extent, Store};
+use rext3_volume::{self as volume, credits, Extent, Store};
 
 use super::metadata::{failed, Txn};
 use super::superblock::Outcome;
@@ -42,7 +42,7 @@ pub(super) fn map(inode: &Inode, bytes: Range<u64>) -> Result<Mapping> {
 fn locate(store: &impl Store, inode: &Inode, bytes: Range<u64>) -> volume::Result<Mapping> {
     let geometry = store.geometry();
     let (first, count) = blocks_of(geometry, &bytes);
-    let extent = match inode.with_file(|file| file.lookup(store, first, count)) {
+    let extent = match inode.with_file(|file| file.map_blocks(store, first, count)) {
         // The last folio of the largest file reaches past what a map can address.
         Err(volume::Error::TooBig) => Extent::Hole(count),
         extent => extent?,
@@ -94,7 +94,7 @@ pub(super) fn write(inode: &Locked, source: &mut Source<'_, Mount>) -> Result {
         source.prepare(end.saturating_sub(start))?;
         if inode
             .driver()
-            .change_with_space(cost::ALLOCATE, |txn| extend(txn, inode, source, end))?
+            .change_with_space(credits::ALLOCATE, |txn| extend(txn, inode, source, end))?
         {
             break;
         }
@@ -166,7 +166,7 @@ pub(super) fn clear(inode: &Locked, bytes: Range<u64>) -> Result {
     let mut is_cleared = bytes.is_empty();
     while !is_cleared {
         let folio = inode.read_folio(bytes.start)?;
-        is_cleared = inode.driver().change(cost::NOTHING, |txn| {
+        is_cleared = inode.driver().change(credits::NOTHING, |txn| {
             let Some(folio) = folio.lock(inode) else {
                 return Ok(false);
             };
@@ -209,7 +209,7 @@ pub(super) fn page_mkwrite(
             return Ok(Some(locked));
         }
         drop(locked);
-        mount.change_with_space(cost::ALLOCATE, |txn| {
+        mount.change_with_space(credits::ALLOCATE, |txn| {
             if let Some(locked) = lock() {
                 if let Some(hole) = first_hole(txn, inode, start)? {
                     // First, so that a direct read that sees the new blocks finds it to flush.

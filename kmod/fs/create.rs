@@ -2,7 +2,7 @@
 
 use kernel::prelude::*;
 use rext3_format::{DeviceNr, FileBlock, FileType, InodeFlags, InodeTime};
-use rext3_volume::cost::{self, Cost};
+use rext3_volume::credits::{self, Credits};
 use rext3_volume::{self as volume, inodes, File, Progress};
 
 use super::metadata::Txn;
@@ -11,14 +11,14 @@ use super::{fileattr, xattr, Inode, Locked, NewInode};
 use crate::sys::{errno, task, Creator, InheritedXattr, NewFile};
 
 /// Undoing a creation changes no further block, but forgets a symlink's two and the attributes'.
-const UNDO: Cost = Cost {
-    changed: 0,
-    forgotten: 3,
+const UNDO: Credits = Credits {
+    blocks: 0,
+    revokes: 3,
 };
 /// A new inode with its contents and attributes, but no name.
-pub(super) const UNNAMED: Cost = cost::CREATE
-    .and(cost::ADD_BLOCK)
-    .and(cost::SET_ATTRIBUTE)
+pub(super) const UNNAMED: Credits = credits::CREATE
+    .and(credits::ADD_BLOCK)
+    .and(credits::SET_XATTR)
     .and(UNDO);
 
 /// A file that is about to be made.
@@ -60,7 +60,7 @@ impl<'a> Draft<'a> {
             .and_then(|()| keep(&file))
         {
             if failure.leaves_volume_sound() {
-                while file.shrink(txn, FileBlock(0))? == Progress::More {}
+                while file.truncate(txn, FileBlock(0))? == Progress::More {}
                 file.release(txn, task::now() as u32)?;
             }
             return Err(failure);
@@ -104,7 +104,7 @@ impl<'a> Draft<'a> {
             .xattrs
             .iter()
             .filter(|_| self.dir.driver().allows_xattrs);
-        xattrs.try_for_each(|xattr| file.set_attribute(txn, xattr.name(), Some(&xattr.value)))
+        xattrs.try_for_each(|xattr| file.set_xattr(txn, xattr.name(), Some(&xattr.value)))
     }
 }
 
@@ -118,10 +118,10 @@ pub(super) fn create(
     let mut draft = Draft::new(dir, creator, new)?;
     let made = dir
         .driver()
-        .change_with_space(UNNAMED.and(cost::INSERT), |txn| {
+        .change_with_space(UNNAMED.and(credits::ADD_DIRENT), |txn| {
             draft.make(txn, if is_directory { 2 } else { 1 }, |file| {
                 Ok(dir.change_dirents(txn, |entries| {
-                    entries.insert(txn, name, file.number(), file.file_type())
+                    entries.add_dirent(txn, name, file.number(), file.file_type())
                 })?)
             })?;
             if is_directory {
@@ -138,7 +138,7 @@ pub(super) fn create(
 pub(super) fn tmpfile(dir: &Inode, creator: &Creator<'_>) -> Result<NewInode> {
     let mount = dir.driver();
     let mut draft = Draft::new(dir, creator, NewFile::Regular)?;
-    let made = mount.change_with_space(UNNAMED.and(cost::ORPHAN), |txn| {
+    let made = mount.change_with_space(UNNAMED.and(credits::ORPHAN), |txn| {
         draft.make(txn, 0, |file| mount.orphans.add(txn, file.number()))
     });
     made.map_err(xattr::too_big_is_full)?;

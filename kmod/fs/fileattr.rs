@@ -2,7 +2,7 @@
 
 use kernel::prelude::*;
 use rext3_format::{InodeFlags, InodeTime, Timestamp};
-use rext3_volume::{self as volume, cost, inodes};
+use rext3_volume::{self as volume, credits, inodes};
 
 use super::{Inode, Locked};
 use crate::sys::{errno, Details};
@@ -37,7 +37,7 @@ pub(super) fn set(inode: &Locked, wanted: InodeFlags) -> Result {
         return Err(errno::not_supported());
     }
     let wanted = InodeFlags(wanted.0 & settable.0);
-    inode.driver().change(cost::UPDATE_INODE, |txn| {
+    inode.driver().change(credits::UPDATE_INODE, |txn| {
         let update = || -> volume::Result {
             inodes::update(txn, inode.number(), |stored| {
                 stored.set_flags(stored.flags().without(settable).with(wanted))

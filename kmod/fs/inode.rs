@@ -5,7 +5,7 @@ use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use kernel::prelude::*;
 use kernel::{c_str, static_lock_class};
 use rext3_format::{FileType, InodeNr, InodeTime, Owner};
-use rext3_volume::{self as volume, cost, inodes, Corruption, File};
+use rext3_volume::{self as volume, credits, inodes, Corruption, File};
 
 use super::metadata::{Metadata, Txn};
 use super::{Inode, InodeRef, Locked, NewInode, SuperBlock};
@@ -200,7 +200,7 @@ impl Inode {
         // Only times are lost if it fails, which is no reason to stop the volume.
         let _ = self
             .driver()
-            .change(cost::UPDATE_INODE, |txn| Ok(self.store(txn, |_| ())?));
+            .change(credits::UPDATE_INODE, |txn| Ok(self.store(txn, |_| ())?));
     }
 
     pub(super) fn sync(&self, data_only: bool) -> Result {
@@ -224,7 +224,7 @@ impl Locked {
     pub(super) fn attach(&self, file: File, tid: Tid) {
         self.set_i_blocks(file.i_blocks());
         if file.file_type() != FileType::Regular {
-            self.set_i_size(file.size());
+            self.set_i_size(file.i_size());
         }
         self.note_data_change(tid);
         self.info().file.write(|slot| *slot = Some(file));
@@ -245,7 +245,7 @@ impl Locked {
     ) -> volume::Result {
         self.change_file(txn, |file| {
             let result = change(file);
-            self.set_i_size(file.size());
+            self.set_i_size(file.i_size());
             result
         })?;
         self.update_mtime();

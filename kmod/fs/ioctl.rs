@@ -4,7 +4,7 @@ use core::ops::Range;
 
 use kernel::prelude::*;
 use rext3_format::{BlockNr, BlockRange};
-use rext3_volume::{blocks, cost, superblock};
+use rext3_volume::{blocks, credits, superblock};
 
 use super::Mount;
 use crate::sys::{errno, task};
@@ -14,7 +14,7 @@ pub(super) fn label(mount: &Mount) -> Result<[u8; 16]> {
 }
 
 pub(super) fn set_label(mount: &Mount, label: [u8; 16]) -> Result {
-    mount.change(cost::UPDATE_SUPERBLOCK, |txn| {
+    mount.change(credits::UPDATE_SUPERBLOCK, |txn| {
         Ok(superblock::update(txn, |superblock| {
             superblock.set_label(label)
         })?)
@@ -48,7 +48,7 @@ pub(super) fn trim(mount: &Mount, bytes: Range<u64>, least: u64) -> Result<u64> 
             return Err(EINTR);
         }
         let mut result = Ok(());
-        rest.start = mount.change(cost::NOTHING, |txn| {
+        rest.start = mount.change(credits::NOTHING, |txn| {
             Ok(blocks::with_free_run(txn, rest, least, |run| {
                 result = device.discard(run);
                 discarded = discarded.saturating_add(run.len());

@@ -262,7 +262,7 @@ fn journal_runs(metadata: &Metadata, number: InodeNr) -> Result<KVVec<JournalRun
     let mut runs = KVVec::<JournalRun>::new();
     let mut first = 0;
     while first < len {
-        let extent = file.lookup(metadata, FileBlock(first.into()), len.saturating_sub(first));
+        let extent = file.map_blocks(metadata, FileBlock(first.into()), len.saturating_sub(first));
         let Extent::Mapped(blocks) = extent.map_err(fail)? else {
             return Err(fail(Corruption::Hole(number).into()));
         };

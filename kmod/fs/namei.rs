@@ -5,7 +5,7 @@
 
 use kernel::prelude::*;
 use rext3_format::{dir, FileType};
-use rext3_volume::cost::{self, Cost};
+use rext3_volume::credits::{self, Credits};
 use rext3_volume::{self as volume, Corruption, File};
 
 use super::metadata::Txn;
@@ -13,10 +13,12 @@ use super::superblock::Outcome;
 use super::{inode, Inode, InodeRef, Locked};
 use crate::sys::errno;
 
-const LINK: Cost = cost::INSERT.and(cost::UPDATE_INODE).and(cost::ORPHAN);
-pub(super) const UNLINK: Cost = cost::ORPHAN
-    .and(cost::EDIT_ENTRY)
-    .and(cost::UPDATE_INODE.times(2));
+const LINK: Credits = credits::ADD_DIRENT
+    .and(credits::UPDATE_INODE)
+    .and(credits::ORPHAN);
+pub(super) const UNLINK: Credits = credits::ORPHAN
+    .and(credits::EDIT_DIRENT)
+    .and(credits::UPDATE_INODE.times(2));
 
 /// The links of a directory with no subdirectories: its name and its `.`.
 const EMPTY_DIRECTORY_LINKS: u16 = 2;
@@ -29,14 +31,14 @@ pub(super) fn lookup(dir: &Inode, name: &[u8]) -> Result<Option<InodeRef>> {
     if dir.links() == 0 {
         return Ok(None);
     }
-    let Some(number) = dir.inspect(|metadata, file| file.find(metadata, name))? else {
+    let Some(number) = dir.inspect(|metadata, file| file.find_dirent(metadata, name))? else {
         return Ok(None);
     };
     let inode = inode::iget(dir.superblock(), number)?;
     if inode.links() == 0 || (number == dir.number() && name != b"..") {
         return dir
             .driver()
-            .read(|_| Err(Corruption::Entry(dir.number()).into()));
+            .read(|_| Err(Corruption::Dirent(dir.number()).into()));
     }
     Ok(Some(inode))
 }
@@ -51,7 +53,7 @@ pub(super) fn link(dir: &Locked, name: &[u8], inode: &Locked) -> Result {
     dir.driver().change_with_space(LINK, |txn| {
         let file_type = type_of(inode)?;
         dir.change_dirents(txn, |entries| {
-            entries.insert(txn, name, inode.number(), file_type)
+            entries.add_dirent(txn, name, inode.number(), file_type)
         })?;
         // A file from `O_TMPFILE` gets its first name.
         if inode.links() == 0 {
@@ -70,7 +72,9 @@ pub(super) fn unlink(dir: &Locked, name: &[u8], inode: &Locked) -> Result {
     check_removable(inode)?;
     dir.driver().change(UNLINK, |txn| {
         drop_name(txn, dir, inode)?;
-        dir.change_dirents(txn, |entries| entries.remove(txn, name, inode.number()))?;
+        dir.change_dirents(txn, |entries| {
+            entries.remove_dirent(txn, name, inode.number())
+        })?;
         Ok(dir.save(txn)?)
     })?;
     dir.dirsync_if_asked()

@@ -76,7 +76,7 @@ pub(super) fn clean_up(superblock: &SuperBlock) -> Result {
         let cleaned = inode.with_lock(|inode| match inode.file_type() {
             _ if inode.links() == 0 => truncate::delete(inode),
             Some(FileType::Regular) => truncate::truncate_orphan(inode),
-            _ => mount.change(volume::cost::ORPHAN, |txn| {
+            _ => mount.change(volume::credits::ORPHAN, |txn| {
                 Ok(mount.orphans.remove(txn, number)?)
             }),
         });

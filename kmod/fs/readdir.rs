@@ -34,7 +34,7 @@ fn read_block<'a>(
     if task::fatal_signal_pending() {
         return Err(EINTR);
     }
-    let body = dir.inspect(|metadata, file| file.read_entries(metadata, block, copy))?;
+    let body = dir.inspect(|metadata, file| file.read_dirents(metadata, block, copy))?;
     Ok(dir::dirents(body).flatten().filter(dir::Dirent::is_used))
 }
 
@@ -141,9 +141,10 @@ fn list_by_hash(
 fn list_dots(dir: &Inode, context: &mut DirContext<'_>) -> Result<bool> {
     for (position, name) in [(0, &b"."[..]), (1, b"..")] {
         if context.position() == position {
-            let missing = Corruption::Entry(dir.number());
-            let inode =
-                dir.inspect(|metadata, file| Ok(file.find(metadata, name)?.ok_or(missing)?))?;
+            let missing = Corruption::Dirent(dir.number());
+            let inode = dir.inspect(|metadata, file| {
+                Ok(file.find_dirent(metadata, name)?.ok_or(missing)?)
+            })?;
             if !context.emit(position, name, inode, Some(FileType::Directory)) {
                 return Ok(false);
             }

@@ -4,7 +4,7 @@
 
 use kernel::prelude::*;
 use rext3_format::{DeviceNr, FileType};
-use rext3_volume::cost::{self, Cost};
+use rext3_volume::credits::{self, Credits};
 use rext3_volume::{self as volume, File};
 
 use super::create::{Draft, UNNAMED};
@@ -15,9 +15,9 @@ use super::{Inode, Locked, Mount};
 use crate::sys::{NewFile, Rename, RenameKind};
 
 /// A moved file's `..` and inode.
-const MOVE: Cost = cost::EDIT_ENTRY.and(cost::UPDATE_INODE);
+const MOVE: Credits = credits::EDIT_DIRENT.and(credits::UPDATE_INODE);
 /// The new name, the old one with what it replaces, and two moved files.
-const RENAME: Cost = cost::INSERT.and(UNLINK).and(MOVE.times(2));
+const RENAME: Credits = credits::ADD_DIRENT.and(UNLINK).and(MOVE.times(2));
 
 pub(super) fn rename(rename: &Rename<'_, Mount>) -> Result {
     let &Rename {
@@ -40,7 +40,7 @@ pub(super) fn rename(rename: &Rename<'_, Mount>) -> Result {
     match &rename.kind {
         RenameKind::Plain => mount.change_with_space(RENAME, |txn| {
             take_new_name(txn, rename)?;
-            old_dir.change_dirents(txn, |entries| entries.remove(txn, old_name, number))?;
+            old_dir.change_dirents(txn, |entries| entries.remove_dirent(txn, old_name, number))?;
             finish(txn)
         })?,
         RenameKind::Whiteout(creator) => {
@@ -77,14 +77,14 @@ fn take_new_name(txn: &Txn<'_>, rename: &Rename<'_, Mount>) -> Outcome {
     }
     let file_type = type_of(inode)?;
     Ok(new_dir.change_dirents(txn, |entries| {
-        entries.insert(txn, new_name, inode.number(), file_type)
+        entries.add_dirent(txn, new_name, inode.number(), file_type)
     })?)
 }
 
 fn retarget(txn: &Txn<'_>, dir: &Locked, name: &[u8], old: &Inode, new: &Inode) -> volume::Result {
     let file_type = type_of(new)?;
     dir.change_dirents(txn, |entries| {
-        entries.retarget(txn, name, old.number(), new.number(), file_type)
+        entries.retarget_dirent(txn, name, old.number(), new.number(), file_type)
     })
 }
 
@@ -94,7 +94,7 @@ fn moved(txn: &Txn<'_>, inode: &Inode, from: &Locked, to: &Locked) -> volume::Re
         File::note_move(txn, inode.number(), to.number())?;
         if inode.is_directory() {
             inode.change_file(txn, |entries| {
-                entries.retarget(txn, b"..", from.number(), to.number(), FileType::Directory)
+                entries.retarget_dirent(txn, b"..", from.number(), to.number(), FileType::Directory)
             })?;
             drop_subdirectory(from)?;
             to.add_link();

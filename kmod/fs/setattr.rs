@@ -2,7 +2,7 @@
 
 use kernel::prelude::*;
 use rext3_format::FileType;
-use rext3_volume::cost;
+use rext3_volume::credits;
 
 use super::truncate::truncate_orphan;
 use super::{contents, Locked, Mount};
@@ -15,7 +15,7 @@ pub(super) fn setattr(inode: &Locked, change: &Iattr<'_, Mount>) -> Result {
         inode.inode_dio_wait();
     }
     match change.size().filter(|size| *size != old_size) {
-        None => mount.change(cost::UPDATE_INODE, |txn| {
+        None => mount.change(credits::UPDATE_INODE, |txn| {
             if change.size().is_some() {
                 inode.update_mtime();
             }
@@ -25,7 +25,7 @@ pub(super) fn setattr(inode: &Locked, change: &Iattr<'_, Mount>) -> Result {
         Some(_) if inode.file_type() != Some(FileType::Regular) => return Err(EINVAL),
         Some(size) if size > old_size => {
             contents::clear_tail(inode)?;
-            mount.change(cost::UPDATE_INODE, |txn| {
+            mount.change(credits::UPDATE_INODE, |txn| {
                 inode.update_mtime();
                 change.apply();
                 Ok(inode.save_i_size(txn, size)?)
@@ -33,7 +33,7 @@ pub(super) fn setattr(inode: &Locked, change: &Iattr<'_, Mount>) -> Result {
             inode.pagecache_isize_extended(old_size..size);
         }
         Some(size) => inode.with_invalidate_lock(|| {
-            mount.change(cost::ORPHAN, |txn| {
+            mount.change(credits::ORPHAN, |txn| {
                 mount.orphans.add(txn, inode.number())?;
                 // Under the handle, so that no other commit can start before the size is set.
                 inode.begin_ordered_truncate(size);

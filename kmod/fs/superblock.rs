@@ -7,7 +7,7 @@ use kernel::{c_str, static_lock_class};
 use rext3_format::{
     dir, Compat, ErrorPolicy, Flavour, Geometry, Incompat, Superblock, SuperblockTime,
 };
-use rext3_volume::cost::Cost;
+use rext3_volume::credits::Credits;
 use rext3_volume::{self as volume, Corruption, Store};
 
 use super::metadata::{Metadata, Txn};
@@ -166,12 +166,12 @@ impl Mount {
     /// Runs `work` in a transaction. If it fails half way, the transaction never commits.
     pub(super) fn change<T>(
         &self,
-        cost: Cost,
+        credits: Credits,
         work: impl FnOnce(&Txn<'_>) -> Outcome<T>,
     ) -> Result<T> {
         let handle = self.gate.read(|()| {
             self.check_takes_writes()?;
-            Handle::start(&self.journal, cost.changed, cost.forgotten)
+            Handle::start(&self.journal, credits.blocks, credits.revokes)
         })?;
         let txn = Txn::new(&self.metadata, handle);
         work(&txn).map_err(|failure| self.settle(failure, txn.has_changed()))
@@ -181,7 +181,7 @@ impl Mount {
     /// before it commits, so on a full volume this commits that one and tries again.
     pub(super) fn change_with_space<T>(
         &self,
-        cost: Cost,
+        credits: Credits,
         mut work: impl FnMut(&Txn<'_>) -> Outcome<T>,
     ) -> Result<T> {
         for retries in 0..FULL_RETRIES {
@@ -189,14 +189,14 @@ impl Mount {
                 txn.can_wait_for_held.set(retries == 0);
                 work(txn)
             };
-            match self.change(cost, attempt) {
+            match self.change(credits, attempt) {
                 Err(error) if error == ENOSPC && self.metadata.volume().free_blocks() > 0 => {
                     self.journal.commit(self.metadata.last_freeing())?;
                 }
                 result => return result,
             }
         }
-        self.change(cost, work)
+        self.change(credits, work)
     }
 
     /// Does what a failure calls for, and gives the error number for it. Damage and unreadable

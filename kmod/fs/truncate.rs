@@ -7,7 +7,7 @@ use core::ops::Range;
 
 use kernel::prelude::*;
 use rext3_format::FileBlock;
-use rext3_volume::{cost, Progress};
+use rext3_volume::{credits, Progress};
 
 use super::metadata::Txn;
 use super::{contents, Locked};
@@ -66,7 +66,7 @@ pub(super) fn truncate_orphan(inode: &Locked) -> Result {
     if inode.links() == 0 {
         return Ok(());
     }
-    mount.change(cost::ORPHAN, |txn| {
+    mount.change(credits::ORPHAN, |txn| {
         Ok(mount.orphans.remove(txn, inode.number())?)
     })
 }
@@ -79,15 +79,18 @@ pub(super) fn delete(inode: &Locked) -> Result {
         return Ok(());
     }
     let step = |txn: &Txn<'_>| {
-        let progress = inode.change_file(txn, |file| file.shrink(txn, FileBlock(0)))?;
+        let progress = inode.change_file(txn, |file| file.truncate(txn, FileBlock(0)))?;
         if progress == Progress::Done {
             mount.orphans.remove(txn, inode.number())?;
             inode.change_file(txn, |file| file.release(txn, task::now() as u32))?;
         }
         Ok(progress)
     };
-    while mount.change(cost::SHRINK.and(cost::ORPHAN).and(cost::RELEASE), step)? == Progress::More {
-    }
+    while mount.change(
+        credits::TRUNCATE.and(credits::ORPHAN).and(credits::RELEASE),
+        step,
+    )? == Progress::More
+    {}
     Ok(())
 }
 
@@ -96,7 +99,8 @@ fn free_from(inode: &Locked, keep: FileBlock) -> Result {
 }
 
 fn free(inode: &Locked, blocks: Range<FileBlock>) -> Result {
-    let step = |txn: &Txn<'_>| Ok(inode.change_file(txn, |file| file.punch(txn, blocks.clone()))?);
-    while inode.driver().change(cost::SHRINK, step)? == Progress::More {}
+    let step =
+        |txn: &Txn<'_>| Ok(inode.change_file(txn, |file| file.punch_hole(txn, blocks.clone()))?);
+    while inode.driver().change(credits::TRUNCATE, step)? == Progress::More {}
     Ok(())
 }

@@ -2,17 +2,17 @@
 
 use kernel::prelude::*;
 use rext3_format::xattr::Name;
-use rext3_volume::cost;
+use rext3_volume::credits;
 
 use super::{Inode, Locked};
 use crate::sys::{errno, XattrChange};
 
 pub(super) fn get(inode: &Inode, name: Name<'_>, buffer: &mut [u8]) -> Result<Option<usize>> {
-    inode.inspect(|metadata, file| file.attribute(metadata, name, buffer))
+    inode.inspect(|metadata, file| file.get_xattr(metadata, name, buffer))
 }
 
 pub(super) fn list(inode: &Inode, mut visit: impl FnMut(Name<'_>)) -> Result {
-    inode.inspect(|metadata, file| file.attributes(metadata, |name, _| visit(name)))
+    inode.inspect(|metadata, file| file.list_xattrs(metadata, |name, _| visit(name)))
 }
 
 pub(super) fn set(inode: &Locked, change: &XattrChange<'_>) -> Result {
@@ -27,10 +27,8 @@ pub(super) fn set(inode: &Locked, change: &XattrChange<'_>) -> Result {
             _ => {}
         }
     }
-    let set = mount.change_with_space(cost::SET_ATTRIBUTE, |txn| {
-        inode.change_file(txn, |file| {
-            file.set_attribute(txn, change.name, change.value)
-        })?;
+    let set = mount.change_with_space(credits::SET_XATTR, |txn| {
+        inode.change_file(txn, |file| file.set_xattr(txn, change.name, change.value))?;
         if let Some(mode) = change.mode {
             inode.set_permissions(mode);
         }

@@ -183,7 +183,12 @@ impl Maker<'_> {
         let mut directory = self.create(parent, Mode::new(FileType::Directory, 0o755))?;
         let (store, number) = (&self.store, directory.number());
         directory.make_directory(store, parent)?;
-        File::open(store, parent)?.insert(store, name.as_bytes(), number, FileType::Directory)?;
+        File::open(store, parent)?.add_dirent(
+            store,
+            name.as_bytes(),
+            number,
+            FileType::Directory,
+        )?;
         inodes::update(store, number, |inode| inode.set_links_count(2))?;
         inodes::update(store, parent, |inode| {
             inode.set_links_count(inode.links_count() + 1)
@@ -208,6 +213,6 @@ impl Maker<'_> {
     }
 
     fn name(&self, directory: &mut File, name: &str, file: InodeNr) -> Result<()> {
-        Ok(directory.insert(&self.store, name.as_bytes(), file, FileType::Regular)?)
+        Ok(directory.add_dirent(&self.store, name.as_bytes(), file, FileType::Regular)?)
     }
 }

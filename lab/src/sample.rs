@@ -11,7 +11,7 @@ use rext3_format::{
     BlockNr, FileBlock, FileType, Flavour, Inode, InodeNr, Mode, Superblock, Tag, TagKind,
 };
 use rext3_store::CachedStore;
-use rext3_volume::{File, Progress, Purpose, Store, Wish, blocks, inodes};
+use rext3_volume::{AllocationRequest, File, Progress, Purpose, Store, blocks, inodes};
 
 use crate::disk::Disk;
 use crate::patient::Patient;
@@ -141,7 +141,7 @@ impl<'a> Builder<'a> {
                 File::open(
                     &self.store,
                     directory
-                        .find(&self.store, name.as_bytes())
+                        .find_dirent(&self.store, name.as_bytes())
                         .unwrap()
                         .unwrap(),
                 )
@@ -159,7 +159,7 @@ impl<'a> Builder<'a> {
     pub fn link(&self, path: &str, file: &File) {
         let (directory, name) = path.rsplit_once('/').unwrap();
         self.open(directory)
-            .insert(
+            .add_dirent(
                 &self.store,
                 name.as_bytes(),
                 file.number(),
@@ -215,7 +215,7 @@ impl<'a> Builder<'a> {
     pub fn unlink(&self, path: &str) -> File {
         let ((directory, name), file) = (path.rsplit_once('/').unwrap(), self.open(path));
         self.open(directory)
-            .remove(&self.store, name.as_bytes(), file.number())
+            .remove_dirent(&self.store, name.as_bytes(), file.number())
             .unwrap();
         self.add_links(file.number(), -1);
         file
@@ -223,7 +223,7 @@ impl<'a> Builder<'a> {
 
     pub fn remove(&self, path: &str) {
         let mut file = self.unlink(path);
-        while file.shrink(&self.store, FileBlock(0)).unwrap() == Progress::More {}
+        while file.truncate(&self.store, FileBlock(0)).unwrap() == Progress::More {}
         file.release(&self.store, 1_700_000_000).unwrap();
     }
 
@@ -394,7 +394,7 @@ impl Sample {
             builder.one_of_everything();
             block = blocks::allocate(
                 &builder.store,
-                Wish {
+                AllocationRequest {
                     purpose: Purpose::Metadata,
                     home: Default::default(),
                     len: 1,

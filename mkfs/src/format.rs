@@ -125,7 +125,7 @@ fn make_root(store: &CachedStore, now: Timestamp) -> Result<(), Error> {
         lost.add_empty_block(store)?;
     }
     stamp(store, &lost, 2, now)?;
-    Ok(root.insert(store, LOST_AND_FOUND, lost.number(), FileType::Directory)?)
+    Ok(root.add_dirent(store, LOST_AND_FOUND, lost.number(), FileType::Directory)?)
 }
 
 /// Makes the journal. No data has been placed yet, so it gets the start of the first data area.

@@ -6,20 +6,20 @@ use rext3_format::{bitmap, to_usize, BlockNr, BlockRange, Flavour, Geometry, Gro
 
 use crate::groups::{self, narrow, OwnedDescriptor};
 use crate::policy::{self, Fit, Search};
-use crate::{Corruption, Error, Kind, Result, Store, Transaction, Wish};
+use crate::{AllocationRequest, Corruption, Error, Kind, Result, Store, Transaction};
 
 /// [`Fit::FromEnd`] fills windows of this many blocks, each in ascending order.
 const CLUSTER: u32 = 256;
 
-/// Takes a run of between one and `wish.len` blocks, all in one group.
-pub fn allocate(txn: &impl Transaction, wish: Wish) -> Result<BlockRange> {
+/// Takes a run of between one and `request.len` blocks, all in one group.
+pub fn allocate(txn: &impl Transaction, request: AllocationRequest) -> Result<BlockRange> {
     let volume = txn.volume();
-    let mut len = wish.len.max(1).min(volume.available_blocks());
+    let mut len = request.len.max(1).min(volume.available_blocks());
     if len == 0 && txn.may_use_reserve() {
-        len = wish.len.max(1).min(volume.free_blocks());
+        len = request.len.max(1).min(volume.free_blocks());
     }
     if len > 0 {
-        for search in policy::searches(volume.geometry(), wish) {
+        for search in policy::searches(volume.geometry(), request) {
             if search.is_intrusion() && txn.can_wait_for_held() && policy::data_is_held(txn) {
                 break;
             }

@@ -49,9 +49,9 @@ pub enum Corruption {
     /// A directory or a symlink has a hole.
     Hole(InodeNr),
     /// A directory block's chain of entries breaks.
-    Entries(InodeNr, BadDirent),
+    Dirents(InodeNr, BadDirent),
     /// A directory entry has an impossible name or inode, or one that must exist does not.
-    Entry(InodeNr),
+    Dirent(InodeNr),
     /// A directory's hash index is damaged.
     Index(InodeNr),
     /// The orphan list does not lead through this inode as it should.
@@ -89,8 +89,8 @@ impl fmt::Display for Corruption {
             }
             Self::FreeBlock(block) => write!(f, "block {block} is in use but marked free"),
             Self::Hole(inode) => write!(f, "inode {inode} lacks one of its blocks"),
-            Self::Entries(inode, broken) => write!(f, "in directory {inode}, {broken}"),
-            Self::Entry(inode) => write!(f, "directory {inode} has a bad or missing entry"),
+            Self::Dirents(inode, broken) => write!(f, "in directory {inode}, {broken}"),
+            Self::Dirent(inode) => write!(f, "directory {inode} has a bad or missing entry"),
             Self::Index(inode) => write!(f, "the index of directory {inode} is damaged"),
             Self::Orphan(inode) => write!(f, "the orphan list is broken at inode {inode}"),
         }

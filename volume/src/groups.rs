@@ -98,7 +98,7 @@ pub fn format(txn: &impl Transaction) -> Result {
         .try_for_each(|group| write(txn, group, &mut unused(geometry, group)))
 }
 
-/// The descriptor, not yet sealed, of a rext3 group in which only the fixed blocks are in use.
+/// The descriptor, with no checksum yet, of a rext3 group in which only the fixed blocks are in use.
 pub fn unused(
     geometry: &Geometry,
     group: GroupNr,
@@ -145,7 +145,7 @@ pub(crate) fn read(store: &impl Store, group: GroupNr) -> Result<OwnedDescriptor
             len,
         );
     })?;
-    let sealed = store
+    let has_checksum = store
         .volume()
         .checksums()
         .descriptor_csum_verify(group, &descriptor);
@@ -153,7 +153,7 @@ pub(crate) fn read(store: &impl Store, group: GroupNr) -> Result<OwnedDescriptor
     let tables = descriptor.tables();
     let is_known = tables.inode_table != BlockNr::NONE && tables == state(store, group)?.tables();
     let is_placed = is_known || are_in_place(geometry, group, tables);
-    if !sealed || !is_placed || !has_possible_counts(geometry, group, &descriptor) {
+    if !has_checksum || !is_placed || !has_possible_counts(geometry, group, &descriptor) {
         return Err(Corruption::Descriptor(group).into());
     }
     if geometry.flavour() == Flavour::Plain {
@@ -164,7 +164,7 @@ pub(crate) fn read(store: &impl Store, group: GroupNr) -> Result<OwnedDescriptor
     Ok(descriptor)
 }
 
-/// Seals and writes a descriptor. The group must be locked.
+/// Writes a descriptor, with a new checksum. The group must be locked.
 pub(crate) fn write(
     txn: &impl Transaction,
     group: GroupNr,

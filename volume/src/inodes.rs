@@ -25,7 +25,7 @@ pub fn read<R>(
     })?
 }
 
-/// Lets `change` alter an inode, and seals it. Other fields keep what others wrote to them.
+/// Lets `change` alter an inode, and sets its checksum. Other fields keep what others wrote to them.
 pub fn update<R>(
     txn: &impl Transaction,
     number: InodeNr,
@@ -56,7 +56,7 @@ pub fn take_exactly(txn: &impl Transaction, number: InodeNr, is_directory: bool)
     })
 }
 
-/// Lets `change` alter a slot whatever it holds, and seals it unless `change` fails.
+/// Lets `change` alter a slot whatever it holds, and sets its checksum unless `change` fails.
 pub(crate) fn overwrite<R>(
     txn: &impl Transaction,
     number: InodeNr,

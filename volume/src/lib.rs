@@ -24,7 +24,7 @@
 )]
 
 pub mod blocks;
-pub mod cost;
+pub mod credits;
 mod error;
 mod file;
 pub mod groups;
@@ -38,6 +38,6 @@ pub mod superblock;
 pub use error::{Corruption, Error, Result};
 pub use file::{Extent, File, Leaves, Order, Progress};
 pub use groups::GroupState;
-pub use policy::{Purpose, Wish};
+pub use policy::{AllocationRequest, Purpose};
 pub use read_ahead::read_ahead;
 pub use store::{Kind, Store, Transaction, Volume};

@@ -38,7 +38,7 @@ pub enum Purpose {
 
 /// A request for a run of blocks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Wish {
+pub struct AllocationRequest {
     /// What the blocks are for.
     pub purpose: Purpose,
     /// The group of the file's inode.
@@ -145,19 +145,22 @@ fn zones_from(geometry: &Geometry, first: ZoneNr) -> impl Iterator<Item = Zone> 
         .map(|number| geometry.zone(ZoneNr(number)))
 }
 
-/// The places to look for `wish`, best first. The last is the whole volume.
+/// The places to look for `request`, best first. The last is the whole volume.
 ///
 /// Data first holds out for a long run nearby, and then for shorter ones. Otherwise each file on a
 /// well-used volume would be cut into whatever scraps lie first.
-pub(crate) fn searches(geometry: &Geometry, wish: Wish) -> impl Iterator<Item = Search> + '_ {
-    let (goal, room, own_area, other_area) = match wish.purpose {
+pub(crate) fn searches(
+    geometry: &Geometry,
+    request: AllocationRequest,
+) -> impl Iterator<Item = Search> + '_ {
+    let (goal, room, own_area, other_area) = match request.purpose {
         Purpose::Metadata => (None, 1, Area::Region, Area::Data),
         Purpose::Data { goal, room } => {
             let goal = goal.filter(|goal| geometry.blocks().contains(*goal));
             (goal, room, Area::Data, Area::Region)
         }
     };
-    let start = geometry.zone_of(goal.map_or(wish.home, |goal| geometry.group_of(goal)));
+    let start = geometry.zone_of(goal.map_or(request.home, |goal| geometry.group_of(goal)));
     let each_zone = move |area, fit| {
         zones_from(geometry, start.number).map(move |zone| {
             let range = if area == Area::Region {

@@ -12,16 +12,16 @@ use rext3_format::{
 use crate::policy::Tails;
 use crate::{Corruption, GroupState, Result};
 
-/// What a block is expected to hold, which says how it is checked and sealed.
+/// What a block is expected to hold, which says how its checksum is verified and set.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
-    /// The superblock, descriptors or inodes, which this crate checks and seals one by one.
+    /// The superblock, descriptors or inodes, whose checksums this crate verifies and sets.
     Records,
     /// A block bitmap, with the checksum from its descriptor.
     BlockBitmap(u32),
     /// An inode bitmap, with the checksum from its descriptor.
     InodeBitmap(u32),
-    /// An indirect, directory, attribute or symlink block. The store must seal it with
+    /// An indirect, directory, attribute or symlink block. The store must checksum it with
     /// [`Checksums::block_csum_set`] on its way to the disk, so once however often it changed.
     Tagged,
 }

@@ -17,7 +17,7 @@ pub fn read<R>(store: &impl Store, look: impl FnOnce(&Superblock<&[u8]>) -> R) -
     })?
 }
 
-/// Lets `change` alter the superblock, and seals it.
+/// Lets `change` alter the superblock, and sets its checksum.
 pub fn update<R>(
     txn: &impl Transaction,
     change: impl FnOnce(&mut Superblock<&mut [u8]>) -> R,

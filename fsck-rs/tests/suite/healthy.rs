@@ -356,7 +356,7 @@ fn stale_totals_and_a_removed_lost_found_are_not_faults_on_rext3() {
     Builder::edit(&patient.disk, 0, |builder| {
         let mut directory = builder.unlink("/lost+found");
         while directory
-            .shrink(&builder.store, Default::default())
+            .truncate(&builder.store, Default::default())
             .unwrap()
             == rext3_volume::Progress::More
         {}

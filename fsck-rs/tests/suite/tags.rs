@@ -265,7 +265,7 @@ fn a_stale_block_of_the_same_file_brings_no_deleted_data_back() {
     Builder::edit(&patient.disk, 0, |builder| {
         let mut file = builder.open("/media/song");
         while file
-            .shrink(&builder.store, rext3_format::FileBlock(14))
+            .truncate(&builder.store, rext3_format::FileBlock(14))
             .unwrap()
             == rext3_volume::Progress::More
         {}

@@ -77,7 +77,7 @@ impl Attributes {
                         },
                     ))
                 });
-            match attribute.map(|(name, value)| file.set_attribute(store, name, Some(value))) {
+            match attribute.map(|(name, value)| file.set_xattr(store, name, Some(value))) {
                 None | Some(Err(rext3_volume::Error::TooBig)) => is_whole = false,
                 Some(result) => result?,
             }

@@ -104,7 +104,7 @@ impl Copier<'_> {
             if !is_directory {
                 return Err(Error::LostAndFound(path.to_path_buf()));
             }
-            return Ok(into.find(self.store, LOST_AND_FOUND)?);
+            return Ok(into.find_dirent(self.store, LOST_AND_FOUND)?);
         }
 
         let earlier = self.copies.get(&(status.identity, status.file_type));
@@ -118,7 +118,7 @@ impl Copier<'_> {
             self.warnings.push(Warning::Vanished(path.to_path_buf()));
             return Ok(None);
         };
-        into.insert(self.store, name.to_bytes(), inode, status.file_type)?;
+        into.add_dirent(self.store, name.to_bytes(), inode, status.file_type)?;
         self.add_link(inode, path)?;
         if is_directory {
             self.add_link(parent, from.path)?;
@@ -218,7 +218,7 @@ impl Copier<'_> {
     /// of its blocks follow it.
     fn begin(&self, pending: &Pending, path: &Path) -> Result<File, Error> {
         let mut file = File::open(self.store, pending.inode)?;
-        if file.size() == 0 {
+        if file.i_size() == 0 {
             file.make_directory(self.store, pending.parent)
                 .map_err(|error| at(path, error.into()))?;
             self.add_link(pending.inode, path)?;

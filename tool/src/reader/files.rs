@@ -90,7 +90,7 @@ impl Reader<'_> {
             if !node.is_directory() {
                 return Err(refuse("a name in the path is not a directory"));
             }
-            let found = node.file.find(&self.store, &name);
+            let found = node.file.find_dirent(&self.store, &name);
             let number = found.map_err(|error| damaged(error.into()))?;
             let number = number.ok_or_else(|| refuse("no such file on the volume"))?;
             let next = self.node(number).map_err(damaged)?;
@@ -128,7 +128,7 @@ impl Reader<'_> {
         block: FileBlock,
         read: &mut HashSet<BlockNr>,
     ) -> Result<(), Fault> {
-        match directory.file.lookup(&self.store, block, 1)? {
+        match directory.file.map_blocks(&self.store, block, 1)? {
             Extent::Mapped(blocks) if !read.insert(blocks.start) => {
                 Err(Fault::ClaimedTwice(directory.number(), blocks.start))
             }
@@ -149,7 +149,7 @@ impl Reader<'_> {
                 fault = fault.or(Some(refusal));
                 continue;
             }
-            match directory.file.read_entries(&self.store, block, &mut buffer) {
+            match directory.file.read_dirents(&self.store, block, &mut buffer) {
                 Ok(body) => names.extend(
                     dir::dirents(body)
                         .flatten()
@@ -170,7 +170,7 @@ impl Reader<'_> {
     /// Those of a kind that Linux has no name for are left out, as a driver leaves them out.
     pub(crate) fn attributes(&self, node: &Node) -> Result<Vec<Attribute>, Fault> {
         let (mut found, mut is_sound) = (Vec::new(), true);
-        node.file.attributes(&self.store, |name, stored| {
+        node.file.list_xattrs(&self.store, |name, stored| {
             let mut room = vec![0; acl::max_user_len(stored.len())];
             let value = match name.is_acl() {
                 true => acl::to_user(stored, &mut room),
@@ -199,7 +199,7 @@ impl Reader<'_> {
         let (mut first, mut room) = (FileBlock(0), self.geometry().blocks().len());
         while first < end {
             let most = u32::try_from(end.since(first)).unwrap_or(u32::MAX);
-            let extent = match node.file.lookup(&self.store, first, most) {
+            let extent = match node.file.map_blocks(&self.store, first, most) {
                 Ok(extent) => extent,
                 Err(error) => return (runs, Some(error.into())),
             };

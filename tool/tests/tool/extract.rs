@@ -250,8 +250,7 @@ fn powers_are_granted_only_on_request() {
     Builder::edit(&patient.disk, 1, |builder| {
         let mut file = builder.create("/dev/program", FileType::Regular);
         let name = Name::parse(b"trusted.secret").unwrap();
-        file.set_attribute(&builder.store, name, Some(b"1"))
-            .unwrap();
+        file.set_xattr(&builder.store, name, Some(b"1")).unwrap();
         let mode = Mode::new(FileType::Regular, 0o6755);
         inodes::update(&builder.store, file.number(), |inode| inode.set_mode(mode)).unwrap();
     });

@@ -95,7 +95,7 @@ impl Image {
 
 fn file_of(store: &CachedStore) -> InodeNr {
     let root = rext3_volume::File::open(store, InodeNr::ROOT).unwrap();
-    root.find(store, b"file").unwrap().unwrap()
+    root.find_dirent(store, b"file").unwrap().unwrap()
 }
 
 fn split(inside: u64, outside: u64) -> Value {

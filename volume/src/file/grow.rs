@@ -5,7 +5,9 @@ use rext3_format::{BlockNr, BlockRange, FileBlock, FileType, Flavour, Geometry, 
 
 use super::map::put_pointers;
 use super::{create_tagged, Extent, File};
-use crate::{blocks, inodes, Corruption, Error, Purpose, Result, Store, Transaction, Wish};
+use crate::{
+    blocks, inodes, AllocationRequest, Corruption, Error, Purpose, Result, Store, Transaction,
+};
 
 /// The longest free run that a file holds out for when it cannot go on from its last block.
 const MOST_ROOM: u32 = 1024;
@@ -72,12 +74,12 @@ impl File {
         fill: impl FnOnce(&mut [u8]),
     ) -> Result {
         // A block past the size could be anything's; writing over it would spread the damage.
-        if let Extent::Mapped(_) = self.lookup(txn, block, 1)? {
+        if let Extent::Mapped(_) = self.map_blocks(txn, block, 1)? {
             return Err(Corruption::InodeField(self.number(), "size").into());
         }
         let run = self.allocate(txn, block, 1)?;
         create_tagged(txn, run.start, self.tag(kind, 0, block), fill)?;
-        self.size = size;
+        self.i_size = size;
         self.save(txn)
     }
 
@@ -110,7 +112,7 @@ impl File {
                 Some(subtree) if stays_in_line(geometry, subtree) => (contents, 1),
                 _ => (Purpose::Metadata, 1),
             };
-            *run = blocks::allocate(txn, Wish { purpose, home, len })?;
+            *run = blocks::allocate(txn, AllocationRequest { purpose, home, len })?;
         }
         Ok(())
     }
@@ -122,7 +124,7 @@ impl File {
         };
         Ok(match self.run_end {
             Some((next, address)) if next == block => Some(address),
-            run_end => match self.lookup(store, FileBlock(before), 1)? {
+            run_end => match self.map_blocks(store, FileBlock(before), 1)? {
                 Extent::Mapped(run) => Some(run.end),
                 Extent::Hole(_) => run_end.map(|(_, address)| address),
             },

@@ -52,7 +52,7 @@ pub(super) struct Found {
 
 impl File {
     /// What lies at `block`, and for how long it goes on, up to `most` blocks.
-    pub fn lookup(&self, store: &impl Store, block: FileBlock, most: u32) -> Result<Extent> {
+    pub fn map_blocks(&self, store: &impl Store, block: FileBlock, most: u32) -> Result<Extent> {
         Ok(self.descend(store, block, most)?.extent)
     }
 
@@ -95,7 +95,7 @@ impl File {
 
     /// The address of a block of a directory or a symlink, which has no holes.
     pub(super) fn address_of(&self, store: &impl Store, block: FileBlock) -> Result<BlockNr> {
-        match self.lookup(store, block, 1)? {
+        match self.map_blocks(store, block, 1)? {
             Extent::Mapped(run) => Ok(run.start),
             Extent::Hole(_) => Err(Corruption::Hole(self.number()).into()),
         }

@@ -1,12 +1,12 @@
 //! A file of any type, from its making to its release.
 
-mod attribute_area;
-mod attributes;
 mod dir;
 mod grow;
 mod map;
-mod shrink;
 mod symlink;
+mod truncate;
+mod xattr;
+mod xattr_area;
 
 use rext3_format::{
     BlockNr, BlockRange, FileBlock, FileType, Flavour, Geometry, Inode, InodeFlags, InodeNr, Mode,
@@ -15,7 +15,7 @@ use rext3_format::{
 
 pub use dir::{Leaves, Order};
 pub use map::Extent;
-pub use shrink::Progress;
+pub use truncate::Progress;
 
 use crate::{blocks, inodes, Corruption, Kind, Result, Store, Transaction};
 
@@ -29,7 +29,7 @@ pub struct File {
     has_map: bool,
     sectors: u64,
     /// The size of a directory or a symlink. That of a regular file is the caller's.
-    size: u64,
+    i_size: u64,
     /// Whether the inode is a directory with a hash index.
     indexed: bool,
     /// Where the last run that was given to the file since it was opened ends, in the file and on
@@ -99,12 +99,12 @@ impl File {
         })
     }
 
-    /// Frees the inode and its attribute block. The file must have been shrunk to nothing, and
+    /// Frees the inode and its xattr block. The file must have been truncated to nothing, and
     /// taken off the orphan list. `now` is in seconds since 1970.
     pub fn release(&mut self, txn: &impl Transaction, now: u32) -> Result {
         let geometry = txn.geometry();
-        let attributes = inodes::update(txn, self.number(), |inode| {
-            let attributes = inode.file_acl();
+        let file_acl = inodes::update(txn, self.number(), |inode| {
+            let file_acl = inode.file_acl();
             inode.set_file_acl(BlockNr::NONE);
             inode.set_links_count(0);
             inode.set_i_size(0);
@@ -112,10 +112,10 @@ impl File {
             inode.set_i_block([0; 60]);
             // A smaller number would read as a link of the orphan list.
             inode.set_dtime(now.max(geometry.inode_count().saturating_add(1)));
-            attributes
+            file_acl
         })?;
-        if attributes != BlockNr::NONE {
-            self.drop_attribute_block(txn, attributes)?;
+        if file_acl != BlockNr::NONE {
+            self.drop_xattr_block(txn, file_acl)?;
         }
         inodes::free(txn, self.number(), self.file_type)
     }
@@ -149,8 +149,8 @@ impl File {
     }
 
     /// The size in bytes of a directory or a symlink.
-    pub fn size(&self) -> u64 {
-        self.size
+    pub fn i_size(&self) -> u64 {
+        self.i_size
     }
 
     fn from_inode(
@@ -168,7 +168,7 @@ impl File {
             root: inode.i_block(),
             has_map: inode.has_block_map(),
             sectors: inode.i_blocks(geometry.flavour()),
-            size: inode.i_size(),
+            i_size: inode.i_size(),
             indexed: file_type == FileType::Directory && inode.flags().contains(InodeFlags::INDEX),
             run_end: None,
             first_with_room: FileBlock(0),
@@ -207,7 +207,7 @@ impl File {
             }
             inode.set_i_blocks(txn.geometry().flavour(), self.sectors);
             if self.file_type != FileType::Regular {
-                inode.set_i_size(self.size);
+                inode.set_i_size(self.i_size);
             }
             let flags = inode.flags().without(InodeFlags::INDEX);
             inode.set_flags(if self.indexed {

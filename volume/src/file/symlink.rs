@@ -16,12 +16,12 @@ impl File {
         }
         if target.len() <= Inode::MAX_INLINE_TARGET {
             copy(&mut self.root, target);
-            self.size = target.len() as u64;
+            self.i_size = target.len() as u64;
             return self.save(txn);
         }
         self.has_map = true;
         for (piece, block) in target.chunks(geometry.body_len()).zip(0..) {
-            let size = self.size.saturating_add(piece.len() as u64);
+            let size = self.i_size.saturating_add(piece.len() as u64);
             self.append(txn, TagKind::Symlink, FileBlock(block), size, |body| {
                 copy(body, piece)
             })?;
@@ -31,7 +31,7 @@ impl File {
 
     /// Copies the target to the start of `buffer`, which must have room for [`File::size`] bytes.
     pub fn read_target<'a>(&self, store: &impl Store, buffer: &'a mut [u8]) -> Result<&'a [u8]> {
-        let len = usize::try_from(self.size).map_err(|_| Error::TooBig)?;
+        let len = usize::try_from(self.i_size).map_err(|_| Error::TooBig)?;
         let target = buffer.get_mut(..len).ok_or(Error::TooBig)?;
         if self.has_map {
             for (piece, block) in target.chunks_mut(store.geometry().body_len()).zip(0..) {

@@ -9,8 +9,8 @@ use rext3_format::{
 };
 use rext3_store::CachedStore;
 use rext3_volume::{
-    blocks, cost, inodes, orphans, Corruption, Error, Extent, File, Kind, Progress, Purpose,
-    Result, Store, Transaction, Wish,
+    blocks, credits, inodes, orphans, AllocationRequest, Corruption, Error, Extent, File, Kind,
+    Progress, Purpose, Result, Store, Transaction,
 };
 
 use crate::support::{Contents, Disk, Fs, Strict};
@@ -156,37 +156,38 @@ fn use_up(store: &Strict, mut file: File) -> Vec<Result> {
         FileType::Regular => {
             for block in (0..15).map(|slot| geometry.map_shape().root(slot).first) {
                 note(
-                    file.lookup(store, block, u32::MAX)
+                    file.map_blocks(store, block, u32::MAX)
                         .map(|extent| match extent {
                             Extent::Mapped(run) => assert_ownable(store, run),
                             Extent::Hole(len) => assert!(len > 0),
                         }),
                 );
-                let run = store.within(cost::ALLOCATE, || file.allocate(store, block.plus(6), 9));
+                let run =
+                    store.within(credits::ALLOCATE, || file.allocate(store, block.plus(6), 9));
                 note(run.map(|run| assert_ownable(store, run)));
             }
         }
         FileType::Directory => {
             let mut buffer = vec![0; geometry.block_size() as usize];
-            if let Ok(body) = file.read_entries(store, FileBlock(0), &mut buffer) {
+            if let Ok(body) = file.read_dirents(store, FileBlock(0), &mut buffer) {
                 for entry in dir::dirents(body)
                     .map(|entry| entry.unwrap())
                     .filter(|entry| entry.is_used())
                 {
-                    note(store.within(cost::EDIT_ENTRY, || {
-                        file.remove(store, entry.name, entry.inode)
+                    note(store.within(credits::EDIT_DIRENT, || {
+                        file.remove_dirent(store, entry.name, entry.inode)
                     }));
                 }
             }
-            note(file.find(store, b"no such name").map(drop));
+            note(file.find_dirent(store, b"no such name").map(drop));
             note(file.is_empty_directory(store).map(drop));
-            note(store.within(cost::INSERT, || {
-                file.insert(store, &[b'n'; 255], number, FileType::Fifo)
+            note(store.within(credits::ADD_DIRENT, || {
+                file.add_dirent(store, &[b'n'; 255], number, FileType::Fifo)
             }));
-            note(store.within(cost::INSERT, || file.add_empty_block(store)));
+            note(store.within(credits::ADD_DIRENT, || file.add_empty_block(store)));
             note(
                 store
-                    .within(cost::CREATE, || {
+                    .within(credits::CREATE, || {
                         File::create(store, number, Mode(0o100_644), 1)
                     })
                     .map(drop),
@@ -196,14 +197,14 @@ fn use_up(store: &Strict, mut file: File) -> Vec<Result> {
         _ => {}
     }
     let mut steps = (0..geometry.blocks().len())
-        .map(|_| store.within(cost::SHRINK, || file.shrink(store, FileBlock(0))));
+        .map(|_| store.within(credits::TRUNCATE, || file.truncate(store, FileBlock(0))));
     note(
         steps
             .find(|step| *step != Ok(Progress::More))
             .expect("shrinking does not end")
             .map(drop),
     );
-    note(store.within(cost::RELEASE, || file.release(store, 1_800_000_000)));
+    note(store.within(credits::RELEASE, || file.release(store, 1_800_000_000)));
     outcomes
 }
 
@@ -265,7 +266,7 @@ fn one_flipped_bit_in_a_tagged_block_or_an_inode_is_noticed() {
     };
     let look_up = || {
         let store = CachedStore::open(&disk.0).unwrap();
-        File::open(&store, InodeNr::ROOT)?.find(&store, b"directory")
+        File::open(&store, InodeNr::ROOT)?.find_dirent(&store, b"directory")
     };
     let block = geometry.zone(ZoneNr(0)).region.start;
     let inode =
@@ -297,7 +298,7 @@ fn a_pointer_to_another_files_indirect_block_frees_nothing() {
     let free = fs.free_blocks();
     let shrunk = File::open(&fs.store, thief)
         .unwrap()
-        .shrink(&fs.store, FileBlock(0));
+        .truncate(&fs.store, FileBlock(0));
     assert_eq!(
         (shrunk, fs.free_blocks()),
         (Err(Corruption::Tag(thief, pointers[12]).into()), free)
@@ -309,12 +310,12 @@ fn a_pointer_to_another_files_indirect_block_frees_nothing() {
 fn the_judge_of_these_tests_notices_a_lost_block() {
     let disk = Disk::rext3(4);
     let mut fs = Fs::mount(&disk);
-    let wish = Wish {
+    let request = AllocationRequest {
         purpose: Purpose::Metadata,
         home: Default::default(),
         len: 1,
     };
-    blocks::allocate(&fs.store, wish).unwrap();
+    blocks::allocate(&fs.store, request).unwrap();
     fs.remount();
     disk.assert_clean();
 }

@@ -68,7 +68,7 @@ fn directory_blocks_alone_take_every_block() {
         fills_and_empties(&disk, |fs, top| {
             let directory = fs.mkdir(top, "directory").unwrap();
             let mut grow = || {
-                fs.call(directory, rext3_volume::cost::INSERT, |file, txn| {
+                fs.call(directory, rext3_volume::credits::ADD_DIRENT, |file, txn| {
                     file.add_empty_block(txn)
                 })
             };

@@ -2,7 +2,7 @@
 
 use rext3_format::hash::HashKind;
 use rext3_format::{InodeNr, SuperblockFlags};
-use rext3_volume::{cost, superblock, Error, Order, Store};
+use rext3_volume::{credits, superblock, Error, Order, Store};
 
 use crate::support::{Disk, Fs};
 
@@ -13,10 +13,10 @@ fn long_name(number: usize) -> Vec<u8> {
 /// How many blocks are asked of the store to find `name`.
 fn requests_to_find(fs: &mut Fs, name: &[u8]) -> u32 {
     let find = |file: &mut rext3_volume::File, store: &crate::support::Strict| {
-        assert!(file.find(store, name)?.is_some());
+        assert!(file.find_dirent(store, name)?.is_some());
         Ok(store.requests())
     };
-    fs.call(InodeNr::ROOT, cost::NOTHING, find).unwrap()
+    fs.call(InodeNr::ROOT, credits::NOTHING, find).unwrap()
 }
 
 #[test]
@@ -37,7 +37,7 @@ fn an_index_grows_a_second_level_and_splits_its_nodes_under_each_hash() {
         // Three names fill a leaf and 127 leaves a node.
         (0..1200).for_each(|number| fs.link(InodeNr::ROOT, &long_name(number), file).unwrap());
         fs.check();
-        let order = fs.call(InodeNr::ROOT, cost::NOTHING, |root, store| {
+        let order = fs.call(InodeNr::ROOT, credits::NOTHING, |root, store| {
             root.order(store)
         });
         assert_eq!(order, Ok(Order::Hash(kind)));

@@ -1,6 +1,6 @@
 //! Tests of `rext3-volume` on both flavours, through a store that enforces the host's contract.
 
-mod costs;
+mod credits;
 mod damage;
 mod filling;
 mod holding;

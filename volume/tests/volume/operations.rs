@@ -277,7 +277,7 @@ fn what_the_format_cannot_hold_is_refused_and_changes_nothing() {
             Err(Error::TooBig)
         );
         assert_eq!(
-            open(InodeNr::ROOT).insert(&fs.store, &[b'n'; 256], regular, FileType::Regular),
+            open(InodeNr::ROOT).add_dirent(&fs.store, &[b'n'; 256], regular, FileType::Regular),
             Err(Error::TooBig)
         );
         let target = vec![b't'; geometry.max_symlink_len() + 1];

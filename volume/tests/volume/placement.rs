@@ -2,7 +2,7 @@
 
 use mkfs_rext3::{Options, Percent};
 use rext3_format::{BlockNr, FileBlock, Geometry, InodeNr, Zone, ZoneNr};
-use rext3_volume::{cost, inodes, Error, Extent, File};
+use rext3_volume::{credits, inodes, Error, Extent, File};
 
 use crate::support::{Contents, Disk, Fs};
 
@@ -21,13 +21,13 @@ fn pointer(fs: &Fs, inode: InodeNr, slot: usize) -> BlockNr {
 /// Adds `count` blocks to the root directory, and says where they went.
 fn grow_root(fs: &mut Fs, count: u32) -> Vec<BlockNr> {
     let mut grow = || {
-        fs.call(InodeNr::ROOT, cost::INSERT, |file, txn| {
+        fs.call(InodeNr::ROOT, credits::ADD_DIRENT, |file, txn| {
             file.add_empty_block(txn)
         })
         .unwrap();
         let root = File::open(&fs.store, InodeNr::ROOT).unwrap();
-        let last = FileBlock((root.size() >> fs.geometry().block_shift()) - 1);
-        match root.lookup(&fs.store, last, 1).unwrap() {
+        let last = FileBlock((root.i_size() >> fs.geometry().block_shift()) - 1);
+        match root.map_blocks(&fs.store, last, 1).unwrap() {
             Extent::Mapped(run) => run.start,
             hole => panic!("{hole:?}"),
         }

@@ -17,7 +17,7 @@ fn debugfs(disk: &Disk, request: &str) -> String {
 fn find(store: &CachedStore, name: &str) -> InodeNr {
     File::open(store, InodeNr::ROOT)
         .unwrap()
-        .find(store, name.as_bytes())
+        .find_dirent(store, name.as_bytes())
         .unwrap()
         .unwrap()
 }
@@ -26,9 +26,9 @@ fn delete(store: &CachedStore, name: &str) {
     let mut file = File::open(store, find(store, name)).unwrap();
     File::open(store, InodeNr::ROOT)
         .unwrap()
-        .remove(store, name.as_bytes(), file.number())
+        .remove_dirent(store, name.as_bytes(), file.number())
         .unwrap();
-    while file.shrink(store, FileBlock(0)).unwrap() == Progress::More {}
+    while file.truncate(store, FileBlock(0)).unwrap() == Progress::More {}
     file.release(store, 1_800_000_000).unwrap();
 }
 
@@ -135,7 +135,7 @@ fn an_index_made_by_e2fsck_stays_right_as_names_go_and_come() {
         find(&store, &names[699]),
     );
     names[..300].iter().for_each(|name| {
-        root.insert(&store, name.as_bytes(), file, FileType::Regular)
+        root.add_dirent(&store, name.as_bytes(), file, FileType::Regular)
             .unwrap()
     });
     inodes::update(&store, file, |inode| inode.set_links_count(301)).unwrap();
@@ -145,7 +145,7 @@ fn an_index_made_by_e2fsck_stays_right_as_names_go_and_come() {
 }
 
 #[test]
-fn a_shared_attribute_block_is_freed_with_its_last_owner() {
+fn a_shared_xattr_block_is_freed_with_its_last_owner() {
     let image = Disk::mke2fs(&["-t", "ext3", "-I", "128", "-b", "1024"]).save();
     for request in [
         "write /dev/null file",

@@ -115,7 +115,7 @@ fn churn(store: &Shared, owners: &[Mutex<Option<InodeNr>>]) {
     }
     thread::yield_now();
     taken.iter().for_each(|owner| *owner.lock().unwrap() = None);
-    while file.shrink(store, FileBlock(0)).unwrap() == Progress::More {}
+    while file.truncate(store, FileBlock(0)).unwrap() == Progress::More {}
     file.release(store, 1_800_000_000).unwrap();
 }
 

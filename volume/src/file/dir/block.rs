@@ -12,7 +12,7 @@ pub(super) type Look<T> = Result<Option<T>, BadDirent>;
 
 /// What is written in an entry.
 #[derive(Clone, Copy)]
-pub(super) struct Link<'a> {
+pub(super) struct NewDirent<'a> {
     pub(super) name: &'a [u8],
     pub(super) inode: InodeNr,
     pub(super) file_type: FileType,
@@ -34,7 +34,7 @@ pub(super) struct Room {
 }
 
 /// What `pick` makes of the first entry that it makes anything of.
-pub(super) fn first_entry<T>(
+pub(super) fn first_dirent<T>(
     body: &[u8],
     mut pick: impl FnMut(&Dirent<'_>) -> Option<T>,
 ) -> Look<T> {
@@ -45,7 +45,7 @@ pub(super) fn first_entry<T>(
 
 pub(super) fn place_of(body: &[u8], name: &[u8]) -> Look<Place> {
     let mut last = None;
-    first_entry(body, |entry| {
+    first_dirent(body, |entry| {
         let previous = last.replace(entry.offset);
         let place = Place {
             inode: entry.inode,
@@ -58,7 +58,7 @@ pub(super) fn place_of(body: &[u8], name: &[u8]) -> Look<Place> {
 }
 
 pub(super) fn room_for(body: &[u8], name: &[u8]) -> Look<Room> {
-    first_entry(body, |entry| {
+    first_dirent(body, |entry| {
         let bytes = entry.offset.saturating_add(entry.needed_len())..entry.end();
         (bytes.len() >= dir::rec_len(name.len())).then_some(Room {
             host: entry.offset,
@@ -67,48 +67,48 @@ pub(super) fn room_for(body: &[u8], name: &[u8]) -> Look<Room> {
     })
 }
 
-pub(super) fn fill_room(geometry: &Geometry, body: &mut [u8], room: Room, link: Link<'_>) {
+pub(super) fn fill_room(geometry: &Geometry, body: &mut [u8], room: Room, dirent: NewDirent<'_>) {
     dir::dirent_mut(body, room.host).set_rec_len(room.bytes.start.saturating_sub(room.host));
-    write_entry(geometry, body, room.bytes, link);
+    write_dirent(geometry, body, room.bytes, dirent);
 }
 
 /// Writes an entry whose record is `bytes`. Its slack is left as it is.
-pub(super) fn write_entry(
+pub(super) fn write_dirent(
     geometry: &Geometry,
     body: &mut [u8],
     bytes: Range<usize>,
-    link: Link<'_>,
+    dirent: NewDirent<'_>,
 ) {
     let mut entry = dir::dirent_mut(body, bytes.start);
-    entry.set_inode(link.inode);
+    entry.set_inode(dirent.inode);
     entry.set_rec_len(bytes.len());
     entry.set_type_code(if geometry.has_filetype() {
-        link.file_type.code()
+        dirent.file_type.code()
     } else {
         0
     });
-    entry.set_name(link.name);
+    entry.set_name(dirent.name);
 }
 
 /// Makes `body` hold `.` and `..` and nothing else.
 pub(super) fn write_dots(geometry: &Geometry, body: &mut [u8], own: InodeNr, parent: InodeNr) {
     let file_type = FileType::Directory;
     body.fill(0);
-    write_entry(
+    write_dirent(
         geometry,
         body,
         0..dir::MIN_REC_LEN,
-        Link {
+        NewDirent {
             name: b".",
             inode: own,
             file_type,
         },
     );
-    write_entry(
+    write_dirent(
         geometry,
         body,
         dir::MIN_REC_LEN..body.len(),
-        Link {
+        NewDirent {
             name: b"..",
             inode: parent,
             file_type,

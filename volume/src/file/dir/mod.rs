@@ -13,7 +13,7 @@ use rext3_format::{BlockNr, FileBlock, FileType, Geometry, InodeNr, Tag, TagKind
 
 pub use index::{Leaves, Order};
 
-use self::block::{first_entry, place_of, Link, Look, Place};
+use self::block::{first_dirent, place_of, Look, NewDirent, Place};
 use super::{modify_tagged, read_tagged, File};
 use crate::{Corruption, Error, Result, Store, Transaction};
 
@@ -32,10 +32,10 @@ impl File {
     }
 
     /// The inode that `name` stands for in this directory.
-    pub fn find(&self, store: &impl Store, name: &[u8]) -> Result<Option<InodeNr>> {
+    pub fn find_dirent(&self, store: &impl Store, name: &[u8]) -> Result<Option<InodeNr>> {
         match self.search_for(store, name, |body| place_of(body, name))? {
             Some((_, place)) if store.geometry().is_nameable(place.inode) => Ok(Some(place.inode)),
-            Some(_) => Err(Corruption::Entry(self.number()).into()),
+            Some(_) => Err(Corruption::Dirent(self.number()).into()),
             None => Ok(None),
         }
     }
@@ -43,7 +43,7 @@ impl File {
     /// Whether the directory has no entries but `.` and `..`.
     pub fn is_empty_directory(&self, store: &impl Store) -> Result<bool> {
         let other = |body: &[u8]| {
-            first_entry(body, |entry| {
+            first_dirent(body, |entry| {
                 (entry.is_used() && !entry.is_dot()).then_some(())
             })
         };
@@ -52,7 +52,7 @@ impl File {
 
     /// Copies the body of a `block` of the directory to the start of `buffer`, and returns it once
     /// every entry has been checked.
-    pub fn read_entries<'a>(
+    pub fn read_dirents<'a>(
         &self,
         store: &impl Store,
         block: FileBlock,
@@ -64,17 +64,17 @@ impl File {
         let is_sound = |entry: &Dirent<'_>| {
             geometry.is_nameable(entry.inode) && dir::is_valid_name(entry.name)
         };
-        match self.whole(first_entry(copy, |entry| {
+        match self.whole(first_dirent(copy, |entry| {
             (entry.is_used() && !is_sound(entry)).then_some(())
         }))? {
             None => Ok(copy),
-            Some(()) => Err(Corruption::Entry(self.number()).into()),
+            Some(()) => Err(Corruption::Dirent(self.number()).into()),
         }
     }
 
     /// Adds an entry. The caller has made sure that the name is valid, and not in the directory.
     /// The directory may have grown even if the volume turns out to be full.
-    pub fn insert(
+    pub fn add_dirent(
         &mut self,
         txn: &impl Transaction,
         name: &[u8],
@@ -84,48 +84,48 @@ impl File {
         if name.len() > dir::MAX_NAME {
             return Err(Error::TooBig);
         }
-        let link = Link {
+        let dirent = NewDirent {
             name,
             inode,
             file_type,
         };
         if self.uses_index(txn) {
-            return self.insert_indexed(txn, link);
+            return self.insert_indexed(txn, dirent);
         }
         // The volume does not allow the index, so nothing would keep it right.
         if self.indexed {
             self.indexed = false;
             self.save(txn)?;
         }
-        if self.insert_from(txn, self.first_with_room, link)? {
+        if self.insert_from(txn, self.first_with_room, dirent)? {
             return Ok(());
         }
         if let (Some(kind), FileBlock(1)) =
             (txn.volume().index_hash(), self.end_block(txn.geometry()))
         {
             self.make_index(txn, kind)?;
-            return self.insert_indexed(txn, link);
+            return self.insert_indexed(txn, dirent);
         }
         match self.add_block(txn, |body| {
-            block::write_entry(txn.geometry(), body, 0..body.len(), link)
+            block::write_dirent(txn.geometry(), body, 0..body.len(), dirent)
         }) {
             Ok(block) => self.first_with_room = block,
             // The blocks passed over for a longer name may still have room for this one.
-            Err(Error::NoSpace) if self.insert_from(txn, FileBlock(0), link)? => {}
+            Err(Error::NoSpace) if self.insert_from(txn, FileBlock(0), dirent)? => {}
             Err(error) => return Err(error),
         }
         Ok(())
     }
 
     /// Removes the entry `name`, which must stand for `inode`.
-    pub fn remove(&mut self, txn: &impl Transaction, name: &[u8], inode: InodeNr) -> Result {
+    pub fn remove_dirent(&mut self, txn: &impl Transaction, name: &[u8], inode: InodeNr) -> Result {
         let block = self.edit(txn, name, inode, block::remove)?;
         self.first_with_room = self.first_with_room.min(block);
         Ok(())
     }
 
     /// Makes the entry `name`, which must stand for `old`, stand for `new`.
-    pub fn retarget(
+    pub fn retarget_dirent(
         &mut self,
         txn: &impl Transaction,
         name: &[u8],
@@ -133,32 +133,32 @@ impl File {
         new: InodeNr,
         file_type: FileType,
     ) -> Result {
-        let link = Link {
+        let dirent = NewDirent {
             name,
             inode: new,
             file_type,
         };
         self.edit(txn, name, old, |body, place| {
-            block::write_entry(txn.geometry(), body, place.offset..place.end, link)
+            block::write_dirent(txn.geometry(), body, place.offset..place.end, dirent)
         })
         .map(drop)
     }
 
-    /// Puts `link` in the first block from `start` on that has room. Returns whether one had.
+    /// Puts `dirent` in the first block from `start` on that has room. Returns whether one had.
     fn insert_from(
         &mut self,
         txn: &impl Transaction,
         start: FileBlock,
-        link: Link<'_>,
+        dirent: NewDirent<'_>,
     ) -> Result<bool> {
         let Some((block, room)) =
-            self.search_from(txn, start, |body| block::room_for(body, link.name))?
+            self.search_from(txn, start, |body| block::room_for(body, dirent.name))?
         else {
             return Ok(false);
         };
         self.first_with_room = block;
         self.modify_block(txn, block, |body| {
-            block::fill_room(txn.geometry(), body, room, link)
+            block::fill_room(txn.geometry(), body, room, dirent)
         })?;
         Ok(true)
     }
@@ -172,7 +172,7 @@ impl File {
     ) -> Result<FileBlock> {
         let found = self.search_for(txn, name, |body| place_of(body, name))?;
         let found = found.filter(|(_, place)| place.inode == inode);
-        let (block, place) = found.ok_or(Corruption::Entry(self.number()))?;
+        let (block, place) = found.ok_or(Corruption::Dirent(self.number()))?;
         self.modify_block(txn, block, |body| change(body, place))?;
         Ok(block)
     }
@@ -216,7 +216,7 @@ impl File {
 
     /// Blames this directory for a block whose chain of entries breaks.
     fn whole<T>(&self, result: core::result::Result<T, dir::BadDirent>) -> Result<T> {
-        Ok(result.map_err(|broken| Corruption::Entries(self.number(), broken))?)
+        Ok(result.map_err(|broken| Corruption::Dirents(self.number(), broken))?)
     }
 
     fn read_block<R>(
@@ -225,7 +225,7 @@ impl File {
         block: FileBlock,
         look: impl FnOnce(&[u8]) -> R,
     ) -> Result<R> {
-        let (address, tag) = self.entries_block(store, block)?;
+        let (address, tag) = self.dirent_block(store, block)?;
         read_tagged(store, address, tag, look)
     }
 
@@ -235,11 +235,11 @@ impl File {
         block: FileBlock,
         change: impl FnOnce(&mut [u8]) -> R,
     ) -> Result<R> {
-        let (address, tag) = self.entries_block(txn, block)?;
+        let (address, tag) = self.dirent_block(txn, block)?;
         modify_tagged(txn, address, tag, change)
     }
 
-    fn entries_block(&self, store: &impl Store, block: FileBlock) -> Result<(BlockNr, Tag)> {
+    fn dirent_block(&self, store: &impl Store, block: FileBlock) -> Result<(BlockNr, Tag)> {
         Ok((
             self.address_of(store, block)?,
             self.tag(TagKind::Directory, 0, block),
@@ -254,7 +254,7 @@ impl File {
         let geometry = txn.geometry();
         let (block, size) = (
             self.end_block(geometry),
-            self.size.saturating_add(geometry.block_size().into()),
+            self.i_size.saturating_add(geometry.block_size().into()),
         );
         if size > i32::MAX as u64 {
             return Err(Error::NoSpace);
@@ -264,6 +264,6 @@ impl File {
     }
 
     fn end_block(&self, geometry: &Geometry) -> FileBlock {
-        FileBlock(self.size >> geometry.block_shift())
+        FileBlock(self.i_size >> geometry.block_shift())
     }
 }

@@ -8,7 +8,7 @@ use rext3_format::hash::HashKind;
 use rext3_format::htree::{self, DxBlock, DxRoot};
 use rext3_format::FileBlock;
 
-use super::block::{self, Link, Parcel};
+use super::block::{self, NewDirent, Parcel};
 use super::index::Step;
 use super::Leaves;
 use crate::{Error, File, Result, Transaction};
@@ -19,7 +19,7 @@ const LINKS_AT_ONCE: usize = 32;
 impl File {
     /// Moves the entries of a one-block directory to a leaf, and makes that block the root.
     pub(super) fn make_index(&mut self, txn: &impl Transaction, kind: HashKind) -> Result {
-        let parent = self.find(txn, b"..")?.ok_or(self.bad_index())?;
+        let parent = self.find_dirent(txn, b"..")?.ok_or(self.bad_index())?;
         let leaf = self.add_block(txn, block::clear)?;
         self.move_entries(txn, FileBlock(0), leaf, |entry| !entry.is_dot())?;
         self.modify_block(txn, FileBlock(0), |body| {
@@ -31,15 +31,19 @@ impl File {
         self.save(txn)
     }
 
-    pub(super) fn insert_indexed(&mut self, txn: &impl Transaction, link: Link<'_>) -> Result {
+    pub(super) fn insert_indexed(
+        &mut self,
+        txn: &impl Transaction,
+        dirent: NewDirent<'_>,
+    ) -> Result {
         let kind = self.index_hash(txn)?;
         let hash = |name: &[u8]| txn.volume().hasher().hash(kind, name).major;
-        let major = hash(link.name);
-        let Some(mut leaves) = self.try_leaves(txn, major, link)? else {
+        let major = hash(dirent.name);
+        let Some(mut leaves) = self.try_leaves(txn, major, dirent)? else {
             return Ok(());
         };
 
-        let pivot = self.read_block(txn, leaves.block(), |body| pivot(body, link.name, hash))?;
+        let pivot = self.read_block(txn, leaves.block(), |body| pivot(body, dirent.name, hash))?;
         if pivot.is_none() && !Self::may_add_colliding_leaf(&leaves) {
             return Err(Error::NoSpace);
         }
@@ -49,7 +53,9 @@ impl File {
             .is_some_and(|parent| parent.is_full)
         {
             self.make_room_for_link(txn, &leaves)?;
-            leaves = self.try_leaves(txn, major, link)?.ok_or(self.bad_index())?;
+            leaves = self
+                .try_leaves(txn, major, dirent)?
+                .ok_or(self.bad_index())?;
         }
         // An odd hash lets the names that collide with the new one lie on both sides.
         let pivot = pivot.unwrap_or(major | 1);
@@ -59,16 +65,16 @@ impl File {
             hash(entry.name) >= pivot
         })?;
         self.add_link(txn, parent, pivot, sibling)?;
-        self.try_leaves(txn, major, link)?
+        self.try_leaves(txn, major, dirent)?
             .map_or(Ok(()), |_| Err(Error::NoSpace))
     }
 
-    /// Puts `link` in a leaf for its hash. If none has room, returns the last.
+    /// Puts `dirent` in a leaf for its hash. If none has room, returns the last.
     fn try_leaves(
         &self,
         txn: &impl Transaction,
         major: u32,
-        link: Link<'_>,
+        dirent: NewDirent<'_>,
     ) -> Result<Option<Leaves>> {
         let mut leaves = self.leaves(txn, major)?;
         loop {
@@ -77,13 +83,13 @@ impl File {
                     Ok(spare.saturating_sub(entry?.needed_len()))
                 })
             })?;
-            if self.whole(spare)? >= dir::rec_len(link.name.len()) {
+            if self.whole(spare)? >= dir::rec_len(dirent.name.len()) {
                 let placed = self.modify_block(txn, leaves.block(), |body| {
-                    if block::room_for(body, link.name)?.is_none() {
+                    if block::room_for(body, dirent.name)?.is_none() {
                         block::pack(body)?;
                     }
-                    Ok(block::room_for(body, link.name)?
-                        .map(|room| block::fill_room(txn.geometry(), body, room, link)))
+                    Ok(block::room_for(body, dirent.name)?
+                        .map(|room| block::fill_room(txn.geometry(), body, room, dirent)))
                 })?;
                 return self.whole(placed)?.map(|()| None).ok_or(self.bad_index());
             }

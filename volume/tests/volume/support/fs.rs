@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use rext3_format::{BlockNr, FileBlock, FileType, Geometry, InodeNr, Mode};
 use rext3_store::CachedStore;
-use rext3_volume::{cost, inodes, orphans, Error, File, Progress, Result, Store};
+use rext3_volume::{credits, inodes, orphans, Error, File, Progress, Result, Store};
 
 use super::model::{stamp, Contents, Model, Node};
 use super::{Disk, Strict};
@@ -82,7 +82,7 @@ impl<'a> Fs<'a> {
     pub(crate) fn call<R>(
         &mut self,
         inode: InodeNr,
-        bound: cost::Cost,
+        bound: credits::Credits,
         operation: impl FnOnce(&mut File, &Strict) -> Result<R>,
     ) -> Result<R> {
         let store = &self.store;
@@ -111,16 +111,16 @@ impl<'a> Fs<'a> {
     ) -> Result<InodeNr> {
         self.generation += 1;
         let (mode, generation) = (Mode::new(contents.file_type(), 0o755), self.generation);
-        let file = self.call(parent, cost::CREATE, |_, txn| {
+        let file = self.call(parent, credits::CREATE, |_, txn| {
             File::create(txn, parent, mode, generation)
         })?;
         let inode = file.number();
         self.open.insert(inode, file);
         let filled = match &contents {
-            Contents::Directory(_) => self.call(inode, cost::ADD_BLOCK, |file, txn| {
+            Contents::Directory(_) => self.call(inode, credits::ADD_BLOCK, |file, txn| {
                 file.make_directory(txn, parent)
             }),
-            Contents::Symlink(target) => self.call(inode, cost::WRITE_TARGET, |file, txn| {
+            Contents::Symlink(target) => self.call(inode, credits::WRITE_TARGET, |file, txn| {
                 file.write_target(txn, target)
             }),
             _ => Ok(()),
@@ -147,7 +147,7 @@ impl<'a> Fs<'a> {
 
     /// Gives a directory of one block a second, so that it never gets an index.
     pub(crate) fn keep_linear(&mut self, directory: InodeNr) {
-        self.call(directory, cost::ADD_BLOCK, |file, txn| {
+        self.call(directory, credits::ADD_BLOCK, |file, txn| {
             file.add_empty_block(txn)
         })
         .unwrap();
@@ -164,8 +164,8 @@ impl<'a> Fs<'a> {
 
     pub(crate) fn link(&mut self, directory: InodeNr, name: &[u8], inode: InodeNr) -> Result {
         let file_type = self.model.node(inode).contents.file_type();
-        self.call(directory, cost::INSERT, |file, txn| {
-            file.insert(txn, name, inode, file_type)
+        self.call(directory, credits::ADD_DIRENT, |file, txn| {
+            file.add_dirent(txn, name, inode, file_type)
         })?;
         assert_eq!(
             self.model.entries(directory).insert(name.to_vec(), inode),
@@ -220,7 +220,7 @@ impl<'a> Fs<'a> {
         if self.is_directory(inode) {
             self.retarget(inode, b"..", from, to);
         }
-        self.call(inode, cost::UPDATE_INODE, |_, txn| {
+        self.call(inode, credits::UPDATE_INODE, |_, txn| {
             File::note_move(txn, inode, to)
         })
         .unwrap();
@@ -234,7 +234,7 @@ impl<'a> Fs<'a> {
         let (mut block, end) = (first, first + u64::from(len));
         while block < end {
             let most = (end - block) as u32;
-            let run = self.call(inode, cost::ALLOCATE, |file, txn| {
+            let run = self.call(inode, credits::ALLOCATE, |file, txn| {
                 file.allocate(txn, FileBlock(block), most)
             })?;
             assert!((1..=most).contains(&run.short_len()));
@@ -281,9 +281,9 @@ impl<'a> Fs<'a> {
             .blocks(inode)
             .retain(|block, _| !blocks.contains(block));
         let step = |file: &mut File, txn: &Strict| {
-            file.punch(txn, FileBlock(blocks.start)..FileBlock(blocks.end))
+            file.punch_hole(txn, FileBlock(blocks.start)..FileBlock(blocks.end))
         };
-        while self.call(inode, cost::SHRINK, step) == Ok(Progress::More) {}
+        while self.call(inode, credits::TRUNCATE, step) == Ok(Progress::More) {}
     }
 
     /// Deletes the orphan at `position` in the list.
@@ -292,7 +292,7 @@ impl<'a> Fs<'a> {
         let previous = position
             .checked_sub(1)
             .map(|before| self.model.orphans[before]);
-        self.call(inode, cost::ORPHAN, |_, txn| {
+        self.call(inode, credits::ORPHAN, |_, txn| {
             orphans::remove(txn, inode, previous)
         })
         .unwrap();
@@ -315,8 +315,8 @@ impl<'a> Fs<'a> {
         let mut steps = 1;
         loop {
             let free = self.free_blocks();
-            if self.call(inode, cost::SHRINK, |file, txn| {
-                file.shrink(txn, FileBlock(keep))
+            if self.call(inode, credits::TRUNCATE, |file, txn| {
+                file.truncate(txn, FileBlock(keep))
             }) == Ok(Progress::Done)
             {
                 return steps;
@@ -330,7 +330,7 @@ impl<'a> Fs<'a> {
 
     fn delete(&mut self, inode: InodeNr) {
         self.shrink(inode, 0);
-        self.call(inode, cost::RELEASE, |file, txn| file.release(txn, NOW))
+        self.call(inode, credits::RELEASE, |file, txn| file.release(txn, NOW))
             .unwrap();
         self.open.remove(&inode);
         self.model.nodes.remove(&inode);
@@ -342,8 +342,8 @@ impl<'a> Fs<'a> {
 
     fn remove_entry(&mut self, directory: InodeNr, name: &[u8]) {
         let inode = self.model.entries(directory).remove(name).unwrap();
-        self.call(directory, cost::EDIT_ENTRY, |file, txn| {
-            file.remove(txn, name, inode)
+        self.call(directory, credits::EDIT_DIRENT, |file, txn| {
+            file.remove_dirent(txn, name, inode)
         })
         .unwrap();
         self.add_links(inode, -1);
@@ -351,8 +351,8 @@ impl<'a> Fs<'a> {
 
     fn retarget(&mut self, directory: InodeNr, name: &[u8], old: InodeNr, new: InodeNr) {
         let file_type = self.model.node(new).contents.file_type();
-        self.call(directory, cost::EDIT_ENTRY, |file, txn| {
-            file.retarget(txn, name, old, new, file_type)
+        self.call(directory, credits::EDIT_DIRENT, |file, txn| {
+            file.retarget_dirent(txn, name, old, new, file_type)
         })
         .unwrap();
         self.add_links(new, 1);
@@ -361,7 +361,7 @@ impl<'a> Fs<'a> {
 
     fn orphan_if_nameless(&mut self, inode: InodeNr) {
         if self.model.node(inode).links == 0 {
-            self.call(inode, cost::ORPHAN, |_, txn| orphans::push(txn, inode))
+            self.call(inode, credits::ORPHAN, |_, txn| orphans::push(txn, inode))
                 .unwrap();
             self.model.orphans.insert(0, inode);
         }
@@ -371,7 +371,7 @@ impl<'a> Fs<'a> {
         let node = self.model.node(number);
         node.links = node.links.checked_add_signed(change).unwrap();
         let links = node.links;
-        self.call(number, cost::UPDATE_INODE, |_, txn| {
+        self.call(number, credits::UPDATE_INODE, |_, txn| {
             inodes::update(txn, number, |inode| inode.set_links_count(links))
         })
         .unwrap();

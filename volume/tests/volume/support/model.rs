@@ -168,7 +168,7 @@ impl Model {
             }
             Contents::Directory(entries) => {
                 self.compare_entries(store, &file, node.parent, entries);
-                (0..file.size() >> geometry.block_shift()).collect()
+                (0..file.i_size() >> geometry.block_shift()).collect()
             }
             Contents::Symlink(target) => {
                 assert_eq!(file.read_target(store, &mut [0; 4096]), Ok(&target[..]));
@@ -195,10 +195,10 @@ impl Model {
     ) {
         let geometry = store.geometry();
         let mut found = Vec::new();
-        for block in 0..file.size() >> geometry.block_shift() {
+        for block in 0..file.i_size() >> geometry.block_shift() {
             let mut buffer = [0; 4096];
             let body = file
-                .read_entries(store, FileBlock(block), &mut buffer)
+                .read_dirents(store, FileBlock(block), &mut buffer)
                 .unwrap();
             let used = dir::dirents(body)
                 .map(Result::unwrap)
@@ -222,9 +222,9 @@ impl Model {
         assert_eq!(found, expected, "directory {}", file.number());
         // A spread of names is enough: finding each would take quadratic time.
         for (name, inode, _) in expected.iter().step_by(1 + expected.len() / 16) {
-            assert_eq!(file.find(store, name), Ok(Some(*inode)));
+            assert_eq!(file.find_dirent(store, name), Ok(Some(*inode)));
         }
-        assert_eq!(file.find(store, b"no such name"), Ok(None));
+        assert_eq!(file.find_dirent(store, b"no such name"), Ok(None));
         assert_eq!(file.is_empty_directory(store), Ok(entries.is_empty()));
     }
 }
@@ -233,7 +233,7 @@ fn compare_data(store: &Strict, file: &File, blocks: &BTreeMap<u64, BlockNr>) {
     let geometry = store.geometry();
     let (mut found, mut block) = (BTreeMap::new(), 0);
     while block < geometry.map_shape().capacity() {
-        let extent = file.lookup(store, FileBlock(block), u32::MAX).unwrap();
+        let extent = file.map_blocks(store, FileBlock(block), u32::MAX).unwrap();
         if let Extent::Mapped(run) = extent {
             found.extend((block..).zip(run.iter()));
         }

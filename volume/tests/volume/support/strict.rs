@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use rext3_format::{bitmap, BlockNr, GroupNr};
 use rext3_store::CachedStore;
-use rext3_volume::cost::Cost;
+use rext3_volume::credits::Credits;
 use rext3_volume::{GroupState, Kind, Result, Store, Transaction, Volume};
 
 /// Far more requests than any one call on these small volumes can need, so more means a loop.
@@ -49,14 +49,14 @@ impl<'a> Strict<'a> {
 
     /// Runs one `call`, which must cost no more than `bound` whether or not it succeeds.
     #[track_caller]
-    pub(crate) fn within<R>(&self, bound: Cost, call: impl FnOnce() -> R) -> R {
+    pub(crate) fn within<R>(&self, bound: Credits, call: impl FnOnce() -> R) -> R {
         self.changed.take();
         self.forgotten.take();
         self.requests.take();
         let result = call();
         let (changed, forgotten) = (self.changed.take().len(), self.forgotten.take().len());
         assert!(
-            changed <= bound.changed.into() && forgotten <= bound.forgotten.into(),
+            changed <= bound.blocks.into() && forgotten <= bound.revokes.into(),
             "changed {changed} blocks and forgot {forgotten}, against {bound:?}"
         );
         let peak = self.peak.get();

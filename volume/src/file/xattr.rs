@@ -1,16 +1,22 @@
-//! Extended attributes: in the inode if they fit there, else in the file's attribute block.
+//! Extended attributes: in the inode if they fit there, else in the file's xattr block.
 
 use rext3_format::xattr::{self, BlockHeader, Name, BLOCK_ENTRIES};
 use rext3_format::{BlockNr, BlockRange, FileBlock, Inode, Tag, TagKind};
 
-use super::attribute_area::{self as area, Usage};
 use super::grow::sectors_of;
+use super::xattr_area::{self as area, Usage};
 use super::{copy, create_tagged, modify_tagged, read_tagged, File};
-use crate::{blocks, inodes, Corruption, Error, Purpose, Result, Store, Transaction, Wish};
+use crate::{
+    blocks, inodes, AllocationRequest, Corruption, Error, Purpose, Result, Store, Transaction,
+};
 
 impl File {
     /// Shows `visit` each attribute's name and value. It is called under the store's locks.
-    pub fn attributes(&self, store: &impl Store, mut visit: impl FnMut(Name<'_>, &[u8])) -> Result {
+    pub fn list_xattrs(
+        &self,
+        store: &impl Store,
+        mut visit: impl FnMut(Name<'_>, &[u8]),
+    ) -> Result {
         let mut walk =
             |bytes: &[u8], start| area::each(bytes, start, |name, value| visit(name, value));
         let (sound, block) = inodes::read(store, self.number(), |inode| {
@@ -20,22 +26,22 @@ impl File {
                 inode.file_acl(),
             )
         })?;
-        sound.ok_or(self.bad_attributes())?;
+        sound.ok_or(self.bad_xattrs())?;
         if block != BlockNr::NONE {
-            self.read_attribute_block(store, block, |body| walk(body, BLOCK_ENTRIES))?;
+            self.read_xattr_block(store, block, |body| walk(body, BLOCK_ENTRIES))?;
         }
         Ok(())
     }
 
     /// The length of the value of `name`, if the file has it. As much as fits goes to `buffer`.
-    pub fn attribute(
+    pub fn get_xattr(
         &self,
         store: &impl Store,
         name: Name<'_>,
         buffer: &mut [u8],
     ) -> Result<Option<usize>> {
         let mut len = None;
-        self.attributes(store, |found, value| {
+        self.list_xattrs(store, |found, value| {
             if found == name && len.is_none() {
                 copy(buffer, value);
                 len = Some(value.len());
@@ -46,7 +52,7 @@ impl File {
 
     /// Gives `name` a `value`, or with `None` removes it. [`Error::TooBig`] says that it fits
     /// neither in the inode nor in the block.
-    pub fn set_attribute(
+    pub fn set_xattr(
         &mut self,
         txn: &impl Transaction,
         name: Name<'_>,
@@ -65,11 +71,12 @@ impl File {
             };
             (usage, inode.file_acl())
         })?;
-        let in_inode = in_inode.ok_or(self.bad_attributes())?;
+        let in_inode = in_inode.ok_or(self.bad_xattrs())?;
         let in_block = match block {
             BlockNr::NONE => Usage::of_empty(txn.geometry().body_len(), BLOCK_ENTRIES),
-            _ => self
-                .read_attribute_block(txn, block, |body| area::usage(body, BLOCK_ENTRIES, name))?,
+            _ => {
+                self.read_xattr_block(txn, block, |body| area::usage(body, BLOCK_ENTRIES, name))?
+            }
         };
 
         let fits = |usage: Usage| value.filter(|value| usage.has_room_for(name, value));
@@ -80,26 +87,26 @@ impl File {
         }
         // The block first: only it can find the volume full.
         if for_block.is_none() && in_block.has_name && !in_block.has_others {
-            self.replace_attribute_block(txn, block, BlockNr::NONE)?;
+            self.replace_xattr_block(txn, block, BlockNr::NONE)?;
         } else if for_block.is_some() || in_block.has_name {
-            self.edit_attribute_block(txn, block, name, for_block)?;
+            self.edit_xattr_block(txn, block, name, for_block)?;
         }
         if for_inode.is_some() || in_inode.has_name {
             inodes::update(txn, self.number(), |inode| {
                 edit_inode(inode, name, for_inode)
             })?
-            .ok_or(self.bad_attributes())?;
+            .ok_or(self.bad_xattrs())?;
         }
         Ok(())
     }
 
-    /// Lets go of the attribute `block`, and frees it unless other files share it.
-    pub(super) fn drop_attribute_block(&self, txn: &impl Transaction, block: BlockNr) -> Result {
+    /// Lets go of the xattr `block`, and frees it unless other files share it.
+    pub(super) fn drop_xattr_block(&self, txn: &impl Transaction, block: BlockNr) -> Result {
         let run = self.checked(txn, BlockRange::at(block, 1))?;
         // On a plain volume files share the block. The lock keeps the last of them from freeing it
         // while another is still recording its own change.
         let others = txn.with_group_locked(txn.geometry().group_of(block), || {
-            modify_tagged(txn, block, self.attribute_tag(), |body| {
+            modify_tagged(txn, block, self.xattr_tag(), |body| {
                 let mut header = BlockHeader(body);
                 let others = header
                     .references()
@@ -109,14 +116,14 @@ impl File {
                 Some(others)
             })
         })?;
-        if others.ok_or(self.bad_attributes())? == 0 {
+        if others.ok_or(self.bad_xattrs())? == 0 {
             txn.forget(block)?;
             blocks::free(txn, run)?;
         }
         Ok(())
     }
 
-    fn edit_attribute_block(
+    fn edit_xattr_block(
         &mut self,
         txn: &impl Transaction,
         mut block: BlockNr,
@@ -124,15 +131,14 @@ impl File {
         value: Option<&[u8]>,
     ) -> Result {
         let is_own = block != BlockNr::NONE
-            && self.read_attribute_block(txn, block, |body| {
-                Some(BlockHeader(body).references() == 1)
-            })?;
+            && self
+                .read_xattr_block(txn, block, |body| Some(BlockHeader(body).references() == 1))?;
         if !is_own {
-            let own = self.copy_attribute_block(txn, block)?;
-            self.replace_attribute_block(txn, block, own)?;
+            let own = self.copy_xattr_block(txn, block)?;
+            self.replace_xattr_block(txn, block, own)?;
             block = own;
         }
-        let edited = modify_tagged(txn, block, self.attribute_tag(), |body| {
+        let edited = modify_tagged(txn, block, self.xattr_tag(), |body| {
             area::edit(body, BLOCK_ENTRIES, name, value)?;
             let hashes = xattr::entries(body, BLOCK_ENTRIES)
                 .flatten()
@@ -141,18 +147,18 @@ impl File {
             BlockHeader(body).set_hash(hash);
             Some(())
         })?;
-        edited.ok_or(self.bad_attributes())
+        edited.ok_or(self.bad_xattrs())
     }
 
     /// A new block with the attributes of `shared`, if that is a block.
-    fn copy_attribute_block(&self, txn: &impl Transaction, shared: BlockNr) -> Result<BlockNr> {
+    fn copy_xattr_block(&self, txn: &impl Transaction, shared: BlockNr) -> Result<BlockNr> {
         const PIECE: usize = 256;
-        let wish = Wish {
+        let request = AllocationRequest {
             purpose: Purpose::Metadata,
             home: inodes::place(txn, self.number())?.group,
             len: 1,
         };
-        let (own, tag) = (blocks::allocate(txn, wish)?.start, self.attribute_tag());
+        let (own, tag) = (blocks::allocate(txn, request)?.start, self.xattr_tag());
         create_tagged(txn, own, tag, |body| {
             let mut header = BlockHeader(body);
             header.set_magic(xattr::MAGIC);
@@ -173,7 +179,7 @@ impl File {
         Ok(own)
     }
 
-    fn replace_attribute_block(
+    fn replace_xattr_block(
         &mut self,
         txn: &impl Transaction,
         old: BlockNr,
@@ -181,7 +187,7 @@ impl File {
     ) -> Result {
         let sectors = |block| sectors_of(txn.geometry(), (block != BlockNr::NONE).into());
         if old != BlockNr::NONE {
-            self.drop_attribute_block(txn, old)?;
+            self.drop_xattr_block(txn, old)?;
         }
         self.sectors = self
             .sectors
@@ -191,26 +197,26 @@ impl File {
         self.save(txn)
     }
 
-    /// Shows `look` the body of the attribute `block`. It returns `None` if that is damaged.
-    fn read_attribute_block<R>(
+    /// Shows `look` the body of the xattr `block`. It returns `None` if that is damaged.
+    fn read_xattr_block<R>(
         &self,
         store: &impl Store,
         block: BlockNr,
         look: impl FnOnce(&[u8]) -> Option<R>,
     ) -> Result<R> {
         self.checked(store, BlockRange::at(block, 1))?;
-        let found = read_tagged(store, block, self.attribute_tag(), |body| {
+        let found = read_tagged(store, block, self.xattr_tag(), |body| {
             let header = BlockHeader(body);
             (header.magic() == xattr::MAGIC && header.blocks() == 1).then(|| look(body))?
         })?;
-        found.ok_or(self.bad_attributes())
+        found.ok_or(self.bad_xattrs())
     }
 
-    fn attribute_tag(&self) -> Tag {
+    fn xattr_tag(&self) -> Tag {
         self.tag(TagKind::Xattr, 0, FileBlock(0))
     }
 
-    fn bad_attributes(&self) -> Error {
+    fn bad_xattrs(&self) -> Error {
         Corruption::InodeField(self.number(), "list of attributes").into()
     }
 }

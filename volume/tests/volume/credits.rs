@@ -3,7 +3,7 @@
 
 use mkfs_rext3::{Inodes, Options, Percent};
 use rext3_format::{BlockRange, GroupNr, InodeNr};
-use rext3_volume::{blocks, cost, Purpose, Wish};
+use rext3_volume::{blocks, credits, AllocationRequest, Purpose};
 
 use crate::support::{Disk, Fs};
 
@@ -24,7 +24,7 @@ fn wide_disk() -> Disk {
 
 /// Takes every free block but one in each of `groups`, and returns what it took.
 fn crowd(fs: &Fs, groups: impl Iterator<Item = u32>) -> Vec<BlockRange> {
-    let wish = Wish {
+    let request = AllocationRequest {
         purpose: Purpose::Data {
             goal: None,
             room: 1,
@@ -33,7 +33,7 @@ fn crowd(fs: &Fs, groups: impl Iterator<Item = u32>) -> Vec<BlockRange> {
         len: u32::MAX,
     };
     let mut taken: Vec<_> =
-        std::iter::from_fn(|| blocks::allocate(&fs.store.inner, wish).ok()).collect();
+        std::iter::from_fn(|| blocks::allocate(&fs.store.inner, request).ok()).collect();
     for group in groups {
         let run = taken
             .iter_mut()
@@ -90,7 +90,7 @@ fn the_bound_on_forgetting_holds_for_a_long_directory() {
     let mut fs = Fs::mount(&disk);
     let directory = fs.mkdir(InodeNr::ROOT, "directory").unwrap();
     for _ in 0..1200 {
-        fs.call(directory, cost::INSERT, |file, txn| {
+        fs.call(directory, credits::ADD_DIRENT, |file, txn| {
             file.add_empty_block(txn)
         })
         .unwrap();
@@ -101,10 +101,10 @@ fn the_bound_on_forgetting_holds_for_a_long_directory() {
 }
 
 #[test]
-#[should_panic(expected = "against Cost")]
+#[should_panic(expected = "against Credits")]
 fn a_call_that_exceeds_its_bound_is_caught() {
     let disk = Disk::rext3(4);
-    let _ = Fs::mount(&disk).call(InodeNr::ROOT, cost::EDIT_ENTRY, |file, txn| {
+    let _ = Fs::mount(&disk).call(InodeNr::ROOT, credits::EDIT_DIRENT, |file, txn| {
         file.add_empty_block(txn)
     });
 }

@@ -10,7 +10,7 @@ use rext3_format::{to_usize, BlockNr, BlockRange, FileBlock, FileType, Geometry}
 use super::grow::sectors_of;
 use super::map::Node;
 use super::File;
-use crate::cost::{SHRINK_METADATA_RUN, SHRINK_RUNS};
+use crate::credits::{TRUNCATE_METADATA_RUN, TRUNCATE_RUNS};
 use crate::{blocks, Result, Transaction};
 
 /// Whether a job done in steps needs another.
@@ -33,27 +33,31 @@ struct Cut {
 
 impl File {
     /// Frees some of the file's blocks from `keep` on, and the indirect blocks that this empties.
-    pub fn shrink(&mut self, txn: &impl Transaction, keep: FileBlock) -> Result<Progress> {
-        self.punch(txn, keep..FileBlock(u64::MAX))
+    pub fn truncate(&mut self, txn: &impl Transaction, keep: FileBlock) -> Result<Progress> {
+        self.punch_hole(txn, keep..FileBlock(u64::MAX))
     }
 
     /// Frees some of the file's `blocks`, and the indirect blocks that this empties.
-    pub fn punch(&mut self, txn: &impl Transaction, blocks: Range<FileBlock>) -> Result<Progress> {
+    pub fn punch_hole(
+        &mut self,
+        txn: &impl Transaction,
+        blocks: Range<FileBlock>,
+    ) -> Result<Progress> {
         if !self.has_map || blocks.is_empty() {
             return Ok(Progress::Done);
         }
         let longest = if self.file_type == FileType::Regular {
             u32::MAX
         } else {
-            SHRINK_METADATA_RUN.into()
+            TRUNCATE_METADATA_RUN.into()
         };
         let mut cut = Cut {
             blocks,
             longest,
-            runs_left: SHRINK_RUNS,
+            runs_left: TRUNCATE_RUNS,
         };
         let progress = self.trim(txn, Node::Root, &mut cut)?;
-        if cut.runs_left < SHRINK_RUNS {
+        if cut.runs_left < TRUNCATE_RUNS {
             self.save(txn)?;
         }
         Ok(progress)
