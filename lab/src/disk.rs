@@ -116,6 +116,18 @@ impl Disk {
         }
     }
 
+    /// The sectors that differ from those that it was made with, by offset.
+    pub fn differences(&self) -> Vec<(u64, [u8; SECTOR])> {
+        let mut sectors = self.changes();
+        sectors.retain(|(offset, sector)| self.base[*offset as usize..][..SECTOR] != *sector);
+        sectors
+    }
+
+    /// The sectors that have been written since it was made, even with the same bytes.
+    pub fn changes(&self) -> Vec<(u64, [u8; SECTOR])> {
+        self.state().changed.clone().into_iter().collect()
+    }
+
     pub fn was_written(&self) -> bool {
         self.state()
             .requests

@@ -14,7 +14,7 @@ use rext3_lab::campaign::{self, Case};
 use rext3_lab::peers::{self, Peer};
 use rext3_lab::reader::Reader;
 use rext3_lab::sample::Format;
-use rext3_lab::{corpus, recovery};
+use rext3_lab::{corpus, differential, recovery};
 use sha2::{Digest, Sha256};
 
 #[derive(Parser)]
@@ -34,6 +34,8 @@ enum Task {
         #[arg(long)]
         e2fsck: bool,
     },
+    /// Damage each field of a volume in turn, and judge ffsck beside e2fsck
+    Differential(differential::command::Arguments),
     /// Count the files that ffsck and e2fsck save from the same damage
     Recovery {
         /// How many times each kind of damage is done
@@ -108,6 +110,7 @@ fn main() -> Result<()> {
             );
             Ok(())
         }
+        Task::Differential(arguments) => differential::command::run(arguments),
         Task::Recovery { trials } => {
             let (files, rows) = recovery::measure(trials);
             println!(

@@ -1,7 +1,7 @@
 //! Runs e2fsprogs, and other programs, on image files.
 
-use std::ffi::OsStr;
-use std::path::Path;
+use std::ffi::{OsStr, OsString};
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use crate::disk::Disk;
@@ -16,13 +16,24 @@ pub struct Finished {
     pub output: String,
 }
 
-/// A command with no terminal, in English, for a program that an ordinary user's `PATH` may lack.
-pub fn command(program: impl AsRef<OsStr>) -> Command {
+fn search_path() -> OsString {
     let mut path = std::env::var_os("PATH").unwrap_or_default();
     path.push(":/usr/sbin:/sbin");
+    path
+}
+
+/// Where `program` is. A [`command`] starts much faster from a whole path, since it need not fork.
+pub fn locate(program: &str) -> Option<PathBuf> {
+    std::env::split_paths(&search_path())
+        .map(|folder| folder.join(program))
+        .find(|path| path.is_file())
+}
+
+/// A command with no terminal, in English, for a program that an ordinary user's `PATH` may lack.
+pub fn command(program: impl AsRef<OsStr>) -> Command {
     let mut command = Command::new(program);
     command
-        .env("PATH", path)
+        .env("PATH", search_path())
         .env("LC_ALL", "C")
         .stdin(Stdio::null());
     command

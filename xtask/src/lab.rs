@@ -31,6 +31,8 @@ pub(crate) enum Task {
     Corpus(Rest),
     /// Damage volumes by seed, repair them, and check ffsck's promises
     Campaign(Rest),
+    /// Damage each field of a volume in turn, and judge ffsck beside e2fsck
+    Differential(Rest),
     /// Count the files that ffsck and e2fsck save from the same damage
     Recovery(Rest),
     /// Fuzz the whole check, or journal replay, with libFuzzer (needs g++)
@@ -48,6 +50,7 @@ pub(crate) fn run(checkout: &Checkout, task: Task) -> Result<()> {
     let (name, rest) = match task {
         Task::Corpus(rest) => ("corpus", rest),
         Task::Campaign(rest) => ("campaign", rest),
+        Task::Differential(rest) => ("differential", rest),
         Task::Recovery(rest) => ("recovery", rest),
         Task::Fuzz { target, seconds } => return fuzz(checkout, &target, seconds),
     };
