@@ -171,6 +171,18 @@ impl<'a> Volume<'a> {
         })
     }
 
+    /// The number of the first block of the file at `path`.
+    pub fn first_block(&self, path: &str) -> Option<u64> {
+        Some(self.map(&self.inode(self.look_up(path)?)?, 1)?.first()?.1)
+    }
+
+    /// The number of its double indirect block, if it has one.
+    pub fn double_indirect_block(&self, path: &str) -> Option<u64> {
+        let inode = self.inode(self.look_up(path)?)?;
+        let block = number(&inode[I_BLOCK], 13 * 4, 4);
+        (number(&inode, 0x20, 4) & EXTENTS_FLAG == 0 && block != 0).then_some(block)
+    }
+
     /// Adds the blocks below a pointer of `level` that covers the file from `position` on.
     fn follow(&self, block: u64, level: u32, position: u64, end: u64, map: &mut Map) -> Option<()> {
         if block == 0 || position >= end {

@@ -112,18 +112,8 @@ fn main() -> Result<()> {
         }
         Task::Differential(arguments) => differential::command::run(arguments),
         Task::Recovery { trials } => {
-            let (files, rows) = recovery::measure(trials);
-            println!(
-                "Files with the right path and contents, of {files}; the mean of {trials} trials\n"
-            );
-            println!(
-                "| Damage | ffsck on rext3 | ffsck on ext3 | e2fsck on ext3 |\n|---|--:|--:|--:|"
-            );
-            for row in rows {
-                println!(
-                    "| {} | {:.1} | {:.1} | {:.1} |",
-                    row.damage, row.ffsck_on_rext3, row.ffsck_on_ext3, row.e2fsck_on_ext3
-                );
+            for experiment in [&recovery::AIMED, &recovery::RUNS] {
+                println!("{}", experiment.measure(trials)?);
             }
             Ok(())
         }

@@ -37,10 +37,11 @@ fn the_fuzz_targets_survive_random_inputs() {
 
 #[test]
 fn ffsck_on_rext3_saves_no_fewer_files_than_e2fsck_on_ext3() {
-    for row in recovery::measure(1).1 {
-        assert!(row.ffsck_on_rext3 >= row.e2fsck_on_ext3, "{}", row.damage);
+    for row in recovery::AIMED.measure(1).unwrap().rows {
+        let (ours, theirs) = (row.ffsck_on_rext3, row.e2fsck_on_ext3);
+        assert!(ours.by_path >= theirs.by_path, "{}", row.damage);
         assert!(
-            !row.damage.contains("inode-table") || row.ffsck_on_rext3 > row.e2fsck_on_ext3 + 20.0,
+            !row.damage.contains("inode-table") || ours.by_path > theirs.by_path + 20.0,
             "{}",
             row.damage
         );
