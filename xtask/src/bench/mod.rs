@@ -1,4 +1,4 @@
-//! `cargo xtask bench`: every figure in docs/performance.md.
+//! `cargo xtask bench`: the measurements behind docs/performance.md.
 //!
 //! The benchmark is a list of [`Part`]s. Each measures its subjects side by side and returns a
 //! [`Report`], which is kept until that part runs again. The page, the JSON and the charts are made

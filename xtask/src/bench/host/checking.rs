@@ -85,8 +85,8 @@ pub(super) fn million(bench: &Bench) -> Result<Report> {
     };
     Ok(Report::new(format!(
         "There are twenty files to a directory. {METHOD} The others have their mkfs's defaults, and are filled by debugfs and by \
-         mkfs.xfs's prototype file, which pack them more tightly than a driver would; ext3's unused inode tables are holes, and cost \
-         no I/O. {}",
+         mkfs.xfs's prototype file, which pack them more tightly than a driver would. ext3's unused inode tables are stored as zeros, \
+         and cost I/O as they would on a disk. {}",
         turns.method()?
     ))
     .table(table)
