@@ -246,6 +246,51 @@ impl Geometry {
         self.flavour
     }
 
+    /// Whether each indirect, directory, xattr and symlink block ends in a [`Tag`].
+    #[inline]
+    pub fn has_tags(&self) -> bool {
+        self.flavour == Flavour::Rext3
+    }
+
+    /// Whether inodes, bitmaps and the blocks of files' metadata have checksums.
+    #[inline]
+    pub fn has_metadata_csum(&self) -> bool {
+        self.flavour == Flavour::Rext3
+    }
+
+    /// Whether the places of the bitmaps and inode tables follow from the superblock. If not, only
+    /// the descriptors know them, and so the descriptors have backups.
+    #[inline]
+    pub fn has_computed_layout(&self) -> bool {
+        self.flavour == Flavour::Rext3
+    }
+
+    /// Whether a descriptor says how much of its group's tables has ever been written.
+    #[inline]
+    pub fn has_lazy_tables(&self) -> bool {
+        self.flavour == Flavour::Rext3
+    }
+
+    /// Whether the volume records where each zone's indirect region is, and how full.
+    #[inline]
+    pub fn has_regions(&self) -> bool {
+        self.flavour == Flavour::Rext3
+    }
+
+    /// Whether each inode has an [`Inode::parent_hint`].
+    #[inline]
+    pub fn has_parent_hints(&self) -> bool {
+        self.flavour == Flavour::Rext3
+    }
+
+    /// Whether the volume may bear the marks of ext2's past, which rext3's format rules out: a
+    /// journal in an ordinary inode or on another device, a boot loader, a block that starts at a
+    /// file's end, or deletion times from a clock near 1970.
+    #[inline]
+    pub fn has_ext2_history(&self) -> bool {
+        self.flavour == Flavour::Plain
+    }
+
     /// Bytes in a block.
     #[inline]
     pub fn block_size(&self) -> u32 {

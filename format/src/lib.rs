@@ -35,6 +35,7 @@ pub mod hash;
 pub mod htree;
 mod inode;
 pub mod journal;
+mod mapping;
 mod number;
 pub mod repair_log;
 mod superblock;
@@ -48,7 +49,10 @@ pub use descriptor::{Descriptor, GroupFlags};
 pub use features::{Compat, FeatureNames, Features, Incompat, RoCompat};
 pub use geometry::{Flavour, Geometry, GeometryDefect, InodePlace};
 pub use inode::{DeviceNr, FileType, Inode, InodeFlags, Mode};
-pub use number::{to_u32, to_usize, BlockNr, BlockRange, FileBlock, GroupNr, InodeNr, ZoneNr};
+pub use mapping::Mapping;
+pub use number::{
+    to_index, to_u16, to_u32, to_usize, BlockNr, BlockRange, FileBlock, GroupNr, InodeNr, ZoneNr,
+};
 pub use superblock::{ErrorPolicy, State, Superblock, SuperblockFlags, SuperblockTime};
 pub use tag::{Owner, Tag, TagKind};
 pub use time::{InodeTime, Timestamp};

@@ -14,5 +14,5 @@ pub(crate) fn now() -> u64 {
 pub(crate) fn random<const N: usize>() -> [u8; N] {
     use std::hash::{BuildHasher, RandomState};
     let keys = RandomState::new();
-    std::array::from_fn(|index| keys.hash_one((index, SystemTime::now())) as u8)
+    std::array::from_fn(|index| keys.hash_one((index, SystemTime::now())).to_le_bytes()[0])
 }

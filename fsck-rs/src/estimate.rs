@@ -10,9 +10,9 @@ use rext3_device::BlockIo;
 use serde::Serialize;
 
 use crate::disk::{Media, Overlay};
+use crate::edit::Editor;
 use crate::prepare::superblock;
 use crate::sweep::{Forecast, Pass, unforecast_bytes};
-use crate::volume::Volume;
 use crate::{Error, Options, prepare};
 
 const SHORTEST_TRIAL: Duration = Duration::from_millis(900);
@@ -45,7 +45,7 @@ pub fn estimate(device: &dyn BlockIo, options: &Options) -> Result<Estimate, Err
     let media = Media::new(device);
     let disk = Overlay::new(&media, &media);
     let choice = superblock::choose(&disk, options)?;
-    let mut volume = Volume::new(&disk, choice.superblock, choice.geometry);
+    let mut volume = Editor::new(&disk, choice.superblock, choice.geometry);
     prepare::settle_quietly(&mut volume);
     let (forecast, preparation) = (Forecast::of(&volume), started.elapsed());
 

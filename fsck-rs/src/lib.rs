@@ -15,11 +15,20 @@
 //! policy to them, `repair` changes an overlay of the `disk`, and `report` tells the user.
 
 #![forbid(unsafe_code)]
+#![cfg_attr(
+    not(test),
+    deny(
+        clippy::cast_possible_truncation,
+        clippy::cast_possible_wrap,
+        clippy::cast_sign_loss
+    )
+)]
 
 mod bitset;
 mod clock;
 mod diagnose;
 mod disk;
+mod edit;
 mod error;
 mod estimate;
 mod finding;

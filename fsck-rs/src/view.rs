@@ -3,9 +3,10 @@
 use std::io;
 
 use rext3_device::BlockIo;
+use rext3_format::to_index;
 use rustix::io::Errno;
 
-use crate::disk::{Overlay, SECTOR};
+use crate::disk::{Overlay, SECTOR, Source};
 use crate::{Error, Options, Report, session};
 
 /// Whether a volume is checked, and repaired in memory, before it is shown.
@@ -65,7 +66,7 @@ impl View<'_> {
             source.is_some_and(|source| media.is_bad(source..source + SECTOR))
         };
         let end = offset + buffer.len() as u64;
-        let sectors = (offset - offset % SECTOR..end).step_by(SECTOR as usize);
+        let sectors = (offset - offset % SECTOR..end).step_by(to_index(SECTOR));
         Ok(sectors
             .filter(is_lost)
             .map(|start| (start + SECTOR).min(end) - start.max(offset))

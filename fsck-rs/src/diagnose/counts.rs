@@ -1,11 +1,11 @@
 //! Compares link counts, bitmaps and group counts with what the survey counted.
 
-use rext3_format::GroupNr;
+use rext3_format::{GroupNr, to_u16};
 
 use crate::bitset::{BitSet, bits};
-use crate::finding::{Finding, GroupCounts, Table};
+use crate::finding::{Finding, GroupCounts};
 use crate::rules::survey::Survey;
-use crate::volume::Volume;
+use crate::volume::{Table, Volume};
 
 /// What the descriptor of `group` should say when these blocks and inodes are in use.
 pub(crate) fn group_counts(
@@ -17,7 +17,7 @@ pub(crate) fn group_counts(
 ) -> GroupCounts {
     let geometry = &volume.geometry;
     let free = |set: &BitSet, range: std::ops::Range<u64>| {
-        (range.end - range.start - set.count(range)) as u16
+        to_u16(range.end - range.start - set.count(range))
     };
     let (own_blocks, own_inodes) = (geometry.group_blocks(group), volume.inode_bits(group));
     let directories_below = |bit: u64| {
@@ -28,9 +28,10 @@ pub(crate) fn group_counts(
     GroupCounts {
         free_blocks: free(blocks, bits(own_blocks)),
         free_inodes: free(inodes, own_inodes.clone()),
-        directories: (directories_below(own_inodes.end) - directories_below(own_inodes.start))
-            as u16,
-        free_region_blocks: if volume.is_rext3() {
+        directories: to_u16(
+            (directories_below(own_inodes.end) - directories_below(own_inodes.start)) as u64,
+        ),
+        free_region_blocks: if volume.geometry.has_regions() {
             free(
                 blocks,
                 bits(geometry.zone_of(group).region.intersect(own_blocks)),
@@ -55,7 +56,7 @@ pub(super) fn check(volume: &Volume, survey: &Survey, findings: &mut Vec<Finding
             }
         }
     }
-    for (&block, shared) in &survey.attribute_blocks {
+    for (&block, shared) in &survey.xattr_blocks {
         let (stored, counted) = (shared.summary.references, shared.users);
         findings.extend((stored != counted).then_some(Finding::AttributeReferences {
             block,
@@ -77,7 +78,13 @@ pub(super) fn check(volume: &Volume, survey: &Survey, findings: &mut Vec<Finding
                 directories: descriptor.directories(),
                 free_region_blocks: descriptor.free_region_blocks(),
             };
-            let counted = group_counts(volume, survey, group, &survey.claimed, &survey.used_inodes);
+            let counted = group_counts(
+                volume,
+                survey,
+                group,
+                &survey.found_blocks,
+                &survey.used_inodes,
+            );
             findings.extend((stored != counted).then_some(Finding::WrongGroupCounts {
                 group,
                 stored,
@@ -96,14 +103,14 @@ fn check_bitmap(
 ) {
     let (used, marked, range, first_number) = match table {
         Table::BlockBitmap => (
-            &survey.claimed,
-            &survey.marked,
+            &survey.found_blocks,
+            &survey.bitmap_blocks,
             bits(volume.geometry.group_blocks(group)),
             0,
         ),
         _ => (
             &survey.used_inodes,
-            &survey.marked_inodes,
+            &survey.bitmap_inodes,
             volume.inode_bits(group),
             1,
         ),

@@ -2,15 +2,17 @@
 
 use std::collections::BTreeSet;
 
-use rext3_format::{BlockNr, FileType, GroupNr, Inode, InodeNr, Mode, Tag, TagKind};
+use rext3_format::{
+    BlockNr, FileType, GroupNr, Inode, InodeNr, Mapping, Tag, TagKind, to_index, to_u16,
+};
 
-use crate::finding::{Finding, Table};
+use crate::finding::Finding;
+use crate::rules::inode;
 use crate::rules::survey::Survey;
-use crate::rules::{directory, inode};
-use crate::volume::{OwnedInode, Volume};
+use crate::volume::{OwnedInode, Table, Volume, starts_directory};
 
-/// How many blocks of a group's whole inode table it takes to cover every sealed inode.
-pub(crate) fn last_sealed_block(volume: &Volume, group: GroupNr) -> u16 {
+/// How many blocks of a group's whole inode table it takes to cover every inode with a right checksum.
+pub(crate) fn last_valid_table_block(volume: &Volume, group: GroupNr) -> u16 {
     let table = volume.table_blocks(volume.tables(group), Table::Inodes);
     let mut blocks = 0;
     volume.read_each(table, |block, bytes| {
@@ -21,7 +23,7 @@ pub(crate) fn last_sealed_block(volume: &Volume, group: GroupNr) -> u16 {
                 .checksums
                 .inode_csum_verify(first.plus(index), &Inode(bytes))
         }) {
-            blocks = block.since(table.start) as u16 + 1;
+            blocks = to_u16(block.since(table.start)) + 1;
         }
     });
     blocks
@@ -29,7 +31,7 @@ pub(crate) fn last_sealed_block(volume: &Volume, group: GroupNr) -> u16 {
 
 /// Reads the whole table of each group that seems to have more inodes than were seen.
 pub(super) fn high_water(volume: &Volume, survey: &Survey, findings: &mut Vec<Finding>) {
-    if !volume.is_rext3() {
+    if !volume.geometry.has_lazy_tables() {
         return;
     }
     let geometry = &volume.geometry;
@@ -45,7 +47,7 @@ pub(super) fn high_water(volume: &Volume, survey: &Survey, findings: &mut Vec<Fi
         let unseen =
             u64::from(geometry.inodes_per_group()) - survey.used_inodes.count(inodes.clone());
         survey
-            .marked_inodes
+            .bitmap_inodes
             .runs_without(&survey.used_inodes, inodes)
             .next()
             .is_some()
@@ -55,7 +57,7 @@ pub(super) fn high_water(volume: &Volume, survey: &Survey, findings: &mut Vec<Fi
     for group in groups {
         let (stored, right) = (
             volume.descriptor(group).high_water(),
-            last_sealed_block(volume, group),
+            last_valid_table_block(volume, group),
         );
         findings.extend((right > stored).then_some(Finding::HighWaterTooLow {
             group,
@@ -188,16 +190,15 @@ fn evident_type(
 /// Whether the size, the pointers and the first block are those of a `file_type`.
 fn fits(volume: &Volume, number: InodeNr, slot: &OwnedInode, file_type: FileType) -> bool {
     let geometry = &volume.geometry;
-    let pointers = slot.pointers();
     let first_block = || {
+        let block = volume.first_block(slot, file_type)?;
         volume
-            .may_hold_metadata(pointers[0])
-            .then(|| volume.read_block(pointers[0]))
-            .filter(|_| pointers[0] != BlockNr::NONE)
+            .may_hold_metadata(block)
+            .then(|| volume.read_block(block))
     };
     let tag_kind = |bytes: &[u8]| {
         Tag::read(bytes)
-            .filter(|tag| volume.is_rext3() && tag.owner.inode == number)
+            .filter(|tag| volume.geometry.has_tags() && tag.owner.inode == number)
             .map(|tag| tag.kind)
     };
     let attribute_sectors = if slot.file_acl() == BlockNr::NONE {
@@ -208,24 +209,27 @@ fn fits(volume: &Volume, number: InodeNr, slot: &OwnedInode, file_type: FileType
     let has_blocks = slot.i_blocks(geometry.flavour()) > attribute_sectors;
     match file_type {
         FileType::Directory => first_block().is_some_and(|bytes| {
-            directory::starts_directory(geometry.body(&bytes), number)
+            starts_directory(geometry.body(&bytes), number)
                 || tag_kind(&bytes) == Some(TagKind::Directory)
         }),
         FileType::Regular => {
-            pointers.iter().all(|block| *block < geometry.blocks().end)
-                && has_blocks == pointers.iter().any(|block| *block != BlockNr::NONE)
-                && first_block().is_none_or(|bytes| tag_kind(&bytes).is_none())
+            let is_map_plausible = match volume.mapping(slot, file_type) {
+                Mapping::Indirect(pointers) => {
+                    pointers.iter().all(|block| *block < geometry.blocks().end)
+                        && has_blocks == pointers.iter().any(|block| *block != BlockNr::NONE)
+                }
+                Mapping::FastSymlink(_) | Mapping::Device(_) | Mapping::Nothing => false,
+            };
+            is_map_plausible && first_block().is_none_or(|bytes| tag_kind(&bytes).is_none())
         }
         FileType::Symlink => {
-            let mut symlink = slot.clone();
-            symlink.set_mode(Mode::new(FileType::Symlink, 0));
-            let expected = (slot.i_size() as usize).min(geometry.body_len());
+            let expected = to_index(slot.i_size()).min(geometry.body_len());
             let has_target = |bytes: Vec<u8>| {
                 crate::rules::block::text_len(geometry.body(&bytes)) == expected
-                    && (!volume.is_rext3() || tag_kind(&bytes).is_some())
+                    && (!volume.geometry.has_tags() || tag_kind(&bytes).is_some())
             };
-            inode::is_well_formed_symlink(volume, &symlink)
-                && if symlink.has_block_map() {
+            inode::is_well_formed_symlink(volume, slot)
+                && if volume.mapping(slot, file_type).is_in_blocks() {
                     first_block().is_some_and(has_target)
                 } else {
                     !has_blocks

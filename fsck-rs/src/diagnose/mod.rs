@@ -4,18 +4,18 @@
 //! itself, it reads again, and more widely, until it can say which object is at fault.
 
 mod counts;
-mod entries;
+mod dirents;
 mod inodes;
+mod lost_blocks;
 mod paths;
 mod sharing;
-mod strays;
 mod system;
 mod tree;
 
 pub(crate) use counts::group_counts;
-pub(crate) use inodes::last_sealed_block;
+pub(crate) use inodes::last_valid_table_block;
+pub(crate) use lost_blocks::LostBlocks;
 pub(crate) use paths::Paths;
-pub(crate) use strays::Strays;
 pub(crate) use tree::{Tree, find_lost_found};
 
 use std::cell::OnceCell;
@@ -23,48 +23,48 @@ use std::sync::atomic::AtomicBool;
 
 use crate::bitset::BitSet;
 use crate::finding::{Finding, Stage};
-use crate::rules::index;
+use crate::rules::htree;
 use crate::rules::survey::{Claim, Survey};
 use crate::volume::Volume;
 use crate::{Error, sweep};
 
 /// A survey, and the further evidence gathered about it. It holds until the volume is changed.
-pub(crate) struct Case {
+pub(crate) struct Diagnosis {
     pub(crate) survey: Survey,
     pub(crate) tree: Tree,
     /// Who claims the contested blocks, once [`Stage::Sharing`] has been diagnosed.
     pub(crate) claims: Vec<Claim>,
-    strays: OnceCell<Strays>,
+    lost_blocks: OnceCell<LostBlocks>,
 }
 
-impl Case {
+impl Diagnosis {
     pub(crate) fn new(mut survey: Survey) -> Self {
         Self {
             tree: Tree::of(&mut survey),
             survey,
             claims: Vec::new(),
-            strays: OnceCell::new(),
+            lost_blocks: OnceCell::new(),
         }
     }
 
-    /// The case for the volume `after` a repair, unless that takes a new survey.
-    pub(crate) fn revised(self, before: &Volume, after: &Volume) -> Option<Self> {
+    /// The diagnosis of the volume `after` a repair, unless that takes a new survey.
+    pub(crate) fn revised(self, before: &Volume, changes: &[u64], after: &Volume) -> Option<Self> {
         Some(Self {
-            survey: sweep::revise(self.survey, &self.claims, before, after)?,
+            survey: sweep::revise(self.survey, &self.claims, before, changes, after)?,
             tree: self.tree,
             claims: Vec::new(),
-            strays: OnceCell::new(),
+            lost_blocks: OnceCell::new(),
         })
     }
 
-    pub(crate) fn strays(&self, volume: &Volume) -> &Strays {
-        self.strays
-            .get_or_init(|| Strays::search(volume, &self.survey))
+    pub(crate) fn lost_blocks(&self, volume: &Volume) -> &LostBlocks {
+        self.lost_blocks
+            .get_or_init(|| LostBlocks::search(volume, &self.survey))
     }
 
     /// The blocks that strays take up, if they have been looked for.
-    pub(crate) fn stray_blocks(&self) -> Option<&BitSet> {
-        self.strays.get().map(|strays| &strays.blocks)
+    pub(crate) fn lost_space(&self) -> Option<&BitSet> {
+        self.lost_blocks.get().map(|strays| &strays.blocks)
     }
 
     /// The findings of `stage`, in a fixed order.
@@ -75,30 +75,31 @@ impl Case {
         cancel: &AtomicBool,
     ) -> Result<Vec<Finding>, Error> {
         let survey = &self.survey;
-        let flavour = volume.geometry.flavour();
+
         let mut findings: Vec<Finding> = survey
             .findings
             .iter()
-            .filter(|finding| finding.stage(flavour) == stage)
+            .filter(|finding| finding.policy().stage.on(&volume.geometry) == stage)
             .cloned()
             .collect();
         match stage {
             Stage::Preparation | Stage::PlainMaps => {}
             Stage::Reach => inodes::high_water(volume, survey, &mut findings),
             Stage::Inodes => inodes::judge(volume, survey, &mut findings),
-            Stage::TaggedMaps => self
-                .strays(volume)
-                .lost_inodes(volume, survey, &mut findings),
+            Stage::TaggedMaps => {
+                self.lost_blocks(volume)
+                    .lost_inodes(volume, survey, &mut findings)
+            }
             Stage::Sharing => self.claims = sharing::find(volume, survey, cancel, &mut findings)?,
             Stage::SystemFiles => system::check(volume, survey, &mut findings),
             Stage::Structure => {
                 let unsound = survey
                     .other_hashes
                     .iter()
-                    .filter(|(inode, hash)| !index::is_sound_with(volume, *inode, *hash));
+                    .filter(|(inode, hash)| !htree::is_sound_with(volume, *inode, *hash));
                 findings.extend(unsound.map(|(inode, _)| Finding::BadIndex { inode: *inode }));
             }
-            Stage::Entries => entries::check(volume, survey, &mut findings),
+            Stage::Entries => dirents::check(volume, survey, &mut findings),
             Stage::DirectoryLinks => self.tree.wrong_links(volume, &mut findings),
             Stage::Root => findings.extend(tree::root(survey)),
             Stage::LostFound => findings.extend(tree::lost_found(volume, survey)),

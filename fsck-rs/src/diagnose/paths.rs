@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 
 use rext3_format::InodeNr;
 
-use super::{Case, entries};
+use super::{Diagnosis, dirents};
 use crate::volume::Volume;
 
 /// A path of more names than this starts with the number of an ancestor.
@@ -17,7 +17,7 @@ pub(crate) struct Paths(HashMap<InodeNr, (InodeNr, Vec<u8>)>);
 impl Paths {
     pub(crate) fn find(
         volume: &Volume,
-        case: &Case,
+        case: &Diagnosis,
         inodes: impl IntoIterator<Item = InodeNr>,
     ) -> Self {
         let (survey, tree, mut paths) = (&case.survey, &case.tree, Self::default());
@@ -29,12 +29,12 @@ impl Paths {
         // Most files are where their hint says, which spares reading every directory.
         let hinted = files
             .iter()
-            .filter(|_| volume.is_rext3())
+            .filter(|_| volume.geometry.has_parent_hints())
             .map(|file| volume.inode(*file).parent_hint());
         let hinted: HashSet<InodeNr> = hinted.collect();
         for is_hinted in [true, false] {
             if paths.0.len() < files.len() {
-                entries::for_each(
+                dirents::for_each(
                     volume,
                     survey,
                     |directory| hinted.contains(&directory) == is_hinted,
@@ -60,7 +60,7 @@ impl Paths {
             .iter()
             .filter_map(|directory| tree.parent(*directory))
             .collect();
-        entries::for_each(
+        dirents::for_each(
             volume,
             survey,
             |directory| parents.contains(&directory),

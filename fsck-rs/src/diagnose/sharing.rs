@@ -20,16 +20,16 @@ pub(super) fn find(
     cancel: &AtomicBool,
     findings: &mut Vec<Finding>,
 ) -> Result<Vec<Claim>, Error> {
-    if survey.contested.is_empty() {
+    if survey.dup_blocks.is_empty() {
         return Ok(Vec::new());
     }
-    let spans = survey.snapshots.claimants(&survey.contested);
+    let spans = survey.snapshots.claimants(&survey.dup_blocks);
     let mut claims = Pass {
         volume,
         cancel,
         progress: &mut |_| {},
     }
-    .rescan(spans, &survey.contested)?
+    .rescan(spans, &survey.dup_blocks)?
     .watched;
     claims.sort_unstable();
 
@@ -45,7 +45,7 @@ pub(super) fn find(
     }
     let is_volumes = |block: BlockNr| {
         volume.fixed.contains(block.0)
-            || survey.attribute_blocks.contains_key(&block)
+            || survey.xattr_blocks.contains_key(&block)
             || survey.resize_block == Some(block)
     };
     for own in claims.chunk_by(|a, b| a.inode == b.inode) {

@@ -4,9 +4,9 @@ use rext3_device::journal::{JournalError, check_superblock};
 use rext3_format::BlockRange;
 use rext3_format::journal::JournalSuperblock;
 
-use crate::finding::{Finding, Table};
+use crate::finding::Finding;
 use crate::rules::survey::Survey;
-use crate::volume::Volume;
+use crate::volume::{Table, Volume};
 
 pub(super) fn check(volume: &Volume, survey: &Survey, findings: &mut Vec<Finding>) {
     if volume.journal_inode().is_some() {

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use rext3_format::{FileType, InodeNr};
 
-use crate::finding::{EntryRef, Finding};
+use crate::finding::{DirentRef, Finding};
 use crate::rules::directory::LOST_FOUND;
 use crate::rules::survey::{Edge, Survey};
 use crate::volume::{Listing, Volume};
@@ -117,7 +117,7 @@ impl Tree {
                 if self.parent(found.inode) == Some(directory) && kept.insert(found.inode) {
                     continue;
                 }
-                let entry = EntryRef {
+                let entry = DirentRef {
                     directory,
                     name: found.name,
                     inode: found.inode,
@@ -142,7 +142,7 @@ impl Tree {
             };
             let said = [
                 directory.dot_dot,
-                volume.is_rext3().then_some(directory.hint),
+                volume.geometry.has_parent_hints().then_some(directory.hint),
             ];
             findings.extend(
                 said.into_iter()
@@ -166,7 +166,10 @@ impl Tree {
             {
                 continue;
             }
-            let hint = volume.is_rext3().then(|| volume.inode(inode).parent_hint());
+            let hint = volume
+                .geometry
+                .has_parent_hints()
+                .then(|| volume.inode(inode).parent_hint());
             let home = hint.filter(|hint| {
                 survey.directory(*hint).is_some() && self.top(*hint, &mut shortcuts) != inode
             });

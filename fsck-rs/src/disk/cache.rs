@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use foldhash::HashMap;
+use rext3_format::to_index;
 
 pub(super) const PAGE: u64 = 4096;
 const MOST_PAGES: usize = 1024;
@@ -43,9 +44,9 @@ impl Cache {
         if self.pages.len() >= MOST_PAGES {
             self.clear();
         }
-        let pages = bytes.chunks(PAGE as usize).map(Box::from);
+        let pages = bytes.chunks(to_index(PAGE)).map(Box::from);
         self.pages
-            .extend((offset..).step_by(PAGE as usize).zip(pages));
+            .extend((offset..).step_by(to_index(PAGE)).zip(pages));
     }
 
     pub(super) fn clear(&mut self) {

@@ -12,8 +12,9 @@ use std::ops::Range;
 
 use rext3_device::{BlockIo, crc32c};
 use rext3_format::repair_log::{self, ANCHOR, Anchor, LINK_SIZE, PATCH_HEADER_SIZE, PatchHeader};
-use rext3_format::{BlockNr, Geometry, State, Superblock};
+use rext3_format::{BlockNr, Geometry, State, Superblock, to_index, to_u32};
 
+use super::Source;
 use super::overlay::{Overlay, PAGE, Page};
 
 const SUPERBLOCK: u64 = Superblock::OFFSET as u64;
@@ -62,7 +63,7 @@ pub(crate) fn commit(
         let blocks = Overlay::new(overlay.media, device);
         for (index, piece) in pieces.enumerate() {
             let next = places.get(index + 1).copied().unwrap_or_default();
-            let mut block = [&rext3_format::to_u32(next.0).to_le_bytes(), piece].concat();
+            let mut block = [&to_u32(next.0).to_le_bytes(), piece].concat();
             block.resize(block_size as usize, 0);
             blocks.write(geometry.byte_offset(places[index]), &block);
         }
@@ -128,7 +129,7 @@ impl Changes {
     fn add_patch(&mut self, offset: u64, bytes: &[u8]) {
         let mut header = PatchHeader([0; PATCH_HEADER_SIZE]);
         header.set_offset(offset);
-        header.set_patch_len(bytes.len() as u32);
+        header.set_patch_len(to_u32(bytes.len() as u64));
         self.log.extend(header.0);
         self.log.extend(bytes);
     }
@@ -174,7 +175,7 @@ fn write_pages(overlay: &Overlay, pages: &[u64], unit: u64) -> io::Result<()> {
         }
     }
     runs.into_iter().try_for_each(|run| {
-        let bytes = overlay.read_vec(run.start, (run.end - run.start) as usize);
+        let bytes = overlay.read_vec(run.start, to_index(run.end - run.start));
 
         overlay.below.write_at(run.start, &bytes)
     })
@@ -209,7 +210,7 @@ impl Pending {
             next = u64::from(u32::from_le_bytes(*link));
             log.extend(piece);
         }
-        log.truncate(anchor.log_len() as usize);
+        log.truncate(to_index(anchor.log_len()));
         let pending = Self { log, block_size };
         let end = disk.size() - disk.size() % u64::from(block_size);
         let fits = |(offset, bytes): (u64, &[u8])| {

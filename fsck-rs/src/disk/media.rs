@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use rext3_device::{BlockIo, Request};
+use rext3_format::to_index;
 
 use super::cache::{Cache, PAGE};
 use crate::Error;
@@ -100,7 +101,7 @@ impl<'a> Media<'a> {
         while let Some(offset) = unconfirmed.last().map(|sector| sector * SECTOR) {
             if self
                 .device
-                .read_at(offset, &mut [0; SECTOR as usize])
+                .read_at(offset, &mut vec![0; to_index(SECTOR)])
                 .is_ok()
             {
                 return Some(offset);
@@ -120,7 +121,7 @@ impl<'a> Media<'a> {
     fn read_missing(&self, page: u64) -> (u64, Vec<u8>) {
         let Range { start, end } = self.state().cache.bytes_to_read(page);
         if end - start > PAGE && end <= self.size() && self.bad_sectors() == 0 {
-            let mut bytes = vec![0; (end - start) as usize];
+            let mut bytes = vec![0; to_index(end - start)];
             if self.try_read(start, &mut bytes).is_ok() {
                 return (start, bytes);
             }
@@ -181,7 +182,7 @@ impl<'a> Media<'a> {
         if state.failure.is_none() && first < last {
             drop(state);
             let middle = (first + last).div_ceil(2) * SECTOR;
-            let (before, after) = buffer.split_at_mut((middle - offset) as usize);
+            let (before, after) = buffer.split_at_mut(to_index(middle - offset));
             self.read_around(offset, before);
             return self.read_around(middle, after);
         }
@@ -216,13 +217,13 @@ impl BlockIo for Media<'_> {
     /// What lies past the end of the device reads as zeros.
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         let within = self.size().saturating_sub(offset).min(buffer.len() as u64);
-        let (buffer, beyond) = buffer.split_at_mut(within as usize);
+        let (buffer, beyond) = buffer.split_at_mut(to_index(within));
         beyond.fill(0);
         let (page, start) = (offset - offset % PAGE, (offset % PAGE) as usize);
         if buffer.is_empty() {
             return Ok(());
         }
-        if start + buffer.len() > PAGE as usize {
+        if start + buffer.len() > to_index(PAGE) {
             self.read_around(offset, buffer);
             return Ok(());
         }
@@ -231,7 +232,7 @@ impl BlockIo for Media<'_> {
             return Ok(());
         }
         let (first, bytes) = self.read_missing(page);
-        buffer.copy_from_slice(&bytes[(offset - first) as usize..][..buffer.len()]);
+        buffer.copy_from_slice(&bytes[to_index(offset - first)..][..buffer.len()]);
         self.state().cache.insert(first, &bytes);
         Ok(())
     }

@@ -5,8 +5,9 @@ use std::io;
 use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use rext3_device::{BlockIo, Request};
+use rext3_format::to_index;
 
-use super::Media;
+use super::{Media, Source};
 
 /// The unit of change: the smallest block, and the size of a superblock.
 pub(super) const PAGE: usize = 1024;
@@ -71,49 +72,9 @@ impl<'a> Overlay<'a> {
         let _ = self.below.read_at(offset, buffer);
     }
 
-    pub(crate) fn read(&self, offset: u64, buffer: &mut [u8]) {
-        let (pages, end) = (self.pages(), offset + buffer.len() as u64);
-        let span = offset - offset % PAGE as u64..end;
-        if pages.range(span.clone()).count() < (end - span.start).div_ceil(PAGE as u64) as usize {
-            self.read_below(offset, buffer);
-        }
-        for (&start, page) in pages.range(span) {
-            let (from, to) = (start.max(offset), (start + PAGE as u64).min(end));
-            let target = &mut buffer[(from - offset) as usize..(to - offset) as usize];
-            match page {
-                Page::Bytes(bytes) => {
-                    target.copy_from_slice(&bytes[(from - start) as usize..(to - start) as usize])
-                }
-                Page::CopyOf(source) => self.read_below(source + from - start, target),
-            }
-        }
-    }
-
-    /// Those of `requests` that no change touches may be in flight together.
-    pub(crate) fn read_all(&self, requests: &mut [Request]) {
-        let is_unchanged = |request: &Request| {
-            let bytes = request.bytes();
-            let span = bytes.start - bytes.start % PAGE as u64..bytes.end;
-            self.pages().range(span).next().is_none()
-        };
-        for run in requests.chunk_by_mut(|one, next| is_unchanged(one) && is_unchanged(next)) {
-            match run {
-                [request] => self.read(request.offset, request.buffer),
-                // As in `read_below`.
-                _ => drop(self.below.read_each(run)),
-            }
-        }
-    }
-
-    pub(crate) fn read_vec(&self, offset: u64, len: usize) -> Vec<u8> {
-        let mut bytes = vec![0; len];
-        self.read(offset, &mut bytes);
-        bytes
-    }
-
     pub(crate) fn write(&self, mut offset: u64, mut bytes: &[u8]) {
         while !bytes.is_empty() {
-            let within = (offset % PAGE as u64) as usize;
+            let within = to_index(offset % PAGE as u64);
             let (piece, rest) = bytes.split_at(bytes.len().min(PAGE - within));
             let (start, mut page) = (offset - within as u64, [0; PAGE]);
             if piece.len() < PAGE {
@@ -138,13 +99,6 @@ impl<'a> Overlay<'a> {
         }
     }
 
-    /// Whether part of the block at `offset` could not be read, and has not been written since.
-    #[inline]
-    pub(crate) fn is_unreadable(&self, offset: u64, len: u64) -> bool {
-        self.media.is_bad(offset..offset + len)
-            && self.pages().range(offset..offset + len).count() < len as usize / PAGE
-    }
-
     /// Where the layer below keeps the byte at `offset`, unless this one has its own.
     pub(crate) fn source_of(&self, offset: u64) -> Option<u64> {
         let within = offset % PAGE as u64;
@@ -153,6 +107,48 @@ impl<'a> Overlay<'a> {
             Some(Page::CopyOf(source)) => Some(source + within),
             Some(Page::Bytes(_)) => None,
         }
+    }
+}
+
+impl Source for Overlay<'_> {
+    fn read(&self, offset: u64, buffer: &mut [u8]) {
+        let (pages, end) = (self.pages(), offset + buffer.len() as u64);
+        let span = offset - offset % PAGE as u64..end;
+        if pages.range(span.clone()).count() < to_index((end - span.start).div_ceil(PAGE as u64)) {
+            self.read_below(offset, buffer);
+        }
+        for (&start, page) in pages.range(span) {
+            let (from, to) = (start.max(offset), (start + PAGE as u64).min(end));
+            let target = &mut buffer[to_index(from - offset)..to_index(to - offset)];
+            match page {
+                Page::Bytes(bytes) => {
+                    target.copy_from_slice(&bytes[to_index(from - start)..to_index(to - start)])
+                }
+                Page::CopyOf(source) => self.read_below(source + from - start, target),
+            }
+        }
+    }
+
+    /// Those of `requests` that no change touches may be in flight together.
+    fn read_all(&self, requests: &mut [Request]) {
+        let is_unchanged = |request: &Request| {
+            let bytes = request.bytes();
+            let span = bytes.start - bytes.start % PAGE as u64..bytes.end;
+            self.pages().range(span).next().is_none()
+        };
+        for run in requests.chunk_by_mut(|one, next| is_unchanged(one) && is_unchanged(next)) {
+            match run {
+                [request] => self.read(request.offset, request.buffer),
+                // As in `read_below`.
+                _ => drop(self.below.read_each(run)),
+            }
+        }
+    }
+
+    #[inline]
+    fn is_unreadable(&self, offset: u64, len: u64) -> bool {
+        self.media.is_bad(offset..offset + len)
+            && self.pages().range(offset..offset + len).count() < to_index(len) / PAGE
     }
 }
 

@@ -2,31 +2,20 @@
 //! repair. [`policy`] says when each is dealt with and at what risk, and [`wording`] how it reads.
 
 mod policy;
-mod standing;
+mod unfixed;
 mod wording;
 
-pub(crate) use policy::Stage;
-pub(crate) use standing::Standing;
+pub(crate) use policy::{Preen, Stage};
+pub(crate) use unfixed::Unfixed;
 pub use wording::KINDS;
 
 use rext3_format::{BlockNr, FileBlock, FileType, GroupNr, InodeNr};
 
-/// One of a group's three tables.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) enum Table {
-    BlockBitmap,
-    InodeBitmap,
-    Inodes,
-}
-
-impl Table {
-    pub(crate) const ALL: [Self; 3] = [Self::BlockBitmap, Self::InodeBitmap, Self::Inodes];
-    pub(crate) const BITMAPS: [Self; 2] = [Self::BlockBitmap, Self::InodeBitmap];
-}
+use crate::volume::Table;
 
 /// Where a replacement for the primary superblock comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) enum Source {
+pub(crate) enum Origin {
     Backup(BlockNr),
     /// A backup that nothing proves to be this volume's.
     DoubtfulBackup(BlockNr),
@@ -73,7 +62,7 @@ pub(crate) enum Target {
 
 /// A directory entry.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct EntryRef {
+pub(crate) struct DirentRef {
     pub(crate) directory: InodeNr,
     pub(crate) name: Vec<u8>,
     pub(crate) inode: InodeNr,
@@ -94,7 +83,7 @@ pub(crate) enum Finding {
     RepairInterrupted,
     SuperblockDamaged {
         defect: String,
-        source: Source,
+        source: Origin,
     },
     SuperblockField(SuperblockField),
     FeatureMissing(Feature),
@@ -228,27 +217,27 @@ pub(crate) enum Finding {
         inode: InodeNr,
     },
     DanglingEntry {
-        entry: EntryRef,
+        entry: DirentRef,
         target: Target,
     },
     BadName {
-        entry: EntryRef,
+        entry: DirentRef,
     },
     WrongEntryType {
-        entry: EntryRef,
+        entry: DirentRef,
         stored: u8,
         right: u8,
     },
     DuplicateName {
-        entry: EntryRef,
+        entry: DirentRef,
         is_same_file: bool,
     },
 
     ExtraDirectoryLink {
-        entry: EntryRef,
+        entry: DirentRef,
     },
     DirectoryCycle {
-        entry: EntryRef,
+        entry: DirentRef,
     },
     RootMissing,
     /// `is_taken` if something other than a directory has the name.
@@ -301,7 +290,7 @@ pub(crate) enum Finding {
 
 impl Finding {
     /// The entry that it is about.
-    pub(crate) fn entry(&self) -> Option<&EntryRef> {
+    pub(crate) fn entry(&self) -> Option<&DirentRef> {
         match self {
             Self::DanglingEntry { entry, .. }
             | Self::BadName { entry }

@@ -1,9 +1,14 @@
-//! When each finding is dealt with, whether its repair is safe unattended, and what it costs.
+//! The table of findings: when each is dealt with, whether preen may repair it, and what it costs.
+//!
+//! No match here has a default arm, so a new finding does not compile until it has its row.
 
-use rext3_format::{Flavour, InodeNr};
+#![deny(clippy::wildcard_enum_match_arm)]
 
-use super::{Finding, InodeField, Source, Table, Target};
+use rext3_format::{FileType, Geometry, InodeNr};
+
+use super::{Finding, InodeField, Origin, Target};
 use crate::report::Loss;
+use crate::volume::Table;
 
 /// The order of repair. One stage's faults make later stages' findings unreliable, so only the
 /// first stage with any is repaired, and then the volume is checked again.
@@ -46,203 +51,153 @@ impl Stage {
         Self::Attachment,
         Self::Counts,
     ];
+
+    /// The stage at which a volume of this `geometry` has the findings that the table gives this one.
+    pub(crate) fn on(self, geometry: &Geometry) -> Self {
+        if self == Self::TaggedMaps && !geometry.has_tags() {
+            Self::PlainMaps
+        } else {
+            self
+        }
+    }
+}
+
+/// Whether a repair may be made with nobody watching.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Preen {
+    Yes,
+    /// It discards or renames something, or rests on a guess.
+    No,
+}
+
+impl Preen {
+    fn only_if(is_safe: bool) -> Self {
+        if is_safe { Self::Yes } else { Self::No }
+    }
+}
+
+/// How a finding bears on the repair of others, while it is left unfixed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Bearing {
+    /// It concerns its own object alone.
+    Alone,
+    /// Some file's blocks or names may be missing from what the check saw.
+    Hides,
+    /// It is inferred from something being absent, or its repair allocates. So the repair could do
+    /// harm while another finding hides things, and waits for that one.
+    Waits,
+    /// Both of those.
+    HidesAndWaits,
+}
+
+impl Bearing {
+    pub(super) fn hides(self) -> bool {
+        matches!(self, Self::Hides | Self::HidesAndWaits)
+    }
+
+    pub(super) fn waits(self) -> bool {
+        matches!(self, Self::Waits | Self::HidesAndWaits)
+    }
+}
+
+/// A row of the table.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Policy {
+    /// For a block map this is [`Stage::TaggedMaps`], until [`Stage::on`] has placed it.
+    pub(crate) stage: Stage,
+    pub(crate) preen: Preen,
+    pub(crate) bearing: Bearing,
+    /// What the file may have lost, whether through the fault or its repair.
+    pub(crate) loss: Option<Loss>,
 }
 
 impl Finding {
-    pub(crate) fn stage(&self, flavour: Flavour) -> Stage {
-        use Finding::*;
-        match self {
-            RepairInterrupted
-            | SuperblockDamaged { .. }
-            | SuperblockField(_)
-            | DescriptorDamaged { .. }
-            | TableMisplaced { .. }
-            | JournalIncomplete
-            | JournalUnexpected
-            | JournalUnreplayable { .. }
-            | OrphanListBroken { .. } => Stage::Preparation,
-            Unreadable { .. } | HighWaterTooLow { .. } => Stage::Reach,
-            FeatureMissing(_)
-            | InodeChecksum { .. }
-            | InodeDestroyed { .. }
-            | ReservedInode { .. }
-            | WrongType { .. }
-            | InodeField { .. }
-            | NamedWithoutLinks { .. }
-            | HalfDeleted { .. }
-            | BlockChecksum { .. } => Stage::Inodes,
-            SharedBlocks { .. } => Stage::Sharing,
-            LostInode { .. }
-            | BadPointers { .. }
-            | ForeignBlocks { .. }
-            | BadAttributeBlock { .. }
-            | BadSymlink { .. }
-            | WrongBlockCount { .. }
-            | WrongSize { .. } => match flavour {
-                Flavour::Rext3 => Stage::TaggedMaps,
-                Flavour::Plain => Stage::PlainMaps,
-            },
-            JournalDamaged { .. }
-            | ResizeInodeDamaged
-            | TableOnBadBlock { .. }
-            | BadBlockListWrong => Stage::SystemFiles,
-            BrokenEntries { .. } | BadDots { .. } | DirectoryHoles { .. } | BadIndex { .. } => {
-                Stage::Structure
-            }
-            DanglingEntry { .. }
-            | BadName { .. }
-            | WrongEntryType { .. }
-            | DuplicateName { .. } => Stage::Entries,
-            ExtraDirectoryLink { .. } | DirectoryCycle { .. } => Stage::DirectoryLinks,
-            RootMissing => Stage::Root,
-            LostFoundMissing { .. } => Stage::LostFound,
-            Unattached { .. } | WrongParent { .. } => Stage::Attachment,
-            WrongLinkCount { .. }
-            | AttributeReferences { .. }
-            | BitmapDamaged { .. }
-            | MarkedFree { .. }
-            | MarkedUsed { .. }
-            | WrongGroupCounts { .. } => Stage::Counts,
-        }
+    #[rustfmt::skip]
+    pub(crate) fn policy(&self) -> Policy {
+        use Bearing::*;
+        use Preen::{No, Yes};
+        use Stage::{Attachment, Counts, DirectoryLinks, Entries, Inodes, LostFound, Preparation, Reach, Root, Sharing, Structure, SystemFiles, TaggedMaps as Maps};
+        use Finding::{self as F};
+        use InodeField as Field;
+
+        let (stage, preen, bearing, loss) = match self {
+            F::RepairInterrupted => (Preparation, Yes, Alone, None),
+            F::SuperblockDamaged { source: Origin::Backup(_) | Origin::OneBit, .. } => (Preparation, Yes, Alone, None),
+            F::SuperblockDamaged { source: Origin::DoubtfulBackup(_) | Origin::Deduced, .. } => (Preparation, No, Alone, None),
+            F::SuperblockField(_) => (Preparation, Yes, Alone, None),
+            F::DescriptorDamaged { .. } => (Preparation, Yes, Alone, None),
+            F::TableMisplaced { table, .. } => (Preparation, Preen::only_if(*table != Table::Inodes), Alone, None),
+            F::JournalIncomplete => (Preparation, Yes, Alone, None),
+            F::JournalUnexpected => (Preparation, No, Alone, None),
+            F::JournalUnreplayable { .. } => (Preparation, No, Alone, None),
+            F::OrphanListBroken { .. } => (Preparation, Yes, Hides, None),
+
+            F::Unreadable { table: Some(Table::BlockBitmap | Table::InodeBitmap), .. } => (Reach, Yes, Hides, None),
+            F::Unreadable { table: Some(Table::Inodes) | None, .. } => (Reach, No, Hides, Some(Loss::Contents)),
+            F::HighWaterTooLow { .. } => (Reach, Yes, Hides, None),
+
+            F::FeatureMissing(_) => (Inodes, Yes, Alone, None),
+            F::InodeChecksum { is_one_bit: true, .. } => (Inodes, Yes, Alone, None),
+            F::InodeChecksum { is_one_bit: false, .. } => (Inodes, No, Hides, Some(Loss::Metadata)),
+            F::BlockChecksum { is_one_bit: true, .. } => (Inodes, Yes, Hides, None),
+            F::BlockChecksum { is_one_bit: false, .. } => (Inodes, No, Hides, Some(Loss::Contents)),
+            F::InodeDestroyed { was_in_use, .. } => (Inodes, Preen::only_if(!was_in_use), Hides, None),
+            F::ReservedInode { .. } => (Inodes, No, Hides, None),
+            F::WrongType { .. } => (Inodes, No, Hides, None),
+            F::InodeField { field: Field::DeletionTime | Field::Flags | Field::Unused, .. } => (Inodes, Yes, Alone, None),
+            F::InodeField { field: Field::ExtraSize | Field::Attributes, .. } => (Inodes, No, Alone, Some(Loss::Attributes)),
+            F::NamedWithoutLinks { .. } => (Inodes, Yes, Hides, None),
+            F::HalfDeleted { .. } => (Inodes, Yes, Waits, None),
+
+            F::LostInode { file_type, .. } => (Maps, No, Hides, Some(if *file_type == FileType::Regular { Loss::Partial } else { Loss::Metadata })),
+            F::BadPointers { .. } => (Maps, No, Hides, Some(Loss::Contents)),
+            F::ForeignBlocks { .. } => (Maps, No, Hides, Some(Loss::Contents)),
+            F::BadAttributeBlock { .. } => (Maps, No, Hides, Some(Loss::Attributes)),
+            F::BadSymlink { .. } => (Maps, No, Hides, Some(Loss::Contents)),
+            F::WrongBlockCount { stored, counted, .. } => (Maps, Yes, Alone, (counted < stored).then_some(Loss::Contents)),
+            F::WrongSize { .. } => (Maps, Yes, Alone, Some(Loss::Contents)),
+
+            F::SharedBlocks { .. } => (Sharing, No, Alone, Some(Loss::Contents)),
+
+            F::JournalDamaged { .. } => (SystemFiles, Yes, HidesAndWaits, None),
+            F::ResizeInodeDamaged => (SystemFiles, Yes, HidesAndWaits, None),
+            F::TableOnBadBlock { .. } => (SystemFiles, Yes, Waits, None),
+            F::BadBlockListWrong => (SystemFiles, Yes, Alone, None),
+
+            F::BrokenEntries { .. } => (Structure, No, Hides, Some(Loss::Entries)),
+            F::DirectoryHoles { .. } => (Structure, No, Hides, Some(Loss::Entries)),
+            F::BadDots { .. } => (Structure, Yes, Hides, None),
+            F::BadIndex { .. } => (Structure, Yes, Alone, None),
+
+            F::DanglingEntry { target: Target::Deleted, .. } => (Entries, Yes, Waits, None),
+            F::DanglingEntry { target: Target::Destroyed | Target::OutOfRange | Target::OtherFile, .. } => (Entries, No, Waits, Some(Loss::Gone)),
+            F::BadName { .. } => (Entries, No, Alone, None),
+            F::WrongEntryType { .. } => (Entries, Yes, Hides, None),
+            F::DuplicateName { is_same_file, .. } => (Entries, Preen::only_if(*is_same_file), Alone, None),
+
+            F::ExtraDirectoryLink { .. } => (DirectoryLinks, No, Waits, None),
+            F::DirectoryCycle { .. } => (DirectoryLinks, No, Alone, None),
+            F::RootMissing => (Root, No, HidesAndWaits, None),
+            F::LostFoundMissing { is_taken } => (LostFound, Preen::only_if(!is_taken), Waits, None),
+            F::Unattached { .. } => (Attachment, Yes, Waits, Some(Loss::Name)),
+            F::WrongParent { .. } => (Attachment, Yes, Waits, None),
+
+            F::WrongLinkCount { .. } => (Counts, Yes, Waits, None),
+            F::AttributeReferences { .. } => (Counts, Yes, Waits, None),
+            // Once its checksum is right again, nobody looks for lost blocks among its free ones.
+            F::BitmapDamaged { table: Table::BlockBitmap, .. } => (Counts, Yes, Waits, None),
+            F::BitmapDamaged { table: Table::InodeBitmap | Table::Inodes, .. } => (Counts, Yes, Alone, None),
+            F::MarkedFree { .. } => (Counts, Yes, Alone, None),
+            F::MarkedUsed { .. } => (Counts, Yes, Waits, None),
+            F::WrongGroupCounts { .. } => (Counts, Yes, Waits, None),
+        };
+        // By now the journal has been replayed, so it holds nothing that a repair could lose.
+        let preen = if self.subject() == Some(InodeNr::JOURNAL) { Yes } else { preen };
+        Policy { stage, preen, bearing, loss }
     }
 
-    /// Whether its repair discards or renames something, or rests on a guess. Preening makes all
-    /// the others.
-    pub(crate) fn needs_consent(&self) -> bool {
-        use Finding::*;
-        match self {
-            _ if self.subject() == Some(InodeNr::JOURNAL) => false,
-            SuperblockDamaged { source, .. } => {
-                matches!(source, Source::Deduced | Source::DoubtfulBackup(_))
-            }
-            TableMisplaced { table, .. } => *table == Table::Inodes,
-            Unreadable { table, .. } => {
-                !matches!(table, Some(Table::BlockBitmap | Table::InodeBitmap))
-            }
-            InodeDestroyed { was_in_use, .. } => *was_in_use,
-            InodeField { field, .. } => matches!(
-                field,
-                self::InodeField::Attributes | self::InodeField::ExtraSize
-            ),
-            InodeChecksum { is_one_bit, .. } | BlockChecksum { is_one_bit, .. } => !is_one_bit,
-            DanglingEntry { target, .. } => *target != Target::Deleted,
-            DuplicateName { is_same_file, .. } => !is_same_file,
-            LostFoundMissing { is_taken } => *is_taken,
-            JournalUnexpected
-            | JournalUnreplayable { .. }
-            | ReservedInode { .. }
-            | WrongType { .. }
-            | LostInode { .. }
-            | BadPointers { .. }
-            | ForeignBlocks { .. }
-            | BadAttributeBlock { .. }
-            | BadSymlink { .. }
-            | SharedBlocks { .. }
-            | BrokenEntries { .. }
-            | DirectoryHoles { .. }
-            | BadName { .. }
-            | ExtraDirectoryLink { .. }
-            | DirectoryCycle { .. }
-            | RootMissing => true,
-            _ => false,
-        }
-    }
-
-    /// Whether, while it stands, some file's blocks or names may be missing from the check's picture.
-    pub(crate) fn hides_things(&self) -> bool {
-        use Finding::*;
-        matches!(
-            self,
-            Unreadable { .. }
-                | HighWaterTooLow { .. }
-                | InodeChecksum {
-                    is_one_bit: false,
-                    ..
-                }
-                | InodeDestroyed { .. }
-                | ReservedInode { .. }
-                | WrongType { .. }
-                | NamedWithoutLinks { .. }
-                | BlockChecksum { .. }
-                | LostInode { .. }
-                | BadPointers { .. }
-                | ForeignBlocks { .. }
-                | BadAttributeBlock { .. }
-                | BadSymlink { .. }
-                | BrokenEntries { .. }
-                | BadDots { .. }
-                | DirectoryHoles { .. }
-                | WrongEntryType { .. }
-                | OrphanListBroken { .. }
-                | JournalDamaged { .. }
-                | ResizeInodeDamaged
-                | RootMissing
-        )
-    }
-
-    /// Whether it is inferred from something being absent, or its repair allocates, so that the
-    /// repair could do harm while another finding [`Self::hides_things`].
-    pub(crate) fn needs_whole_picture(&self) -> bool {
-        use Finding::*;
-        matches!(
-            self,
-            HalfDeleted { .. }
-                | JournalDamaged { .. }
-                | ResizeInodeDamaged
-                | TableOnBadBlock { .. }
-                | DanglingEntry { .. }
-                | ExtraDirectoryLink { .. }
-                | RootMissing
-                | LostFoundMissing { .. }
-                | Unattached { .. }
-                | WrongParent { .. }
-                | WrongLinkCount { .. }
-                | AttributeReferences { .. }
-                // Once it is sealed again, no one looks for lost blocks among its free ones.
-                | BitmapDamaged { table: Table::BlockBitmap, .. }
-                | MarkedUsed { .. }
-                | WrongGroupCounts { .. }
-        )
-    }
-
-    /// The inode that must be left alone while this stands.
+    /// The inode that must be left alone while this is unfixed.
     pub(crate) fn taints(&self) -> Option<InodeNr> {
         self.subject().filter(|_| self.entry().is_none())
-    }
-
-    /// What the file may have lost, whether through the fault or its repair.
-    pub(crate) fn loss(&self) -> Option<Loss> {
-        use Finding::*;
-        Some(match self {
-            DanglingEntry { target, .. } if *target != Target::Deleted => Loss::Gone,
-            LostInode {
-                file_type: rext3_format::FileType::Regular,
-                ..
-            } => Loss::Partial,
-            LostInode { .. }
-            | InodeChecksum {
-                is_one_bit: false, ..
-            } => Loss::Metadata,
-            InodeField {
-                field: self::InodeField::Attributes | self::InodeField::ExtraSize,
-                ..
-            }
-            | BadAttributeBlock { .. } => Loss::Attributes,
-            BrokenEntries { .. } | DirectoryHoles { .. } => Loss::Entries,
-            WrongBlockCount {
-                stored, counted, ..
-            } if counted < stored => Loss::Contents,
-            Unreadable { .. }
-            | BlockChecksum {
-                is_one_bit: false, ..
-            }
-            | BadPointers { .. }
-            | ForeignBlocks { .. }
-            | BadSymlink { .. }
-            | WrongSize { .. }
-            | SharedBlocks { .. } => Loss::Contents,
-            Unattached { .. } => Loss::Name,
-            _ => return None,
-        })
     }
 }

@@ -2,8 +2,9 @@
 
 use rext3_format::{FileType, InodeNr};
 
-use super::{Feature, Finding, GroupCounts, InodeField, Source, SuperblockField, Table, Target};
+use super::{Feature, Finding, GroupCounts, InodeField, Origin, SuperblockField, Target};
 use crate::Sharing;
+use crate::volume::Table;
 
 macro_rules! kinds {
     ($($variant:ident $name:literal,)*) => {
@@ -154,10 +155,10 @@ impl Finding {
                 say!("an earlier repair was cut off" => "finish it from its log")
             }
             Self::SuperblockDamaged { defect, source } => say!("{defect}" => match source {
-                Source::Backup(block) => format!("restore the superblock from the backup at block {block}"),
-                Source::DoubtfulBackup(block) => format!("restore the superblock from the backup at block {block}, which may be another volume's"),
-                Source::OneBit => ONE_BIT.into(),
-                Source::Deduced => "there is no backup, so deduce the values from the rest of the volume".into(),
+                Origin::Backup(block) => format!("restore the superblock from the backup at block {block}"),
+                Origin::DoubtfulBackup(block) => format!("restore the superblock from the backup at block {block}, which may be another volume's"),
+                Origin::OneBit => ONE_BIT.into(),
+                Origin::Deduced => "there is no backup, so deduce the values from the rest of the volume".into(),
             }),
             Self::SuperblockField(field) => match field {
                 SuperblockField::Revision => {

@@ -8,9 +8,8 @@ use rext3_format::{
 
 use super::superblock::{Choice, Unusable, assess, read};
 use crate::Error;
-use crate::disk::Overlay;
-use crate::finding::{Finding, Source};
-use crate::rules::directory::starts_directory;
+use crate::disk::{Overlay, Source};
+use crate::finding::{Finding, Origin};
 use crate::volume::{OwnedSuperblock, Volume};
 
 /// The first groups that have backups.
@@ -47,9 +46,9 @@ impl Backup {
         superblock.csum_set(crc32c);
         let block = BlockNr(offset >> geometry.block_shift());
         let source = if is_doubtful {
-            Source::DoubtfulBackup(block)
+            Origin::DoubtfulBackup(block)
         } else {
-            Source::Backup(block)
+            Origin::Backup(block)
         };
         Choice {
             superblock,
@@ -128,9 +127,9 @@ fn bond(disk: &Overlay, primary: &OwnedSuperblock, backup: &OwnedSuperblock) -> 
         return Bond::None;
     };
     let volume = Volume::new(disk, backup.clone(), geometry);
-    if !volume.is_rext3() {
+    if !volume.geometry.has_metadata_csum() {
         let root = volume.inode(InodeNr::ROOT);
-        let is_found = starts_directory(&volume.read_block(root.pointers()[0]), InodeNr::ROOT);
+        let is_found = volume.leads_to_directory(InodeNr::ROOT, &root);
         return if is_found { Bond::Root } else { Bond::None };
     }
     let table = geometry.byte_offset(geometry.standard_tables(GroupNr(0)).inode_table);

@@ -3,13 +3,14 @@
 use rext3_format::hash::HashKind;
 use rext3_format::{Compat, Incompat, Inode, InodeNr};
 
+use crate::edit::{Editor, make_revision_1};
 use crate::finding::{Finding, SuperblockField};
 use crate::rules::resize;
-use crate::volume::{OwnedSuperblock, Volume};
+use crate::volume::Volume;
 
 pub(super) fn check(volume: &Volume) -> Vec<Finding> {
     let (superblock, geometry) = (&volume.superblock, &volume.geometry);
-    let most_reserved = if volume.is_rext3() {
+    let most_reserved = if !volume.geometry.has_ext2_history() {
         superblock.block_count()
     } else {
         superblock.block_count() / 2
@@ -42,7 +43,7 @@ pub(super) fn check(volume: &Volume) -> Vec<Finding> {
         ),
         (
             SuperblockField::ReservedDescriptors,
-            !volume.is_rext3()
+            !volume.geometry.has_computed_layout()
                 && geometry.reserved_gdt_blocks().len() > u64::from(most_descriptors),
         ),
         (
@@ -65,16 +66,7 @@ pub(super) fn check(volume: &Volume) -> Vec<Finding> {
         .collect()
 }
 
-/// Features need revision 1, which spells out what revision 0 implies.
-pub(crate) fn make_revision_1(superblock: &mut OwnedSuperblock) {
-    if superblock.revision() == 0 {
-        superblock.set_revision(1);
-        superblock.set_first_inode(InodeNr::FIRST_ORDINARY);
-        superblock.set_inode_size(Inode::BASE_SIZE as u16);
-    }
-}
-
-pub(super) fn repair(volume: &mut Volume, field: SuperblockField) {
+pub(super) fn repair(volume: &mut Editor, field: SuperblockField) {
     let journal = volume.journal_inode().unwrap_or(InodeNr::JOURNAL);
     volume.edit_superblock(|superblock| match field {
         SuperblockField::Revision => make_revision_1(superblock),

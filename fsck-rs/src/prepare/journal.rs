@@ -9,6 +9,7 @@ use rext3_format::{
 };
 
 use crate::disk::Overlay;
+use crate::edit::Editor;
 use crate::volume::{FileMap, OwnedSuperblock, Volume};
 
 /// The journal's blocks in order: by its inode, and by the superblock's copy of that.
@@ -40,10 +41,10 @@ pub(crate) fn extents<'a>(volume: &'a Volume) -> impl Iterator<Item = Vec<BlockR
     })
 }
 
-pub(crate) fn open(volume: &Volume) -> Result<Journal, JournalError> {
+pub(crate) fn open(volume: &Editor) -> Result<Journal, JournalError> {
     let mut first_error = None;
     for extents in extents(volume) {
-        match Journal::open(volume.disk, volume.geometry.block_size(), &extents) {
+        match Journal::open(volume.overlay, volume.geometry.block_size(), &extents) {
             Ok(journal) => return Ok(journal),
             Err(error) => first_error = first_error.or(Some(error)),
         }

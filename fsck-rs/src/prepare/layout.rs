@@ -7,22 +7,21 @@ use std::cell::LazyCell;
 use std::cmp::Reverse;
 
 use rext3_format::{
-    BlockNr, BlockRange, Descriptor, FileType, GroupFlags, GroupNr, GroupTables, Inode, InodeNr,
-    bitmap,
+    BlockRange, Descriptor, FileType, GroupFlags, GroupNr, GroupTables, Inode, InodeNr, bitmap,
 };
 
-use crate::diagnose::last_sealed_block;
-use crate::finding::{Finding, Table};
-use crate::rules::directory::starts_directory;
-use crate::rules::seal::{self, Seal};
-use crate::volume::Volume;
+use crate::diagnose::last_valid_table_block;
+use crate::edit::Editor;
+use crate::finding::Finding;
+use crate::volume::csum::{self, Csum};
+use crate::volume::{Table, Volume};
 
 const BOTH_WRITTEN: GroupFlags =
     GroupFlags::BLOCK_BITMAP_WRITTEN.with(GroupFlags::INODE_BITMAP_WRITTEN);
 
 pub(super) fn check(volume: &Volume) -> Vec<Finding> {
     let geometry = &volume.geometry;
-    if volume.is_rext3() {
+    if volume.geometry.has_computed_layout() {
         let is_sound = |group: &GroupNr| {
             let descriptor = volume.descriptor(*group);
             volume.checksums.descriptor_csum_verify(*group, &descriptor)
@@ -161,28 +160,23 @@ fn evidence(volume: &Volume, group: GroupNr, table: Table, place: BlockRange) ->
 /// How much `slot` looks like the inode `number`. A directory's `.` gives its number, and so
 /// shows whether a table is shifted.
 fn likeness(volume: &Volume, number: InodeNr, slot: &Inode<&[u8]>) -> u64 {
-    let first = slot.pointers()[0];
     match slot.mode().file_type().filter(|_| slot.links_count() > 0) {
-        Some(FileType::Directory)
-            if first != BlockNr::NONE && volume.geometry.blocks().contains(first) =>
-        {
-            u64::from(starts_directory(&volume.read_block(first), number)) << 16
-        }
+        Some(FileType::Directory) => u64::from(volume.leads_to_directory(number, slot)) << 16,
         Some(_) => u64::from(slot.dtime() == 0 && slot.i_blocks_high() == 0),
         None => 0,
     }
 }
 
 /// Works a descriptor out again. Its counts and bitmaps are left to the check.
-pub(super) fn rebuild_descriptor(volume: &mut Volume, group: GroupNr) {
-    if !volume.is_rext3() {
+pub(super) fn rebuild_descriptor(volume: &mut Editor, group: GroupNr) {
+    if !volume.geometry.has_computed_layout() {
         return volume.edit_descriptor(group, |descriptor| {
             descriptor.set_ext4_flags(0);
             descriptor.set_ext4_unused_inodes(0);
         });
     }
     let mut bytes = volume.descriptor(group).0.to_vec();
-    let is_trusted = seal::check_descriptor(volume, group, &mut bytes) != Seal::Broken;
+    let is_trusted = csum::check_descriptor(volume, group, &mut bytes) != Csum::Invalid;
     let (tables, table_blocks) = (
         volume.geometry.standard_tables(group),
         volume.geometry.inode_table_blocks(),
@@ -193,7 +187,7 @@ pub(super) fn rebuild_descriptor(volume: &mut Volume, group: GroupNr) {
     });
     let old = Descriptor(&bytes);
     if !is_trusted || u32::from(old.high_water()) > table_blocks {
-        let high_water = last_sealed_block(volume, group);
+        let high_water = last_valid_table_block(volume, group);
         // Taking an unwritten bitmap for a damaged one costs a write. The reverse could cost files.
         let flags = if is_trusted {
             old.flags()

@@ -7,8 +7,7 @@ mod layout;
 pub(crate) mod orphans;
 pub(crate) mod superblock;
 
-pub(crate) use fields::make_revision_1;
-
+use crate::edit::Editor;
 use crate::finding::Finding;
 use crate::volume::Volume;
 
@@ -16,7 +15,7 @@ use crate::volume::Volume;
 pub(crate) const CHECKS: [fn(&Volume) -> Vec<Finding>; 2] = [fields::check, layout::check];
 
 /// Repairs the findings of one of the [`CHECKS`].
-pub(crate) fn repair(volume: &mut Volume, findings: &[Finding]) {
+pub(crate) fn repair(volume: &mut Editor, findings: &[Finding]) {
     for finding in findings {
         match *finding {
             Finding::SuperblockField(field) => fields::repair(volume, field),
@@ -34,12 +33,12 @@ pub(crate) fn repair(volume: &mut Volume, findings: &[Finding]) {
         .iter()
         .any(|finding| matches!(finding, Finding::TableMisplaced { .. }))
     {
-        crate::repair::copy_descriptors_to_backups(volume, &[]);
+        volume.copy_descriptors_to_backups(&[]);
     }
 }
 
 /// Makes a scratch copy of a volume fit to be read, asking nobody, and counts the repairs.
-pub(crate) fn settle_quietly(volume: &mut Volume) -> usize {
+pub(crate) fn settle_quietly(volume: &mut Editor) -> usize {
     let mut repairs = 0;
     for check in CHECKS {
         let findings = check(volume);

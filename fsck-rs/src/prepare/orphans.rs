@@ -6,13 +6,14 @@
 use std::collections::HashSet;
 
 use rext3_format::xattr::BlockHeader;
-use rext3_format::{BlockNr, BlockRange, FileBlock, FileType, GroupNr, InodeNr, Tag, bitmap};
+use rext3_format::{
+    BlockNr, BlockRange, FileBlock, FileType, GroupNr, InodeNr, Tag, bitmap, to_index, to_u16,
+};
 
 use crate::bitset::{self, BitSet, EVERYWHERE, bits, one};
-use crate::finding::Table;
-use crate::repair::{delete, prune, write_map};
-use crate::rules::attributes;
-use crate::volume::{FileMap, OwnedInode, Volume};
+use crate::edit::Editor;
+use crate::rules::xattr;
+use crate::volume::{FileMap, OwnedInode, Table, Volume};
 
 #[derive(Debug, Default)]
 pub(crate) struct Released {
@@ -26,7 +27,7 @@ pub(crate) struct Released {
 }
 
 /// With `trusts_tables` false, it changes no bitmap.
-pub(crate) fn release(volume: &mut Volume, trusts_tables: bool) -> Released {
+pub(crate) fn release(volume: &mut Editor, trusts_tables: bool) -> Released {
     let (mut released, mut seen) = (
         Released {
             needs_check: !trusts_tables,
@@ -68,16 +69,17 @@ pub(crate) fn release(volume: &mut Volume, trusts_tables: bool) -> Released {
     released
 }
 
-fn remove(volume: &mut Volume, map: &FileMap, inode: &OwnedInode, released: &mut Released) {
+fn remove(volume: &mut Editor, map: &FileMap, inode: &OwnedInode, released: &mut Released) {
     map.blocks()
         .for_each(|blocks| released.blocks.insert(bits(blocks)));
     let block = inode.file_acl();
     if block != BlockNr::NONE {
         let mut bytes = volume.read_block(block);
         let is_own = volume.may_hold_metadata(block)
-            && (!volume.is_rext3() || Tag::read(&bytes).is_some_and(|tag| tag.owner == map.owner));
-        match attributes::check_block(volume.geometry.body(&bytes)).filter(|_| is_own) {
-            Some(summary) if summary.references > 1 && !volume.is_rext3() => {
+            && (!volume.geometry.has_tags()
+                || Tag::read(&bytes).is_some_and(|tag| tag.owner == map.owner));
+        match xattr::check_block(volume.geometry.body(&bytes)).filter(|_| is_own) {
+            Some(summary) if summary.references > 1 && !volume.geometry.has_tags() => {
                 BlockHeader(&mut bytes).set_references(summary.references - 1);
                 volume.write_block(block, &bytes);
             }
@@ -85,12 +87,12 @@ fn remove(volume: &mut Volume, map: &FileMap, inode: &OwnedInode, released: &mut
             None => released.needs_check = true,
         }
     }
-    delete(volume, map.owner.inode);
+    volume.delete(map.owner.inode);
     released.needs_check =
         released.needs_check || !free_inode(volume, map.owner.inode, map.file_type);
 }
 
-fn truncate(volume: &mut Volume, mut map: FileMap, mut inode: OwnedInode, freed: &mut BitSet) {
+fn truncate(volume: &mut Editor, mut map: FileMap, mut inode: OwnedInode, freed: &mut BitSet) {
     inode.set_next_orphan(InodeNr::NONE);
     if map.file_type != FileType::Regular {
         return volume.write_inode(map.owner.inode, inode);
@@ -98,14 +100,14 @@ fn truncate(volume: &mut Volume, mut map: FileMap, mut inode: OwnedInode, freed:
     let block_size = u64::from(volume.geometry.block_size());
     let (end, tail) = (
         FileBlock(inode.i_size().div_ceil(block_size)),
-        (inode.i_size() % block_size) as usize,
+        to_index(inode.i_size() % block_size),
     );
     let old_nodes = map.nodes.clone();
     map.retain(|extent| {
         freed.insert(bits(extent.within(end..FileBlock(u64::MAX)).blocks));
         [extent.within(FileBlock(0)..end)]
     });
-    prune(volume, &mut map);
+    map.prune(volume.geometry.map_shape());
     for (_, block) in old_nodes
         .iter()
         .filter(|(subtree, _)| !map.nodes.contains_key(subtree))
@@ -125,7 +127,7 @@ fn truncate(volume: &mut Volume, mut map: FileMap, mut inode: OwnedInode, freed:
             volume.write_block(last, &bytes);
         }
     }
-    write_map(volume, &map, inode);
+    volume.write_map(&map, inode);
 }
 
 /// A bitmap that has been written and passes its checksum.
@@ -139,7 +141,7 @@ fn sound_bitmap(volume: &Volume, group: GroupNr, table: Table) -> Option<Vec<u8>
 }
 
 /// Frees those of `blocks` that lie in `group`, if all are in use and are a file's to free.
-fn free_blocks(volume: &mut Volume, group: GroupNr, blocks: &BitSet) -> bool {
+fn free_blocks(volume: &mut Editor, group: GroupNr, blocks: &BitSet) -> bool {
     let Some(mut bytes) = sound_bitmap(volume, group, Table::BlockBitmap) else {
         return false;
     };
@@ -159,7 +161,7 @@ fn free_blocks(volume: &mut Volume, group: GroupNr, blocks: &BitSet) -> bool {
     }
     let count = |area: BlockRange| {
         runs.iter()
-            .map(|run| run.intersect(area).len() as u16)
+            .map(|run| to_u16(run.intersect(area).len()))
             .sum()
     };
     volume.write_bitmap(group, Table::BlockBitmap, &bytes);
@@ -174,7 +176,7 @@ fn free_blocks(volume: &mut Volume, group: GroupNr, blocks: &BitSet) -> bool {
     true
 }
 
-fn free_inode(volume: &mut Volume, number: InodeNr, file_type: FileType) -> bool {
+fn free_inode(volume: &mut Editor, number: InodeNr, file_type: FileType) -> bool {
     let Some(place) = volume.geometry.inode_place(number) else {
         return false;
     };

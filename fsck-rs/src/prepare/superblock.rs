@@ -7,10 +7,9 @@ use rext3_format::{
 };
 
 use super::backups::{self, Backup};
-use crate::disk::Overlay;
-use crate::finding::{Finding, Source};
-use crate::rules::directory::starts_directory;
-use crate::rules::seal::{self, Seal};
+use crate::disk::{Overlay, Source};
+use crate::finding::{Finding, Origin};
+use crate::volume::csum::{self, Csum};
 use crate::volume::{OwnedSuperblock, Volume};
 use crate::{Error, Options};
 
@@ -101,13 +100,13 @@ pub(crate) fn choose(disk: &Overlay, options: &Options) -> Result<Choice, Error>
         Err(unusable) => unusable,
     };
     let mut corrected = primary.clone();
-    if seal::check_superblock(&mut corrected.0) == Seal::Corrected
+    if csum::check_superblock(&mut corrected.0) == Csum::Corrected
         && corrected.flavour() == Flavour::Rext3
         && let Ok(geometry) = assess(&corrected, disk.size())
     {
         let finding = Finding::SuperblockDamaged {
             defect: "the superblock fails its checksum".into(),
-            source: Source::OneBit,
+            source: Origin::OneBit,
         };
         return Ok(Choice {
             superblock: corrected,
@@ -156,7 +155,7 @@ fn replace(
     primary: &OwnedSuperblock,
     defect: String,
 ) -> Result<Choice, Error> {
-    // Another format may have been made over this one, and have left its backups standing.
+    // Another format may have been made over this one, and have left its backups unfixed.
     let contents = identify(disk).map_err(Error::Read)?;
     if let Some(other) = contents
         .signatures
@@ -175,7 +174,7 @@ fn replace(
             geometry,
             finding: Some(Finding::SuperblockDamaged {
                 defect,
-                source: Source::Deduced,
+                source: Origin::Deduced,
             }),
         }),
         None if contents.is_blank && disk.media.bad_sectors() == 0 => Err(Error::Blank),
@@ -209,7 +208,7 @@ pub(crate) fn rivals(disk: &Overlay, current: &OwnedSuperblock) -> Vec<Choice> {
                     geometry,
                     finding: Some(Finding::SuperblockDamaged {
                         defect: defect(),
-                        source: Source::Deduced,
+                        source: Origin::Deduced,
                     }),
                 });
             }
@@ -281,7 +280,7 @@ fn deduce(disk: &Overlay, primary: &OwnedSuperblock) -> Option<(OwnedSuperblock,
         superblock.csum_set(crc32c);
         let geometry = assess(&superblock, disk.size()).ok()?;
         let volume = Volume::new(disk, superblock, geometry);
-        let root = volume.read_block(volume.inode(InodeNr::ROOT).pointers()[0]);
+
         // Any number of inodes finds the root. The right one is the least that has every free one.
         let inodes = volume.read_block(volume.tables(GroupNr(0)).inode_bitmap);
         let free = bitmap::count_free(&inodes, 0..geometry.inodes_per_group());
@@ -289,7 +288,9 @@ fn deduce(disk: &Overlay, primary: &OwnedSuperblock) -> Option<(OwnedSuperblock,
             free != u32::from(volume.descriptor(GroupNr(0)).free_inodes()),
             geometry.inodes_per_group(),
         );
-        starts_directory(&root, InodeNr::ROOT).then_some((rank, volume.superblock, geometry))
+        volume
+            .leads_to_directory(InodeNr::ROOT, &volume.inode(InodeNr::ROOT))
+            .then_some((rank, volume.superblock, geometry))
     });
     sound
         .min_by_key(|(rank, ..)| *rank)

@@ -3,15 +3,16 @@
 use std::collections::{BTreeMap, HashSet};
 
 use rext3_format::xattr::BlockHeader;
-use rext3_format::{GroupNr, bitmap};
+use rext3_format::{GroupNr, bitmap, to_u32};
 
 use super::Repairer;
 use crate::bitset::{BitSet, bits};
 use crate::diagnose::group_counts;
-use crate::finding::{Finding, Table};
+use crate::finding::Finding;
+use crate::volume::Table;
 
 impl Repairer<'_, '_> {
-    pub(super) fn mend_counts(&mut self, findings: &[Finding]) {
+    pub(super) fn fix_counts(&mut self, findings: &[Finding]) {
         let mut groups: BTreeMap<GroupNr, HashSet<Table>> = BTreeMap::new();
         let mut may_free = HashSet::new();
         for finding in findings {
@@ -46,15 +47,15 @@ impl Repairer<'_, '_> {
                 (
                     Table::BlockBitmap,
                     &mut blocks,
-                    &survey.claimed,
-                    &survey.marked,
+                    &survey.found_blocks,
+                    &survey.bitmap_blocks,
                     bits(self.volume.geometry.group_blocks(group)),
                 ),
                 (
                     Table::InodeBitmap,
                     &mut inodes,
                     &survey.used_inodes,
-                    &survey.marked_inodes,
+                    &survey.bitmap_inodes,
                     self.volume.inode_bits(group),
                 ),
             ];
@@ -74,10 +75,11 @@ impl Repairer<'_, '_> {
                     .start;
                 // A file that claims the bitmap's block has not been given its copy.
                 if tables.contains(&table)
-                    && (self.volume.is_rext3() || !survey.contested.contains(address.0))
+                    && (self.volume.geometry.has_computed_layout()
+                        || !survey.dup_blocks.contains(address.0))
                 {
                     let mut bytes = vec![0; self.volume.block_size()];
-                    bitmap::pad(&mut bytes, rext3_format::to_u32(range.end - range.start));
+                    bitmap::pad(&mut bytes, to_u32(range.end - range.start));
                     new.store(range, &mut bytes);
                     self.volume.write_bitmap(group, table, &bytes);
                 }

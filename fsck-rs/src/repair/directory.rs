@@ -4,9 +4,8 @@ use std::collections::{HashMap, HashSet};
 
 use rext3_format::block_map::Subtree;
 use rext3_format::htree::{self, DxBlock, DxEntry, DxRoot};
-use rext3_format::{FileBlock, InodeFlags, InodeNr, dir};
+use rext3_format::{FileBlock, InodeFlags, InodeNr, dir, to_index, to_u16, to_u32};
 
-use super::store::write_map;
 use super::{NoRoom, Repairer};
 use crate::bitset::one;
 use crate::finding::Finding;
@@ -29,7 +28,7 @@ impl Repairer<'_, '_> {
         listing
     }
 
-    pub(super) fn mend_directory(
+    pub(super) fn fix_directory(
         &mut self,
         directory: InodeNr,
         findings: &[&Finding],
@@ -111,7 +110,7 @@ impl Repairer<'_, '_> {
         // Empty blocks stay: they are what lets lost+found take names on a full volume.
         if !is_indexed {
             blocks.resize(
-                blocks.len().max(old.content_blocks() as usize),
+                blocks.len().max(to_index(old.content_blocks())),
                 pack_block(self.volume, &[]),
             );
         }
@@ -156,7 +155,7 @@ impl Repairer<'_, '_> {
             flags
         });
         inode.set_i_size(map.end().0 << self.volume.geometry.block_shift());
-        write_map(self.volume, &map, inode);
+        self.volume.write_map(&map, inode);
     }
 }
 
@@ -265,7 +264,7 @@ fn pack_indexed(volume: &Volume, listing: &Listing) -> Option<Vec<Vec<u8>>> {
         let first_hash = hash(leaf.first()?).major;
         links.push(DxEntry {
             hash: first_hash | u32::from(last_hash == Some(first_hash)),
-            block: blocks.len() as u32,
+            block: to_u32(blocks.len() as u64),
         });
         last_hash = Some(hash(leaf.last()?).major);
         blocks.push(pack_block(volume, leaf));
@@ -273,7 +272,7 @@ fn pack_indexed(volume: &Volume, listing: &Listing) -> Option<Vec<Vec<u8>>> {
     let write_table = |holder: DxBlock, block: &mut [u8], links: &[DxEntry]| {
         let mut table = holder.table_mut(geometry.body_mut(block));
         table.reset();
-        table.set_count(links.len() as u16);
+        table.set_count(to_u16(links.len() as u64));
         links
             .iter()
             .enumerate()
@@ -289,7 +288,7 @@ fn pack_indexed(volume: &Volume, listing: &Listing) -> Option<Vec<Vec<u8>>> {
             write_table(DxBlock::Node, &mut node, below);
             links.push(DxEntry {
                 hash: below[0].hash,
-                block: blocks.len() as u32,
+                block: to_u32(blocks.len() as u64),
             });
             blocks.push(node);
         }

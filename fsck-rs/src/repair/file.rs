@@ -1,6 +1,6 @@
 //! Rebuilds a file's block map, size and block count from what can be trusted.
 //!
-//! On rext3 that includes its strays: blocks that name the file in their tag and that the bitmap
+//! On rext3 that includes its lost_blocks: blocks that name the file in their tag and that the bitmap
 //! shows in use, but that nothing points to any more.
 
 use rext3_format::block_map::{self, Subtree};
@@ -8,8 +8,6 @@ use rext3_format::{
     BlockNr, FileBlock, FileType, Inode, InodeFlags, InodeNr, Mode, Tag, TagKind, dir,
 };
 
-use super::inode::{delete, new_inode};
-use super::store::{sectors, set_block_count, write_map};
 use super::{NoRoom, Repairer};
 use crate::bitset::{self, bits, one};
 use crate::finding::Finding;
@@ -18,7 +16,7 @@ use crate::rules::{directory, inode};
 use crate::volume::{Extent, FileMap, Node, OwnedInode};
 
 impl Repairer<'_, '_> {
-    pub(super) fn mend_file(
+    pub(super) fn fix_file(
         &mut self,
         number: InodeNr,
         findings: &[&Finding],
@@ -35,10 +33,10 @@ impl Repairer<'_, '_> {
         }
         let mut inode = self.volume.inode(number);
         let mut map = FileMap::empty(number, &inode);
-        let attribute_block = self.mend_attribute_block(map.owner, inode.file_acl());
-        inode.set_file_acl(attribute_block);
+        let xattr_block = self.fix_xattr_block(map.owner, inode.file_acl());
+        inode.set_file_acl(xattr_block);
         match map.file_type {
-            FileType::Symlink => return self.mend_symlink(number, inode),
+            FileType::Symlink => return self.fix_symlink(number, inode),
             FileType::Directory => {
                 map = self.best_map(number, &inode);
                 inode.set_i_size(map.end().0 << self.volume.geometry.block_shift());
@@ -50,13 +48,13 @@ impl Repairer<'_, '_> {
             }
             _ => {
                 inode.set_i_size(0);
-                set_block_count(self.volume, &mut inode, 0);
+                self.volume.set_i_blocks(&mut inode, 0);
                 self.volume.write_inode(number, inode);
                 return Ok(());
             }
         }
         self.complete(&mut map)?;
-        write_map(self.volume, &map, inode);
+        self.volume.write_map(&map, inode);
         Ok(())
     }
 
@@ -72,10 +70,12 @@ impl Repairer<'_, '_> {
             FileType::Symlink => 0o777,
             _ => 0o600,
         };
-        let mut inode = new_inode(self.volume, Mode::new(file_type, permissions), generation);
+        let mut inode = self
+            .volume
+            .new_inode(Mode::new(file_type, permissions), generation);
         let mut map = FileMap::empty(number, &inode);
-        self.graft_strays(&mut map);
-        inode.set_file_acl(self.mend_attribute_block(map.owner, BlockNr::NONE));
+        self.graft_lost_blocks(&mut map);
+        inode.set_file_acl(self.fix_xattr_block(map.owner, BlockNr::NONE));
         inode.set_i_size(map.end().0 << self.volume.geometry.block_shift());
         let first_block = map
             .contents()
@@ -100,7 +100,7 @@ impl Repairer<'_, '_> {
             _ => {}
         }
         self.complete(&mut map)?;
-        write_map(self.volume, &map, inode);
+        self.volume.write_map(&map, inode);
         Ok(())
     }
 
@@ -109,7 +109,7 @@ impl Repairer<'_, '_> {
         let mut map = FileMap::load_with(self.volume, number, inode, &|tag, block, bytes| {
             self.holds_up(tag, block, bytes)
         });
-        self.graft_strays(&mut map);
+        self.graft_lost_blocks(&mut map);
         map
     }
 
@@ -119,7 +119,7 @@ impl Repairer<'_, '_> {
     /// earlier file's block, whose pointers lead to free blocks or to other files' blocks.
     fn holds_up(&self, expected: Tag, block: BlockNr, bytes: &[u8]) -> bool {
         let (volume, survey) = (&*self.volume, &self.case.survey);
-        let strays = self.case.strays(volume);
+        let strays = self.case.lost_blocks(volume);
         let is_someone_elses = Tag::read(bytes).is_some_and(|tag| {
             tag.owner.inode != expected.owner.inode
                 && self.has_owner(tag)
@@ -142,7 +142,7 @@ impl Repairer<'_, '_> {
                     .filter(|entry| entry.is_used() && !entry.is_dot())
                     .peekable();
                 let is_first = expected.first == FileBlock(0)
-                    && directory::starts_directory(body, expected.owner.inode);
+                    && crate::volume::starts_directory(body, expected.owner.inode);
                 (is_first || names.peek().is_some())
                     && names.all(|entry| survey.inodes.lacks_name(entry.inode))
             }
@@ -170,11 +170,11 @@ impl Repairer<'_, '_> {
     }
 
     /// Fills the places where `map` has nothing with the file's strays.
-    fn graft_strays(&self, map: &mut FileMap) {
+    fn graft_lost_blocks(&self, map: &mut FileMap) {
         let (volume, survey) = (&*self.volume, &self.case.survey);
         let shape = volume.geometry.map_shape();
         let mut grafts: Vec<Extent> = Vec::new();
-        for (tag, block) in self.case.strays(volume).of(map.owner) {
+        for (tag, block) in self.case.lost_blocks(volume).of(map.owner) {
             let subtree = Subtree {
                 level: tag.level,
                 first: tag.first,
@@ -194,7 +194,7 @@ impl Repairer<'_, '_> {
             }
             for extent in map.load_part(volume, Node { subtree, block }).extents {
                 let unclaimed = survey
-                    .claimed
+                    .found_blocks
                     .gaps(bits(extent.blocks))
                     .map(|run| extent.part(bitset::blocks(run)));
                 grafts.extend(unclaimed.flat_map(|part| self.allocated_parts(part)));
@@ -211,9 +211,13 @@ impl Repairer<'_, '_> {
     fn allocated_parts(&self, extent: Extent) -> Vec<Extent> {
         let (survey, geometry) = (&self.case.survey, &self.volume.geometry);
         let is_allocated = |block: &BlockNr| {
-            survey.marked.contains(block.0) || !survey.trusts_bitmap(geometry, *block)
+            survey.bitmap_blocks.contains(block.0) || !survey.trusts_bitmap(geometry, *block)
         };
-        if survey.marked.first_absent(bits(extent.blocks)).is_none() {
+        if survey
+            .bitmap_blocks
+            .first_absent(bits(extent.blocks))
+            .is_none()
+        {
             return vec![extent];
         }
         extent
@@ -228,8 +232,7 @@ impl Repairer<'_, '_> {
     fn drop_stale_blocks(&self, map: &mut FileMap, inode: &OwnedInode) {
         let (volume, survey) = (&*self.volume, &self.case.survey);
         let count = |map: &FileMap| {
-            sectors(
-                volume,
+            volume.i_blocks_for(
                 inode,
                 map.content_blocks() + map.needed_nodes(volume.geometry.map_shape()).len() as u64,
             )
@@ -239,8 +242,9 @@ impl Repairer<'_, '_> {
             return;
         }
         let end = FileBlock(inode.i_size().div_ceil(volume.geometry.block_size().into()));
-        let is_its_own =
-            |block: BlockNr| survey.marked.contains(block.0) && !survey.contested.contains(block.0);
+        let is_its_own = |block: BlockNr| {
+            survey.bitmap_blocks.contains(block.0) && !survey.dup_blocks.contains(block.0)
+        };
         let mut trimmed = map.clone();
         trimmed.retain(|extent| {
             let beyond = extent.within(end..FileBlock(u64::MAX));
@@ -250,7 +254,7 @@ impl Repairer<'_, '_> {
         });
         if count(&trimmed) == stored {
             *map = trimmed;
-        } else if volume.is_rext3() {
+        } else if volume.geometry.has_metadata_csum() {
             // Only a checksummed bitmap is better evidence than a pointer.
             map.retain(|extent| self.allocated_parts(extent));
         }
@@ -264,9 +268,9 @@ impl Repairer<'_, '_> {
         inode.set_i_size(fitting.unwrap_or(map.end().0 << self.volume.geometry.block_shift()));
     }
 
-    fn mend_symlink(&mut self, number: InodeNr, mut inode: OwnedInode) -> Result<(), NoRoom> {
+    fn fix_symlink(&mut self, number: InodeNr, mut inode: OwnedInode) -> Result<(), NoRoom> {
         let has_blocks =
-            inode.i_blocks(self.volume.geometry.flavour()) > sectors(self.volume, &inode, 0);
+            inode.i_blocks(self.volume.geometry.flavour()) > self.volume.i_blocks_for(&inode, 0);
         let inline_len = text_len(&inode.i_block());
         let is_inline = (1..=Inode::MAX_INLINE_TARGET).contains(&inline_len)
             && (inline_len as u64 == inode.i_size() || !has_blocks);
@@ -274,11 +278,11 @@ impl Repairer<'_, '_> {
         long.set_i_size(inode.i_size().max(Inode::MAX_INLINE_TARGET as u64 + 1));
         let map = self.best_map(number, &long);
         // On rext3 a tag settles it, whatever the inode counts.
-        if !is_inline || (self.volume.is_rext3() && !map.extents.is_empty()) {
+        if !is_inline || (self.volume.geometry.has_tags() && !map.extents.is_empty()) {
             return self.store_symlink(map, inode);
         }
         inode.set_i_size(inline_len as u64);
-        set_block_count(self.volume, &mut inode, 0);
+        self.volume.set_i_blocks(&mut inode, 0);
         self.volume.write_inode(number, inode);
         Ok(())
     }
@@ -297,18 +301,18 @@ impl Repairer<'_, '_> {
         inode.set_i_size(text.len() as u64);
         if text.is_empty() || text.len() > volume.geometry.max_symlink_len() {
             volume.write_inode(number, inode);
-            delete(volume, number);
+            volume.delete(number);
             self.results.deleted.insert(number);
-        } else if inode.has_block_map() {
+        } else if volume.mapping(&inode, FileType::Symlink).is_in_blocks() {
             let end = FileBlock(text.len().div_ceil(volume.geometry.body_len()) as u64);
             map.retain(|extent| [extent.within(FileBlock(0)..end)]);
             map.nodes.clear();
-            write_map(volume, &map, inode);
+            volume.write_map(&map, inode);
         } else {
             inode.set_i_block(std::array::from_fn(|index| {
                 text.get(index).copied().unwrap_or(0)
             }));
-            set_block_count(volume, &mut inode, 0);
+            volume.set_i_blocks(&mut inode, 0);
             volume.write_inode(number, inode);
         }
         Ok(())

@@ -3,7 +3,6 @@
 //! A repair mends its own object and keeps no accounts: the check that follows finds the link
 //! counts and bitmaps that it has left behind.
 
-mod attributes;
 mod counts;
 mod directory;
 mod file;
@@ -11,12 +10,8 @@ mod inode;
 mod namespace;
 mod sharing;
 mod space;
-mod store;
 mod system;
-
-pub(crate) use inode::delete;
-pub(crate) use store::{prune, write_map};
-pub(crate) use system::copy_descriptors_to_backups;
+mod xattr;
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -25,9 +20,9 @@ use rext3_format::InodeNr;
 use self::space::Space;
 use crate::Sharing;
 use crate::bitset::BitSet;
-use crate::diagnose::Case;
+use crate::diagnose::Diagnosis;
+use crate::edit::Editor;
 use crate::finding::{Finding, Stage};
-use crate::volume::Volume;
 
 /// A repair needs blocks or inodes that the volume does not have.
 #[derive(Clone, Copy, Debug)]
@@ -41,23 +36,23 @@ pub(crate) struct Results {
 }
 
 struct Repairer<'a, 'v> {
-    volume: &'a mut Volume<'v>,
-    case: &'a Case,
+    volume: &'a mut Editor<'v>,
+    case: &'a Diagnosis,
     space: Space<'a>,
     results: Results,
 }
 
-/// Repairs `findings`, which are all of `stage`. `precious` has every block that any check of this
+/// Repairs `findings`, which are all of `stage`. `ever_used` has every block that any check of this
 /// run has seen a use for.
 pub(crate) fn apply(
-    volume: &mut Volume,
-    case: &Case,
+    volume: &mut Editor,
+    case: &Diagnosis,
     stage: Stage,
     findings: &[Finding],
-    precious: &BitSet,
+    ever_used: &BitSet,
     sharing: Sharing,
 ) -> Results {
-    let space = Space::new(volume, case, precious);
+    let space = Space::new(volume, case, ever_used);
     let mut repairer = Repairer {
         volume,
         case,
@@ -68,24 +63,24 @@ pub(crate) fn apply(
         Stage::Preparation => {}
         Stage::Reach | Stage::Inodes => findings
             .iter()
-            .for_each(|finding| repairer.mend_in_place(finding)),
-        Stage::TaggedMaps | Stage::PlainMaps => repairer.by_subject(findings, Repairer::mend_file),
+            .for_each(|finding| repairer.fix_in_place(finding)),
+        Stage::TaggedMaps | Stage::PlainMaps => repairer.by_subject(findings, Repairer::fix_file),
         Stage::Sharing => repairer.unshare(findings, sharing),
-        Stage::SystemFiles => repairer.each(findings, Repairer::mend_system_file),
+        Stage::SystemFiles => repairer.each(findings, Repairer::fix_system_file),
         Stage::Structure | Stage::Entries | Stage::DirectoryLinks => {
-            repairer.by_subject(findings, Repairer::mend_directory)
+            repairer.by_subject(findings, Repairer::fix_directory)
         }
         Stage::Root | Stage::LostFound => repairer.each(findings, Repairer::make_missing_directory),
         Stage::Attachment => repairer.attach(findings),
-        Stage::Counts => repairer.mend_counts(findings),
+        Stage::Counts => repairer.fix_counts(findings),
     }
     repairer.results
 }
 
 impl Repairer<'_, '_> {
-    fn each(&mut self, findings: &[Finding], mend: fn(&mut Self, &Finding) -> Result<(), NoRoom>) {
+    fn each(&mut self, findings: &[Finding], fix: fn(&mut Self, &Finding) -> Result<(), NoRoom>) {
         for finding in findings {
-            if self.attempt(|repairer| mend(repairer, finding)).is_err() {
+            if self.attempt(|repairer| fix(repairer, finding)).is_err() {
                 self.results.failed.insert(finding.clone());
             }
         }
@@ -95,7 +90,7 @@ impl Repairer<'_, '_> {
     fn by_subject(
         &mut self,
         findings: &[Finding],
-        mend: fn(&mut Self, InodeNr, &[&Finding]) -> Result<(), NoRoom>,
+        fix: fn(&mut Self, InodeNr, &[&Finding]) -> Result<(), NoRoom>,
     ) {
         let mut files: BTreeMap<InodeNr, Vec<&Finding>> = BTreeMap::new();
         for finding in findings {
@@ -106,7 +101,7 @@ impl Repairer<'_, '_> {
         }
         for (inode, findings) in files {
             if self
-                .attempt(|repairer| mend(repairer, inode, &findings))
+                .attempt(|repairer| fix(repairer, inode, &findings))
                 .is_err()
             {
                 self.results.failed.extend(findings.into_iter().cloned());

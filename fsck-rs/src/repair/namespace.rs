@@ -3,10 +3,9 @@
 use std::collections::BTreeMap;
 
 use rext3_format::block_map::Subtree;
-use rext3_format::{FileBlock, FileType, InodeFlags, InodeNr, Mode, dir};
+use rext3_format::{FileBlock, FileType, InodeFlags, InodeNr, Mode, dir, to_u32};
 
 use super::directory::{Draft, UniqueNames};
-use super::inode::new_inode;
 use super::{NoRoom, Repairer};
 use crate::clock;
 use crate::diagnose::find_lost_found;
@@ -40,7 +39,7 @@ impl Repairer<'_, '_> {
                 .used_inodes
                 .gaps(0..u64::from(geometry.inode_count()))
                 .flatten()
-                .map(|bit| InodeNr(rext3_format::to_u32(bit + 1)));
+                .map(|bit| InodeNr(to_u32(bit + 1)));
             let number = free
                 .find(|inode| !survey.inodes.get(*inode).is_named())
                 .ok_or(NoRoom)?;
@@ -69,9 +68,11 @@ impl Repairer<'_, '_> {
         permissions: u16,
     ) -> Result<(Draft, OwnedInode), NoRoom> {
         let mode = Mode::new(FileType::Directory, permissions);
-        let mut inode = new_inode(self.volume, mode, u32::from_le_bytes(clock::random()));
+        let mut inode = self
+            .volume
+            .new_inode(mode, u32::from_le_bytes(clock::random()));
         inode.set_links_count(2);
-        if self.volume.is_rext3() {
+        if self.volume.geometry.has_parent_hints() {
             inode.set_parent_hint(InodeNr::ROOT);
         }
         let listing = Listing {
@@ -166,9 +167,13 @@ impl Repairer<'_, '_> {
     fn set_parent(&mut self, number: InodeNr, parent: InodeNr) {
         let volume = &mut *self.volume;
         let mut inode = volume.inode(number);
-        let (map, block) = (FileMap::empty(number, &inode), inode.pointers()[0]);
-        if let (FileType::Directory, Some(tag)) = (
+        let (map, block) = (
+            FileMap::empty(number, &inode),
+            volume.first_block(&inode, FileType::Directory),
+        );
+        if let (FileType::Directory, Some(block), Some(tag)) = (
             map.file_type,
+            block,
             map.tag(Subtree {
                 level: 0,
                 first: FileBlock(0),
@@ -184,7 +189,7 @@ impl Repairer<'_, '_> {
                 volume.write_tagged(block, tag, &mut bytes);
             }
         }
-        if volume.is_rext3() {
+        if volume.geometry.has_parent_hints() {
             inode.set_parent_hint(parent);
             volume.write_inode(number, inode);
         }

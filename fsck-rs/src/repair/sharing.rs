@@ -7,8 +7,6 @@ use std::collections::HashSet;
 
 use rext3_format::{BlockRange, FileType, InodeNr};
 
-use super::inode::delete;
-use super::store::write_map;
 use super::{NoRoom, Repairer};
 use crate::Sharing;
 use crate::bitset::{self, BitSet, bits, one};
@@ -25,18 +23,18 @@ struct Owners {
 
 impl Repairer<'_, '_> {
     pub(super) fn unshare(&mut self, findings: &[Finding], sharing: Sharing) {
-        let (survey, is_rext3) = (&self.case.survey, self.volume.is_rext3());
+        let (survey, has_tags) = (&self.case.survey, self.volume.geometry.has_tags());
         let mending: HashSet<InodeNr> = findings.iter().filter_map(Finding::subject).collect();
         let fixed = self.volume.fixed.clone();
         let mut owners = Owners {
-            proven: if is_rext3 {
+            proven: if has_tags {
                 fixed.clone()
             } else {
                 BitSet::default()
             },
             kept: fixed,
         };
-        for block in survey.attribute_blocks.keys().chain(&survey.resize_block) {
+        for block in survey.xattr_blocks.keys().chain(&survey.resize_block) {
             owners.kept.insert(bits(one(*block)));
         }
         for claim in &self.case.claims {
@@ -72,7 +70,7 @@ impl Repairer<'_, '_> {
         for finding in findings {
             let number = finding.subject().unwrap_or_default();
             if deletable.contains(&number) {
-                delete(self.volume, number);
+                self.volume.delete(number);
                 self.results.deleted.insert(number);
             } else if failures >= MAX_FAILURES
                 || self
@@ -86,7 +84,7 @@ impl Repairer<'_, '_> {
     }
 
     fn unshare_file(&mut self, number: InodeNr, owners: &mut Owners) -> Result<(), NoRoom> {
-        let (inode, contested) = (self.volume.inode(number), &self.case.survey.contested);
+        let (inode, contested) = (self.volume.inode(number), &self.case.survey.dup_blocks);
         let mut map = FileMap::load(self.volume, number, &inode);
         let mut copies: Vec<(BlockRange, BlockRange)> = Vec::new();
         let mut goal = self.space.zone_of(number).data.start;
@@ -114,7 +112,7 @@ impl Repairer<'_, '_> {
                 }
             }
         }
-        if !self.volume.is_rext3() {
+        if !self.volume.geometry.has_tags() {
             let count = map.nodes.len();
             map.nodes.retain(|_, block| {
                 !contested.contains(block.0) && owners.kept.fill(bits(one(*block)), true) == 1
@@ -127,7 +125,7 @@ impl Repairer<'_, '_> {
                 owners.kept.insert(bits(copy));
                 self.copy(source, copy);
             }
-            write_map(self.volume, &map, inode);
+            self.volume.write_map(&map, inode);
         }
         Ok(())
     }
@@ -136,7 +134,7 @@ impl Repairer<'_, '_> {
         let (volume, geometry) = (&*self.volume, &self.volume.geometry);
         if self.space.was_never_used(target) {
             let len = source.len() << geometry.block_shift();
-            volume.disk.copy_to_unused(
+            volume.overlay.copy_to_unused(
                 geometry.byte_offset(source.start),
                 geometry.byte_offset(target.start),
                 len,

@@ -4,13 +4,14 @@
 //! data that a later stage, or the user with other tools, can still get back.
 
 use std::cell::OnceCell;
+use std::collections::BTreeMap;
 
 use rext3_format::{BlockNr, BlockRange, Geometry, InodeNr, Zone};
 
-use super::NoRoom;
+use super::{NoRoom, Repairer};
 use crate::bitset::{self, BitSet, bits};
-use crate::diagnose::Case;
-use crate::volume::Volume;
+use crate::diagnose::Diagnosis;
+use crate::volume::{FileMap, Volume};
 
 /// The blocks that each of the two choices rules out.
 struct Taken {
@@ -20,19 +21,19 @@ struct Taken {
 
 pub(super) struct Space<'a> {
     geometry: Geometry,
-    case: &'a Case,
-    precious: &'a BitSet,
+    case: &'a Diagnosis,
+    ever_used: &'a BitSet,
     /// Made on first use, since most stages allocate nothing.
     taken: OnceCell<Taken>,
     handed_out: Vec<BlockRange>,
 }
 
 impl<'a> Space<'a> {
-    pub(super) fn new(volume: &Volume, case: &'a Case, precious: &'a BitSet) -> Self {
+    pub(super) fn new(volume: &Volume, case: &'a Diagnosis, ever_used: &'a BitSet) -> Self {
         Self {
             geometry: volume.geometry,
             case,
-            precious,
+            ever_used,
             taken: OnceCell::new(),
             handed_out: Vec::new(),
         }
@@ -40,13 +41,13 @@ impl<'a> Space<'a> {
 
     fn taken(&self) -> &Taken {
         self.taken.get_or_init(|| {
-            let mut now = self.case.survey.claimed.clone();
+            let mut now = self.case.survey.found_blocks.clone();
             self.case
-                .stray_blocks()
+                .lost_space()
                 .into_iter()
                 .for_each(|strays| now.insert_all(strays));
             Taken {
-                ever: self.precious.clone(),
+                ever: self.ever_used.clone(),
                 now,
             }
         })
@@ -63,7 +64,7 @@ impl<'a> Space<'a> {
 
     /// Whether the device has nothing of value in `blocks`.
     pub(super) fn was_never_used(&self, blocks: BlockRange) -> bool {
-        self.precious.first_present(bits(blocks)).is_none()
+        self.ever_used.first_present(bits(blocks)).is_none()
     }
 
     /// A block for the metadata of `inode`.
@@ -127,9 +128,26 @@ impl<'a> Space<'a> {
         };
         for blocks in self.handed_out.drain(mark..) {
             taken.now.fill(bits(blocks), false);
-            self.precious
+            self.ever_used
                 .gaps(bits(blocks))
                 .for_each(|gap| _ = taken.ever.fill(gap, false));
         }
+    }
+}
+
+impl Repairer<'_, '_> {
+    /// Gives `map` exactly the indirect blocks that its contents need.
+    pub(super) fn complete(&mut self, map: &mut FileMap) -> Result<(), NoRoom> {
+        let mut nodes = BTreeMap::new();
+        for subtree in map.needed_nodes(self.volume.geometry.map_shape()) {
+            let stray = || self.case.lost_blocks(self.volume).get(map.tag(subtree)?);
+            let block = match map.nodes.get(&subtree).copied().or_else(stray) {
+                Some(block) => block,
+                None => self.space.metadata_block(map.owner.inode)?,
+            };
+            nodes.insert(subtree, block);
+        }
+        map.nodes = nodes;
+        Ok(())
     }
 }

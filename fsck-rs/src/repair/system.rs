@@ -6,30 +6,17 @@ use rext3_format::{
     BlockNr, BlockRange, Compat, FileBlock, FileType, GroupNr, InodeNr, Mode, RoCompat, ZoneNr,
 };
 
-use super::inode::new_inode;
-use super::store::write_map;
 use super::{NoRoom, Repairer};
 use crate::bitset::{self, BitSet, bits};
 use crate::clock;
-use crate::finding::{Finding, Table};
+use crate::finding::Finding;
 use crate::rules::resize::Expected;
-use crate::volume::{FileMap, Volume};
-
-/// After a table of a plain volume has moved, the backups of the descriptors must say so too.
-pub(crate) fn copy_descriptors_to_backups(volume: &Volume, known_bad: &[BlockRange]) {
-    // Without sparse_super every group has one, and nobody looks that far.
-    for backup in volume.geometry.backup_superblocks().take(32) {
-        let blocks = BlockRange::at(backup.plus(1), volume.geometry.descriptor_blocks().len());
-        if !known_bad.iter().any(|bad| bad.overlaps(blocks)) {
-            volume.write_block(blocks.start, volume.descriptors());
-        }
-    }
-}
+use crate::volume::{FileMap, Table};
 
 impl Repairer<'_, '_> {
-    pub(super) fn mend_system_file(&mut self, finding: &Finding) -> Result<(), NoRoom> {
+    pub(super) fn fix_system_file(&mut self, finding: &Finding) -> Result<(), NoRoom> {
         match *finding {
-            Finding::JournalDamaged { .. } => self.mend_journal(),
+            Finding::JournalDamaged { .. } => self.fix_journal(),
             Finding::ResizeInodeDamaged => self.make_resize_inode()?,
             Finding::TableOnBadBlock { group, table } => {
                 if self.move_table(group, table).is_err() {
@@ -50,15 +37,17 @@ impl Repairer<'_, '_> {
         Ok(())
     }
 
-    fn mend_journal(&mut self) {
+    fn fix_journal(&mut self) {
         let (survey, number) = (
             &self.case.survey,
             self.volume.journal_inode().unwrap_or(InodeNr::JOURNAL),
         );
-        let first = self.volume.inode(number).pointers()[0];
-        match survey.journal.blocks {
-            Some(blocks @ journal::MIN_BLOCKS..)
-                if number == InodeNr::JOURNAL && !survey.contested.contains(first.0) =>
+        let first = self
+            .volume
+            .first_block(&self.volume.inode(number), FileType::Regular);
+        match survey.journal.blocks.zip(first) {
+            Some((blocks @ journal::MIN_BLOCKS.., first))
+                if number == InodeNr::JOURNAL && !survey.dup_blocks.contains(first.0) =>
             {
                 self.format_journal(first, blocks);
             }
@@ -95,8 +84,7 @@ impl Repairer<'_, '_> {
 
     fn make_journal(&mut self, blocks: u32) -> Result<(), NoRoom> {
         let geometry = self.volume.geometry;
-        let mut inode = new_inode(
-            self.volume,
+        let mut inode = self.volume.new_inode(
             Mode::new(FileType::Regular, 0o600),
             u32::from_le_bytes(clock::random()),
         );
@@ -110,7 +98,7 @@ impl Repairer<'_, '_> {
         }
         self.complete(&mut map)?;
         self.format_journal(map.extents[0].blocks.start, blocks);
-        write_map(self.volume, &map, inode);
+        self.volume.write_map(&map, inode);
         let inode = self.volume.inode(InodeNr::JOURNAL);
         self.volume.edit_superblock(|superblock| {
             superblock.set_journal_inode(InodeNr::JOURNAL);
@@ -130,7 +118,7 @@ impl Repairer<'_, '_> {
             u32::from_le_bytes(clock::random()),
             crc32c,
         );
-        if !volume.is_rext3() {
+        if !volume.geometry.has_metadata_csum() {
             // ext3's own driver knows no journal checksums.
             superblock.set_incompat(Be32(0));
             superblock.set_checksum_type(0);
@@ -143,7 +131,7 @@ impl Repairer<'_, '_> {
     fn make_resize_inode(&mut self) -> Result<(), NoRoom> {
         let top = self.space.metadata_block(InodeNr::RESIZE)?;
         let (volume, expected) = (&*self.volume, Expected::of(self.volume));
-        let mut inode = new_inode(volume, Mode::new(FileType::Regular, 0o600), 0);
+        let mut inode = volume.new_inode(Mode::new(FileType::Regular, 0o600), 0);
         inode.set_pointers(&Expected::pointers(top));
         inode.set_i_size(expected.size());
         inode.set_i_blocks(volume.geometry.flavour(), expected.i_blocks());
@@ -167,7 +155,8 @@ impl Repairer<'_, '_> {
             .exact_run(self.volume.geometry.group_blocks(group), old.len())?;
         self.copy(old, new);
         self.volume.place_table(group, table, new.start);
-        copy_descriptors_to_backups(self.volume, &self.case.survey.listed_fixed);
+        self.volume
+            .copy_descriptors_to_backups(&self.case.survey.listed_fixed);
         Ok(())
     }
 
@@ -182,7 +171,7 @@ impl Repairer<'_, '_> {
                 .map(move |run| extent.part(bitset::blocks(run)))
         });
         self.complete(&mut map)?;
-        write_map(self.volume, &map, inode);
+        self.volume.write_map(&map, inode);
         Ok(())
     }
 }

@@ -5,6 +5,7 @@ mod text;
 pub use text::Transcript;
 
 use rext3_device::Escaped;
+use rext3_format::Flavour;
 use serde::{Serialize, Serializer};
 
 use crate::exit;
@@ -120,10 +121,10 @@ impl Identity {
             volume.journal_inode().is_some() || volume.has_external_journal(),
         );
         Self {
-            format: match (volume.is_rext3(), has_journal) {
-                (true, _) => "rext3",
-                (false, true) => "ext3",
-                (false, false) => "ext2",
+            format: match (volume.geometry.flavour(), has_journal) {
+                (Flavour::Rext3, _) => "rext3",
+                (Flavour::Plain, true) => "ext3",
+                (Flavour::Plain, false) => "ext2",
             },
             label: Escaped(label.split(|byte| *byte == 0).next().unwrap_or_default()).to_string(),
             uuid: uuid::Uuid::from_bytes(volume.superblock.uuid()).to_string(),

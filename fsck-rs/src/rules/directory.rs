@@ -6,7 +6,7 @@ use rext3_format::dir::{self, Dirent};
 use rext3_format::hash::HashKind;
 use rext3_format::{FileBlock, InodeNr};
 
-use super::index::BlockSummary;
+use super::htree::BlockSummary;
 use crate::volume::Volume;
 
 /// The directory in the root where files without a name go.
@@ -121,9 +121,4 @@ pub(crate) fn check_block(
 fn is_well_formed_dot(volume: &Volume, body: &[u8], entry: &Dirent) -> bool {
     let is_terminated = body.get(entry.offset + dir::HEADER + entry.name.len()) == Some(&0);
     is_terminated && entry.type_code == dot_type_code(volume)
-}
-
-/// Whether `body` starts as the first block of `directory` would.
-pub(crate) fn starts_directory(body: &[u8], directory: InodeNr) -> bool {
-    Dirent::at(body, 0).is_ok_and(|entry| entry.name == b"." && entry.inode == directory)
 }

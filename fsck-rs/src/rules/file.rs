@@ -4,7 +4,7 @@ use rext3_format::{BlockNr, FileBlock, FileType, Inode, InodeFlags, InodeNr, Own
 
 use super::spans::Spans;
 use super::survey::{Directory, Survey};
-use super::{index, inode};
+use super::{htree, inode};
 use crate::finding::Finding;
 use crate::volume::Volume;
 
@@ -31,7 +31,7 @@ impl Tally {
 pub(super) struct Faults {
     pub(super) out_of_bounds: Tally,
     pub(super) foreign: Tally,
-    pub(super) attribute_block: Option<BlockNr>,
+    pub(super) xattr_block: Option<BlockNr>,
     pub(super) is_bad_symlink: bool,
 }
 
@@ -40,7 +40,7 @@ pub(super) struct OpenDirectory {
     pub(super) facts: Directory,
     pub(super) name_keys: Vec<u64>,
     /// Only for a directory that has an index.
-    pub(super) index: Option<index::Blocks>,
+    pub(super) index: Option<htree::Blocks>,
     pub(super) has_bad_dots: bool,
 }
 
@@ -50,7 +50,7 @@ pub(super) struct OpenFile {
     pub(super) file_type: FileType,
     pub(super) span: Spans,
     pub(super) size: u64,
-    sectors: u64,
+    i_blocks: u64,
     /// Blocks asked for that have not come yet.
     pub(super) pending: u64,
     /// Indirect and attribute blocks so far.
@@ -82,7 +82,7 @@ impl OpenFile {
                 index: inode
                     .flags()
                     .contains(InodeFlags::INDEX)
-                    .then(index::Blocks::new),
+                    .then(htree::Blocks::new),
                 has_bad_dots: false,
             })
         });
@@ -94,7 +94,7 @@ impl OpenFile {
             file_type,
             span,
             size: inode.i_size(),
-            sectors: inode.i_blocks(volume.geometry.flavour()),
+            i_blocks: inode.i_blocks(volume.geometry.flavour()),
             pending: 0,
             overhead: 0,
             contents: 0,
@@ -139,10 +139,10 @@ impl OpenFile {
     fn check_totals(&self, volume: &Volume, findings: &mut Vec<Finding>) {
         let (inode, geometry) = (self.owner.inode, &volume.geometry);
         let counted = (self.contents + self.overhead) * u64::from(geometry.sectors_per_block());
-        if counted != self.sectors {
+        if counted != self.i_blocks {
             findings.push(Finding::WrongBlockCount {
                 inode,
-                stored: self.sectors,
+                stored: self.i_blocks,
                 counted,
             });
         }
@@ -179,11 +179,11 @@ impl OpenFile {
         if self.contents == 0 || self.contents != self.end {
             survey.findings.push(Finding::DirectoryHoles { inode });
         } else if let Some(blocks) = directory.index {
-            match index::hash_kind(&blocks) {
+            match htree::hash_kind(&blocks) {
                 Some(hash) if hash != volume.default_hash() => {
                     survey.other_hashes.push((inode, hash))
                 }
-                _ if index::is_sound(blocks) => {}
+                _ if htree::is_sound(blocks) => {}
                 _ => survey.findings.push(Finding::BadIndex { inode }),
             }
         }
@@ -217,7 +217,7 @@ impl Faults {
             });
         }
         findings.extend(
-            self.attribute_block
+            self.xattr_block
                 .map(|block| Finding::BadAttributeBlock { inode, block }),
         );
         findings.extend(self.is_bad_symlink.then_some(Finding::BadSymlink { inode }));

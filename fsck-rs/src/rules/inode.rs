@@ -1,14 +1,15 @@
 //! Checks an inode on its own: its checksum, whether it is in use, and the fields that need no
 //! other object to judge them.
 
-use rext3_format::xattr;
-use rext3_format::{BlockNr, Compat, FileType, Inode, InodeFlags, InodeNr};
+use std::borrow::Cow;
 
-use super::attributes::{self, Home};
+use rext3_format::{BlockNr, Compat, FileType, Inode, InodeFlags, InodeNr, Mapping, to_u32, xattr};
+
 use super::block::text_len;
-use super::seal::{self, Seal};
+use super::xattr::{Home, sound_entries};
 use crate::finding::InodeField;
 use crate::volume::Volume;
+use crate::volume::csum::{self, Csum};
 
 /// Flags that only features of ext4 give a meaning: encrypted, verity, attribute value, casefold.
 const EXT4_FLAGS: InodeFlags = InodeFlags(0x800 | 0x10_0000 | 0x20_0000 | 0x4000_0000)
@@ -35,47 +36,51 @@ pub(crate) enum Status {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Verdict {
     pub(crate) status: Status,
-    pub(crate) seal: Seal,
+    pub(crate) csum: Csum,
     /// Whether [`wrong_fields`] has any.
     pub(crate) has_wrong_fields: bool,
 }
 
-/// Checks the inodes in one block of a table, of which `first` is the first.
-pub(crate) fn check_table_block(
+/// Checks the inodes in one block of a table, of which `first` is the first, and gives `verdicts`
+/// one for each. Returns the block, with the single bits that checksums point to put right.
+pub(crate) fn check_table_block<'a>(
     volume: &Volume,
     first: InodeNr,
-    block: &mut [u8],
+    block: &'a [u8],
     verdicts: &mut Vec<Verdict>,
-) {
-    let (size, start) = (volume.geometry.inode_size() as usize, verdicts.len());
-    let mut has_intact = false;
-    for (index, bytes) in block.chunks_exact_mut(size).enumerate() {
-        if Inode(&*bytes).links_count() == 0 && Inode(&*bytes).is_blank() {
-            verdicts.push(Verdict::default());
-            continue;
-        }
-        let number = first.plus(index as u32);
-        let seal = seal::check_inode(volume, number, bytes);
-        has_intact |= seal == Seal::Intact;
-        verdicts.push(judge(volume, &Inode(&*bytes), seal));
+) -> Cow<'a, [u8]> {
+    let size = volume.geometry.inode_size() as usize;
+    let (mut corrected, mut has_valid) = (Cow::Borrowed(block), false);
+    verdicts.clear();
+    for (index, bytes) in (0..).zip(block.chunks_exact(size)) {
+        let (number, inode) = (first.plus(index), Inode(bytes));
+        verdicts.push(if inode.links_count() == 0 && inode.is_blank() {
+            Verdict::default()
+        } else if volume.checksums.inode_csum_verify(number, &inode) {
+            has_valid = true;
+            judge(volume, &inode, Csum::Valid)
+        } else {
+            let bytes = &mut corrected.to_mut()[index as usize * size..][..size];
+            let csum = csum::check_inode(volume, number, bytes);
+            judge(volume, &Inode(bytes), csum)
+        });
     }
-    if !has_intact {
-        for (index, (verdict, bytes)) in verdicts[start..]
-            .iter_mut()
-            .zip(block.chunks_exact(size))
-            .enumerate()
+    if !has_valid {
+        for (index, (verdict, bytes)) in
+            (0..).zip(verdicts.iter_mut().zip(block.chunks_exact(size)))
         {
-            if verdict.seal == Seal::Broken
-                && seal::is_misplaced_inode(volume, first.plus(index as u32), bytes)
+            if verdict.csum == Csum::Invalid
+                && csum::is_misplaced_inode(volume, first.plus(index), bytes)
             {
                 verdict.status = Status::Destroyed;
             }
         }
     }
+    corrected
 }
 
 #[inline]
-fn judge(volume: &Volume, inode: &Inode<&[u8]>, seal: Seal) -> Verdict {
+fn judge(volume: &Volume, inode: &Inode<&[u8]>, csum: Csum) -> Verdict {
     let status = match (inode.links_count(), inode.mode().file_type()) {
         (0, _) if is_deleted(volume, inode) => Status::Free,
         (0, _) => Status::Unlinked,
@@ -85,14 +90,16 @@ fn judge(volume: &Volume, inode: &Inode<&[u8]>, seal: Seal) -> Verdict {
     let has_wrong_fields =
         matches!(status, Status::InUse(_)) && wrong_fields(volume, inode).next().is_some();
     let is_suspect = has_wrong_fields
-        || seal == Seal::Broken
+        || csum == Csum::Invalid
         || matches!(status, Status::Unlinked | Status::Untyped);
     let status = match status {
-        Status::InUse(_) if has_wrong_fields && !volume.is_rext3() && has_extent_tree(inode) => {
+        Status::InUse(_)
+            if has_wrong_fields && volume.geometry.has_ext2_history() && has_extent_tree(inode) =>
+        {
             Status::Extents
         }
         _ if is_suspect
-            && implausibility(volume, inode) + u32::from(seal == Seal::Broken) >= WRECKED =>
+            && implausibility(volume, inode) + u32::from(csum == Csum::Invalid) >= WRECKED =>
         {
             Status::Destroyed
         }
@@ -100,7 +107,7 @@ fn judge(volume: &Volume, inode: &Inode<&[u8]>, seal: Seal) -> Verdict {
     };
     Verdict {
         status,
-        seal,
+        csum,
         has_wrong_fields,
     }
 }
@@ -154,8 +161,7 @@ pub(crate) fn wrong_fields(
     let extra = usize::from(inode.extra_isize());
     let has_bad_extra_size = extra % 4 != 0 || Inode::BASE_SIZE as usize + extra > bytes.len();
     let has_bad_attributes = !has_bad_extra_size
-        && xattr::inode_area(inode)
-            .is_some_and(|area| !attributes::sound_entries(&bytes[area], Home::Inode).1);
+        && xattr::inode_area(inode).is_some_and(|area| !sound_entries(&bytes[area], Home::Inode).1);
     let faults = [
         (InodeField::DeletionTime, inode.dtime() != 0),
         (InodeField::Flags, impossible_flags(volume, inode).0 != 0),
@@ -172,7 +178,7 @@ pub(crate) fn wrong_fields(
 fn uses_unused_fields(volume: &Volume, inode: &Inode<impl AsRef<[u8]>>) -> bool {
     let in_plain_only = inode.parent_hint() != InodeNr::NONE || inode.i_blocks_high() != 0;
     // Other systems have their own uses for these words.
-    (inode.file_acl_high() != 0 || (in_plain_only && !volume.is_rext3()))
+    (inode.file_acl_high() != 0 || (in_plain_only && !volume.geometry.has_parent_hints()))
         && volume.superblock.creator_os() == 0
 }
 
@@ -181,14 +187,10 @@ fn implausibility(volume: &Volume, inode: &Inode<&[u8]>) -> u32 {
     let geometry = &volume.geometry;
     let is_wild = |block: &BlockNr| *block >= geometry.blocks().end;
     let is_untyped = inode.mode().file_type().is_none();
-    let wild_pointers = if is_untyped || inode.has_block_map() {
-        inode
-            .pointers()
-            .iter()
-            .filter(|block| is_wild(block))
-            .count()
-    } else {
-        0
+    let file_type = inode.mode().file_type().unwrap_or(FileType::Regular);
+    let wild_pointers = match volume.mapping(inode, file_type) {
+        Mapping::Indirect(pointers) => pointers.iter().filter(|block| is_wild(block)).count(),
+        Mapping::FastSymlink(_) | Mapping::Device(_) | Mapping::Nothing => 0,
     };
     let faults = [
         is_untyped,
@@ -199,7 +201,10 @@ fn implausibility(volume: &Volume, inode: &Inode<&[u8]>) -> u32 {
         inode.i_blocks(geometry.flavour())
             > geometry.size_in_bytes() / u64::from(Inode::SECTOR_SIZE),
     ];
-    (faults.iter().filter(|fault| **fault).count() + wrong_fields(volume, inode).count()) as u32
+    to_u32(
+        (faults.iter().filter(|fault| **fault).count() + wrong_fields(volume, inode).count())
+            as u64,
+    )
 }
 
 /// The highest number of a block that a file of `size` bytes may have, plus one.
@@ -207,7 +212,7 @@ fn implausibility(volume: &Volume, inode: &Inode<&[u8]>) -> u32 {
 /// Old ext2 drivers left a block that starts exactly at the end of the file, and it does no harm.
 #[inline]
 pub(crate) fn blocks_within(volume: &Volume, size: u64) -> u64 {
-    if volume.is_rext3() {
+    if !volume.geometry.has_ext2_history() {
         size.div_ceil(volume.geometry.block_size().into())
     } else {
         (size >> volume.geometry.block_shift()) + 1
@@ -229,13 +234,14 @@ pub(crate) fn is_well_formed_symlink(volume: &Volume, inode: &Inode<impl AsRef<[
     if size == 0 || size > volume.geometry.max_symlink_len() as u64 {
         return false;
     }
-    if !inode.has_block_map() {
-        return text_len(&inode.i_block()) as u64 == size;
+    match volume.mapping(inode, FileType::Symlink) {
+        Mapping::FastSymlink(target) => text_len(&target) as u64 == size,
+        Mapping::Indirect(pointers) => {
+            let blocks = size.div_ceil(volume.geometry.body_len() as u64);
+            (0..)
+                .zip(pointers)
+                .all(|(slot, block)| (slot < blocks) == (block != BlockNr::NONE))
+        }
+        Mapping::Device(_) | Mapping::Nothing => false,
     }
-    let blocks = (size as usize).div_ceil(volume.geometry.body_len());
-    inode
-        .pointers()
-        .iter()
-        .enumerate()
-        .all(|(slot, block)| (slot < blocks) == (*block != BlockNr::NONE))
 }

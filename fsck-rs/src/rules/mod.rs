@@ -1,17 +1,17 @@
 //! The rules. They use `rext3_format` alone, and they are the same in whatever order blocks come.
 //!
-//! [`inode`], [`block`], [`directory`] and [`attributes`] check one object on its own. The
-//! [`ledger`] cross-checks a file against its blocks, and fills in the [`survey`].
+//! [`inode`], [`block`], [`directory`] and [`xattr`] check one object on its own. The
+//! [`cross_check`] matches a file against its blocks, and fills in a [`survey`]. Surveys of different
+//! files merge, so the work can be divided in any way.
 
-pub(crate) mod attributes;
 pub(crate) mod block;
+pub(crate) mod cross_check;
 pub(crate) mod directory;
 mod file;
-pub(crate) mod index;
+pub(crate) mod htree;
 pub(crate) mod inode;
-pub(crate) mod ledger;
+pub(crate) mod link_counts;
 pub(crate) mod resize;
-pub(crate) mod seal;
-pub(crate) mod shadow;
 pub(crate) mod spans;
 pub(crate) mod survey;
+pub(crate) mod xattr;

@@ -4,13 +4,14 @@
 //! All of that follows from the geometry, so it is checked by comparison.
 
 use rext3_format::block_map::{self, DIRECT_POINTERS, ROOT_POINTERS};
-use rext3_format::{BlockNr, Compat, FileType, InodeNr};
+use rext3_format::{BlockNr, Compat, FileType, InodeNr, Mapping, to_index};
 
 use super::inode;
 use crate::volume::Volume;
 
 pub(crate) fn is_expected(volume: &Volume) -> bool {
-    !volume.is_rext3() && volume.superblock.compat().contains(Compat::RESIZE_INODE)
+    !volume.geometry.has_computed_layout()
+        && volume.superblock.compat().contains(Compat::RESIZE_INODE)
 }
 
 /// What the resize inode should hold.
@@ -29,7 +30,7 @@ impl<'a> Expected<'a> {
         Self {
             volume,
             distances: distances
-                .take(geometry.map_shape().fanout() as usize)
+                .take(to_index(geometry.map_shape().fanout()))
                 .collect(),
         }
     }
@@ -50,7 +51,7 @@ impl<'a> Expected<'a> {
         for block in geometry.reserved_gdt_blocks().iter() {
             let slot =
                 block.since(geometry.descriptor_blocks().start) % geometry.map_shape().fanout();
-            block_map::set_pointer(&mut bytes, slot as usize, block);
+            block_map::set_pointer(&mut bytes, to_index(slot), block);
         }
         bytes
     }
@@ -79,10 +80,13 @@ impl<'a> Expected<'a> {
 /// The double indirect block, if the resize inode is as it should be.
 pub(super) fn check(volume: &Volume) -> Option<BlockNr> {
     let (expected, inode) = (Expected::of(volume), volume.inode(InodeNr::RESIZE));
-    let top = inode.pointers()[DIRECT_POINTERS + 1];
+    let Mapping::Indirect(pointers) = volume.mapping(&inode, FileType::Regular) else {
+        return None;
+    };
+    let top = pointers[DIRECT_POINTERS + 1];
     let mut is_sound = inode.mode().file_type() == Some(FileType::Regular)
         && inode.links_count() > 0
-        && inode.pointers() == Expected::pointers(top)
+        && pointers == Expected::pointers(top)
         && inode.file_acl() == BlockNr::NONE
         && inode.i_blocks(volume.geometry.flavour()) == expected.i_blocks()
         && (inode.i_size() == expected.size() || volume.geometry.reserved_gdt_blocks().is_empty())

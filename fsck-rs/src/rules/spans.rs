@@ -5,8 +5,7 @@ use std::ops::{Range, RangeInclusive};
 use rext3_format::{BlockRange, GroupNr};
 
 use crate::bitset::{BitSet, EVERYWHERE, bits};
-use crate::finding::Table;
-use crate::volume::Volume;
+use crate::volume::{Table, Volume};
 
 /// A set of the 64 spans of a [`Division`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -1,16 +1,19 @@
-//! What one pass over the volume learns.
+//! What the rules learn from some of a volume's files and bitmaps, as a value.
+//!
+//! The surveys of different files merge into that of them all, in any order. So the threads of a
+//! sweep share nothing that they write to, and one part of a volume can be surveyed alone.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use rext3_format::hash::HashKind;
-use rext3_format::{BlockNr, BlockRange, Geometry, GroupNr, InodeNr, bitmap};
+use rext3_format::{BlockNr, BlockRange, Geometry, GroupNr, InodeNr, bitmap, to_u32};
 
-use super::attributes;
-use super::shadow::InodeMap;
+use super::link_counts::LinkCounts;
 use super::spans::Snapshots;
-use crate::bitset::{BitSet, bits};
-use crate::finding::{Finding, Table};
-use crate::volume::Volume;
+use super::{resize, xattr};
+use crate::bitset::{BitSet, bits, one};
+use crate::finding::Finding;
+use crate::volume::{Table, Volume};
 
 /// A file's claim to blocks that are being watched.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -44,8 +47,8 @@ pub(crate) struct Edge {
 
 /// An attribute block of a plain volume, where files may share one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct AttributeBlock {
-    pub(crate) summary: attributes::Summary,
+pub(crate) struct XattrBlock {
+    pub(crate) summary: xattr::Summary,
     pub(crate) users: u32,
 }
 
@@ -61,23 +64,23 @@ pub(crate) struct Survey {
     /// What needed no more than one file to see.
     pub(crate) findings: Vec<Finding>,
 
-    /// The shadow bitmap: blocks that something uses.
-    pub(crate) claimed: BitSet,
+    /// Blocks that something was found to use.
+    pub(crate) found_blocks: BitSet,
     /// Blocks that were claimed more than once.
-    pub(crate) contested: BitSet,
+    pub(crate) dup_blocks: BitSet,
     pub(crate) snapshots: Snapshots,
     /// The claims to the blocks that this pass was told to watch.
     pub(crate) watched: Vec<Claim>,
     /// Blocks that the volume's bitmaps show in use.
-    pub(crate) marked: BitSet,
+    pub(crate) bitmap_blocks: BitSet,
     /// Inodes in use or reserved, counted from 0.
     pub(crate) used_inodes: BitSet,
     /// Inodes that the volume's bitmaps show in use, counted from 0.
-    pub(crate) marked_inodes: BitSet,
+    pub(crate) bitmap_inodes: BitSet,
     /// Bitmaps that fail their checksum or are padded wrongly.
     pub(crate) damaged_bitmaps: BTreeSet<(GroupNr, Table)>,
 
-    pub(crate) inodes: InodeMap,
+    pub(crate) inodes: LinkCounts,
     /// Those whose cell needs a look, in order.
     pub(crate) unsettled: Vec<InodeNr>,
     pub(crate) untyped: Vec<InodeNr>,
@@ -86,9 +89,9 @@ pub(crate) struct Survey {
     pub(crate) imagic: BTreeSet<InodeNr>,
     pub(crate) extent_inode: Option<InodeNr>,
 
-    /// In the order of their inodes, once the pass is over.
+    /// In the order of their inodes, once it is finished.
     pub(crate) directories: Vec<Directory>,
-    /// In disk order, once the pass is over.
+    /// In disk order, once it is finished.
     pub(crate) directory_blocks: Vec<DirectoryBlock>,
     pub(crate) edges: Vec<Edge>,
     /// What the root's entries called `lost+found` name.
@@ -98,7 +101,7 @@ pub(crate) struct Survey {
     /// Indexed directories whose hash is not the one that their blocks were digested with.
     pub(crate) other_hashes: Vec<(InodeNr, HashKind)>,
 
-    pub(crate) attribute_blocks: BTreeMap<BlockNr, AttributeBlock>,
+    pub(crate) xattr_blocks: BTreeMap<BlockNr, XattrBlock>,
     /// The resize inode's own block, if that inode is sound.
     pub(crate) resize_block: Option<BlockNr>,
     /// Blocks on the bad-block list that the volume's own structures lie on.
@@ -109,6 +112,125 @@ pub(crate) struct Survey {
 }
 
 impl Survey {
+    /// Enters `blocks` as in use, and as claimed twice if they already were.
+    #[inline]
+    pub(super) fn claim(&mut self, blocks: BlockRange) {
+        if self.found_blocks.insert_quickly(bits(blocks)) {
+            return;
+        }
+        for run in self.found_blocks.runs(bits(blocks)) {
+            self.dup_blocks.insert(run);
+        }
+        self.found_blocks.insert(bits(blocks));
+    }
+
+    fn claim_all(&mut self, blocks: &BitSet) {
+        for run in self.found_blocks.runs_shared_with(blocks) {
+            self.dup_blocks.insert(run);
+        }
+        self.found_blocks.insert_all(blocks);
+    }
+
+    /// Adds the survey of other files and bitmaps. Neither may have been finished.
+    pub(crate) fn merge(&mut self, other: Self) {
+        // Every field is named, so that a new one cannot be forgotten here.
+        let Self {
+            findings,
+            found_blocks,
+            dup_blocks,
+            snapshots,
+            watched,
+            bitmap_blocks,
+            used_inodes,
+            bitmap_inodes,
+            damaged_bitmaps,
+            inodes,
+            unsettled: _,
+            untyped,
+            unlinked,
+            imagic,
+            extent_inode,
+            directories,
+            directory_blocks,
+            edges,
+            lost_found,
+            odd_directories,
+            other_hashes,
+            xattr_blocks,
+            resize_block: _,
+            listed_fixed,
+            journal,
+            sweeps: _,
+        } = other;
+        self.findings.extend(findings);
+        self.claim_all(&found_blocks);
+        self.dup_blocks.insert_all(&dup_blocks);
+        self.snapshots.absorb(&snapshots);
+        self.watched.extend(watched);
+        self.bitmap_blocks.insert_all(&bitmap_blocks);
+        self.used_inodes.insert_all(&used_inodes);
+        self.bitmap_inodes.insert_all(&bitmap_inodes);
+        self.damaged_bitmaps.extend(damaged_bitmaps);
+        self.inodes.merge(inodes);
+        self.untyped.extend(untyped);
+        self.unlinked.extend(unlinked);
+        self.imagic.extend(imagic);
+        self.extent_inode = self.extent_inode.into_iter().chain(extent_inode).min();
+        self.directories.extend(directories);
+        self.directory_blocks.extend(directory_blocks);
+        self.edges.extend(edges);
+        self.lost_found.extend(lost_found);
+        self.odd_directories.extend(odd_directories);
+        self.other_hashes.extend(other_hashes);
+        for (block, more) in xattr_blocks {
+            self.xattr_blocks
+                .entry(block)
+                .and_modify(|known| known.users += more.users)
+                .or_insert(more);
+        }
+        self.listed_fixed.extend(listed_fixed);
+        self.journal.blocks = self.journal.blocks.or(journal.blocks);
+        self.journal.superblock.extend(journal.superblock);
+    }
+
+    /// The part of a survey that belongs to the volume, and to no file or bitmap.
+    pub(crate) fn of_layout(volume: &Volume) -> Self {
+        let (mut survey, geometry) = (Self::default(), &volume.geometry);
+        survey
+            .used_inodes
+            .insert(0..u64::from(geometry.first_inode().0 - 1));
+        for group in geometry.groups() {
+            if volume.written(group, Table::BlockBitmap).is_empty() {
+                geometry
+                    .fixed_blocks(group)
+                    .for_each(|blocks| survey.bitmap_blocks.insert(bits(blocks)));
+            }
+        }
+        if resize::is_expected(volume) {
+            survey.resize_block = resize::check(volume);
+            match survey.resize_block {
+                Some(block) => survey.claim(one(block)),
+                None => survey.findings.push(Finding::ResizeInodeDamaged),
+            }
+        }
+        survey
+    }
+
+    /// Enters the blocks that count once however many use them, and puts the lists in order.
+    pub(crate) fn finish(mut self, volume: &Volume) -> Self {
+        self.claim_all(&volume.fixed);
+        for block in self.xattr_blocks.keys().copied().collect::<Vec<_>>() {
+            self.claim(one(block));
+        }
+        self.unsettled = self.inodes.unsettled();
+        self.directories
+            .sort_unstable_by_key(|directory| directory.inode);
+        self.directory_blocks.sort_unstable();
+        self.findings.sort_unstable();
+        self.findings.dedup();
+        self
+    }
+
     /// Takes `bytes` as the bitmap of `group`, in place of any that it had.
     pub(crate) fn enter_bitmap(
         &mut self,
@@ -118,10 +240,13 @@ impl Survey {
         bytes: &[u8],
     ) {
         let (set, range) = match table {
-            Table::BlockBitmap => (&mut self.marked, bits(volume.geometry.group_blocks(group))),
-            _ => (&mut self.marked_inodes, volume.inode_bits(group)),
+            Table::BlockBitmap => (
+                &mut self.bitmap_blocks,
+                bits(volume.geometry.group_blocks(group)),
+            ),
+            _ => (&mut self.bitmap_inodes, volume.inode_bits(group)),
         };
-        let padding = rext3_format::to_u32(range.end - range.start)..bytes.len() as u32 * 8;
+        let padding = to_u32(range.end - range.start)..to_u32(bytes.len() as u64) * 8;
         set.fill(range.clone(), false);
         set.load(range, bytes);
         if volume.bitmap_csum_verify(group, table, bytes)
@@ -142,11 +267,11 @@ impl Survey {
 
     /// Whether the volume says that `block` is in use, but nothing was seen to use it.
     pub(crate) fn is_unaccounted(&self, block: BlockNr) -> bool {
-        self.marked.contains(block.0) && !self.claimed.contains(block.0)
+        self.bitmap_blocks.contains(block.0) && !self.found_blocks.contains(block.0)
     }
 
     pub(crate) fn is_inode_marked(&self, inode: InodeNr) -> bool {
-        self.marked_inodes
+        self.bitmap_inodes
             .contains(u64::from(inode.0.wrapping_sub(1)))
     }
 

@@ -5,7 +5,7 @@ use rext3_format::InodeNr;
 
 use super::Session;
 use crate::diagnose::Paths;
-use crate::finding::Finding;
+use crate::finding::{Finding, Preen};
 use crate::report::{Loss, LostFile};
 use crate::{Answer, Error, Mode, Outcome, Record};
 
@@ -53,14 +53,14 @@ impl Session<'_> {
             path,
             problem,
             repair,
-            needs_consent: finding.needs_consent(),
+            needs_consent: finding.policy().preen == Preen::No,
             outcome: Outcome::Planned,
         }
     }
 
-    pub(super) fn consent(&mut self, finding: &Finding, record: &Record) -> Result<bool, Error> {
+    pub(super) fn consent(&mut self, record: &Record) -> Result<bool, Error> {
         let answer = match self.mode {
-            Mode::Preen if finding.needs_consent() => Answer::No,
+            Mode::Preen if record.needs_consent => Answer::No,
             Mode::Ask if !self.is_quiet => self.observer.ask(record),
             _ => Answer::Yes,
         };
@@ -93,7 +93,7 @@ impl Session<'_> {
             return;
         }
         record.outcome = outcome;
-        if let Some(loss) = finding.loss() {
+        if let Some(loss) = finding.policy().loss {
             self.note_loss(&record, loss);
         }
         self.observer.record(&record);

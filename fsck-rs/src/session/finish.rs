@@ -1,16 +1,17 @@
 //! Brings the superblock up to date, commits, and completes the report.
 
 use rext3_format::repair_log::ANCHOR;
-use rext3_format::{BlockNr, Incompat, InodeNr, State, SuperblockTime};
+use rext3_format::{BlockNr, Incompat, InodeNr, State, SuperblockTime, to_u32};
 
 use super::Session;
 use crate::bitset::{self, bits};
-use crate::diagnose::{Case, Paths};
+use crate::diagnose::{Diagnosis, Paths};
 use crate::disk::log::{self, Committed};
-use crate::finding::Standing;
+use crate::edit::Editor;
+use crate::finding::Unfixed;
 use crate::prepare::journal;
 use crate::report::Loss;
-use crate::volume::{OwnedSuperblock, Volume};
+use crate::volume::OwnedSuperblock;
 use crate::{Error, Mode, Outcome, Verdict, clock};
 
 /// Why a periodic check is due, if one is.
@@ -43,20 +44,20 @@ impl Session<'_> {
     /// `outcome` is the last check and what stands of its findings, unless the check was skipped.
     pub(super) fn finish(
         &mut self,
-        volume: &mut Volume,
-        outcome: Option<(Case, Standing)>,
+        volume: &mut Editor,
+        outcome: Option<(Diagnosis, Unfixed)>,
     ) -> Result<(), Error> {
         let has_findings = !self.report.findings.is_empty();
         let is_damaged = !self.is_quiet
             && outcome
                 .as_ref()
-                .is_some_and(|(_, standing)| standing.count > 0);
+                .is_some_and(|(_, unfixed)| unfixed.count > 0);
         self.update_superblock(volume, outcome.is_some(), is_damaged);
         if let Some((case, _)) = &outcome {
             self.guard_blocks(case);
             self.list_losses(volume, case);
         }
-        self.checkpoint(volume.disk)?;
+        self.checkpoint(volume.overlay)?;
         if self.mode != Mode::DryRun {
             self.commit(volume, outcome.is_some())?;
             for record in self
@@ -78,7 +79,7 @@ impl Session<'_> {
     }
 
     /// Leaves a sound volume that has not been used since its last check exactly as it is.
-    fn update_superblock(&mut self, volume: &mut Volume, was_checked: bool, is_damaged: bool) {
+    fn update_superblock(&mut self, volume: &mut Editor, was_checked: bool, is_damaged: bool) {
         let geometry = volume.geometry;
         let total = |count: &dyn Fn(rext3_format::Descriptor<&[u8]>) -> u16| {
             geometry.groups().fold(0u32, |sum, group| {
@@ -90,10 +91,8 @@ impl Session<'_> {
             total(&|group| group.free_inodes()),
         );
         let statistics = &mut self.report.statistics;
-        (statistics.blocks, statistics.inodes) = (
-            rext3_format::to_u32(geometry.blocks().end.0),
-            geometry.inode_count(),
-        );
+        (statistics.blocks, statistics.inodes) =
+            (to_u32(geometry.blocks().end.0), geometry.inode_count());
         statistics.used_blocks = statistics.blocks.saturating_sub(free_blocks);
         statistics.used_inodes = statistics.inodes.saturating_sub(free_inodes);
 
@@ -133,7 +132,7 @@ impl Session<'_> {
     }
 
     /// Gives each file that may have lost something one line, under the path that it has now.
-    fn list_losses(&mut self, volume: &Volume, case: &Case) {
+    fn list_losses(&mut self, volume: &Editor, case: &Diagnosis) {
         let losses = &mut self.report.losses;
         losses.sort_by_key(|file| (file.inode, file.loss));
         losses.dedup_by(|later, worst| {
@@ -153,8 +152,8 @@ impl Session<'_> {
         losses.sort_by(|a, b| (a.loss, &a.path).cmp(&(b.loss, &b.path)));
     }
 
-    fn commit(&mut self, volume: &Volume, was_checked: bool) -> Result<(), Error> {
-        let media = volume.disk.media;
+    fn commit(&mut self, volume: &Editor, was_checked: bool) -> Result<(), Error> {
+        let media = volume.overlay.media;
         media.confirm_bad_sectors()?;
         // The journal's log is empty by now. Using it first spares what deleted files have left.
         let in_journal = self.trusts_journal.then(|| {
@@ -165,7 +164,7 @@ impl Session<'_> {
                 .skip(1)
         });
         let free = was_checked.then(|| {
-            self.precious
+            self.ever_used
                 .gaps(bits(volume.geometry.blocks()))
                 .flat_map(|gap| bitset::blocks(gap).iter())
         });
@@ -175,7 +174,7 @@ impl Session<'_> {
             .flatten()
             .chain(free.into_iter().flatten())
             .filter(is_readable);
-        if log::commit(volume.disk, &volume.geometry, spare).map_err(Error::Write)?
+        if log::commit(volume.overlay, &volume.geometry, spare).map_err(Error::Write)?
             == Committed::WithoutLog
         {
             self.note(

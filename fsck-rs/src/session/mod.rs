@@ -54,7 +54,7 @@ struct Session<'a> {
     /// A superblock that has been found to fit the volume better than the primary.
     better_superblock: Option<Choice>,
     /// Every block that the device, or any state of the overlay, has had a use for.
-    precious: BitSet,
+    ever_used: BitSet,
     /// Whether the journal's blocks are surely its own, so that the repair log may use them.
     trusts_journal: bool,
 }
@@ -102,7 +102,7 @@ pub(crate) fn run_then<T>(
         must_replay: false,
         has_doubted_superblock: options.superblock.is_some(),
         better_superblock: None,
-        precious: BitSet::default(),
+        ever_used: BitSet::default(),
         trusts_journal: true,
     };
     let disk = loop {

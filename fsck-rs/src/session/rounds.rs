@@ -4,8 +4,9 @@ use rext3_format::journal::JournalSuperblock;
 
 use super::decide::History;
 use super::{Session, Stop};
-use crate::diagnose::{Case, Paths};
-use crate::finding::{Finding, Stage, Standing};
+use crate::diagnose::{Diagnosis, Paths};
+use crate::edit::Editor;
+use crate::finding::{Finding, Stage, Unfixed};
 use crate::report::Loss;
 use crate::sweep::{Forecast, Pass};
 use crate::volume::Volume;
@@ -20,15 +21,15 @@ impl Session<'_> {
     /// Returns the last check, and what it found that stands.
     pub(super) fn check_and_repair(
         &mut self,
-        volume: &mut Volume,
-    ) -> Result<(Case, Standing), Stop> {
+        volume: &mut Editor,
+    ) -> Result<(Diagnosis, Unfixed), Stop> {
         let (mut round, mut case) = (0, self.check(volume)?);
         'rounds: loop {
             round += 1;
-            let mut standing = Standing::default();
+            let mut unfixed = Unfixed::default();
             for stage in Stage::AFTER_SWEEP {
                 let findings = case.findings(volume, stage, &self.options.cancel)?;
-                self.checkpoint(volume.disk)?;
+                self.checkpoint(volume.overlay)?;
                 if findings.is_empty() {
                     continue;
                 }
@@ -36,34 +37,48 @@ impl Session<'_> {
                     continue;
                 }
                 self.doubt_superblock(volume)?;
-                let snapshot = volume.disk.snapshot();
+                let snapshot = volume.overlay.snapshot();
                 let before = volume.on(&snapshot);
                 if self.settle(
                     volume,
                     &case,
                     stage,
                     findings,
-                    &mut standing,
+                    &mut unfixed,
                     round < MAX_ROUNDS,
                 )? {
                     volume.settle_layout();
-                    case = self.check_again(case, &before, volume)?;
+                    case = self.check_again(
+                        case,
+                        &before,
+                        &volume.overlay.changes_since(&snapshot),
+                        volume,
+                    )?;
                     continue 'rounds;
                 }
             }
-            return Ok((case, standing));
+            return Ok((case, unfixed));
         }
     }
 
-    fn check_again(&mut self, case: Case, before: &Volume, after: &Volume) -> Result<Case, Stop> {
-        let case = Some(case).filter(|_| self.options.scan == Scan::Sweep);
-        match case.and_then(|case| case.revised(before, after)) {
+    fn check_again(
+        &mut self,
+        case: Diagnosis,
+        before: &Volume,
+        changes: &[u64],
+        after: &Editor,
+    ) -> Result<Diagnosis, Stop> {
+        let case = Some(case)
+            .filter(|_| self.options.scan == Scan::Sweep)
+            // Whether a block counts as unreadable depends on more than its bytes.
+            .filter(|_| after.overlay.media.bad_sectors() == 0);
+        match case.and_then(|case| case.revised(before, changes, after)) {
             Some(revised) => Ok(revised),
             None => self.check(after),
         }
     }
 
-    fn check(&mut self, volume: &Volume) -> Result<Case, Stop> {
+    fn check(&mut self, volume: &Editor) -> Result<Diagnosis, Stop> {
         let statistics = &mut self.report.statistics;
         statistics.passes += 1;
         let mut progress = Progress {
@@ -77,20 +92,20 @@ impl Session<'_> {
             progress.total = progress.total.max(progress.done + 1);
             observer.progress(progress);
         };
-        volume.disk.media.set_read_ahead(false);
+        volume.overlay.media.set_read_ahead(false);
         let survey = Pass {
             volume,
             cancel: &self.options.cancel,
             progress: &mut advance,
         }
         .survey(self.options.scan)?;
-        volume.disk.media.set_read_ahead(true);
+        volume.overlay.media.set_read_ahead(true);
         observer.progress(Progress {
             total: progress.done,
             ..progress
         });
         statistics.sweeps += survey.sweeps;
-        self.checkpoint(volume.disk)?;
+        self.checkpoint(volume.overlay)?;
         if let Some(inode) = survey.extent_inode {
             return Err(Error::Extents(inode.0).into());
         }
@@ -99,21 +114,21 @@ impl Session<'_> {
             self.must_replay = true;
             return Err(Stop::StartAgain);
         }
-        Ok(Case::new(survey))
+        Ok(Diagnosis::new(survey))
     }
 
     /// Removing lost+found is something that a user may do, so on an otherwise sound rext3 volume
     /// it is no fault. Returns whether `findings` can be passed over.
     fn is_upkeep(
         &mut self,
-        volume: &Volume,
-        case: &mut Case,
+        volume: &Editor,
+        case: &mut Diagnosis,
         findings: &[Finding],
     ) -> Result<bool, Error> {
         let [Finding::LostFoundMissing { is_taken }] = findings else {
             return Ok(false);
         };
-        if !volume.is_rext3() || !self.history.is_empty() {
+        if !volume.geometry.has_parent_hints() || !self.history.is_empty() {
             return Ok(false);
         }
         for stage in [Stage::Attachment, Stage::Counts] {
@@ -135,17 +150,17 @@ impl Session<'_> {
     /// Decides on each of a stage's `findings`, makes the repairs, and says whether it made any.
     fn settle(
         &mut self,
-        volume: &mut Volume,
-        case: &Case,
+        volume: &mut Editor,
+        case: &Diagnosis,
         stage: Stage,
         mut findings: Vec<Finding>,
-        standing: &mut Standing,
+        unfixed: &mut Unfixed,
         may_repair: bool,
     ) -> Result<bool, Error> {
         findings.retain(|finding| {
             let is_left = self.history.get(finding) == Some(&History::Left);
             if is_left {
-                standing.add(finding);
+                unfixed.add(finding);
             }
             !is_left
         });
@@ -166,16 +181,16 @@ impl Session<'_> {
         for finding in findings {
             let record = self.describe(&finding, &paths);
             let refusal = match self.history.get(&finding) {
-                _ if standing.holds(&finding) => Some(Outcome::Held),
+                _ if unfixed.holds(&finding) => Some(Outcome::Held),
                 Some(History::Repaired(MAX_TRIES..)) => Some(Outcome::Failed),
                 _ if !may_repair => Some(Outcome::Failed),
                 Some(History::Repaired(_)) => None,
-                _ => (!self.consent(&finding, &record)?).then_some(Outcome::Declined),
+                _ => (!self.consent(&record)?).then_some(Outcome::Declined),
             };
             match refusal {
                 Some(outcome) => {
                     self.record(&finding, record, outcome);
-                    standing.add(&finding);
+                    unfixed.add(&finding);
                 }
                 None => agreed.push((finding, record)),
             }
@@ -183,10 +198,10 @@ impl Session<'_> {
         // A file is mended as a whole, so one refusal holds back its other repairs too.
         let (held, agreed): (Vec<_>, Vec<_>) = agreed
             .into_iter()
-            .partition(|(finding, _)| standing.holds(finding));
+            .partition(|(finding, _)| unfixed.holds(finding));
         for (finding, record) in held {
             self.record(&finding, record, Outcome::Held);
-            standing.add(&finding);
+            unfixed.add(&finding);
         }
         self.guard_blocks(case);
         let findings: Vec<Finding> = agreed.iter().map(|(finding, _)| finding.clone()).collect();
@@ -195,7 +210,7 @@ impl Session<'_> {
             case,
             stage,
             &findings,
-            &self.precious,
+            &self.ever_used,
             self.options.sharing,
         );
         for (finding, record) in agreed {
@@ -216,21 +231,21 @@ impl Session<'_> {
                 },
             );
             if has_failed {
-                standing.add(&finding);
+                unfixed.add(&finding);
             }
         }
         Ok(results.failed.len() < findings.len())
     }
 
     /// Keeps new allocations and the log away from whatever this check saw a use for.
-    pub(super) fn guard_blocks(&mut self, case: &Case) {
+    pub(super) fn guard_blocks(&mut self, case: &Diagnosis) {
         let sets = [
-            Some(&case.survey.claimed),
-            Some(&case.survey.marked),
-            case.stray_blocks(),
+            Some(&case.survey.found_blocks),
+            Some(&case.survey.bitmap_blocks),
+            case.lost_space(),
         ];
         sets.into_iter()
             .flatten()
-            .for_each(|set| self.precious.insert_all(set));
+            .for_each(|set| self.ever_used.insert_all(set));
     }
 }

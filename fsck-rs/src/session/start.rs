@@ -3,19 +3,19 @@
 use std::cmp::Reverse;
 
 use rext3_device::journal::JournalError;
-use rext3_format::{Incompat, InodeNr, State, Superblock};
+use rext3_format::{Incompat, InodeNr, State, Superblock, to_u32};
 
 use super::finish::why_due;
 use super::{Session, Stop};
 use crate::bitset::EVERYWHERE;
-use crate::diagnose::{Case, Paths};
+use crate::diagnose::{Diagnosis, Paths};
 use crate::disk::Overlay;
 use crate::disk::log::Pending;
-use crate::finding::{Finding, Source, Stage};
+use crate::edit::Editor;
+use crate::finding::{Finding, Origin, Stage};
 use crate::prepare::superblock::{self, Choice};
 use crate::prepare::{self, journal, orphans};
 use crate::sweep::Pass;
-use crate::volume::Volume;
 use crate::{Error, Mode, Outcome};
 
 /// How well a superblock describes the volume. Greater is better.
@@ -33,7 +33,7 @@ impl Session<'_> {
         for finding in findings {
             self.must_check = true;
             let record = self.describe(finding, &Paths::default());
-            let is_agreed = self.history.contains_key(finding) || self.consent(finding, &record)?;
+            let is_agreed = self.history.contains_key(finding) || self.consent(&record)?;
             self.record(
                 finding,
                 record,
@@ -65,7 +65,7 @@ impl Session<'_> {
         Ok(())
     }
 
-    pub(super) fn open<'d>(&mut self, disk: &'d Overlay<'d>) -> Result<Volume<'d>, Stop> {
+    pub(super) fn open<'d>(&mut self, disk: &'d Overlay<'d>) -> Result<Editor<'d>, Stop> {
         let chosen = self
             .better_superblock
             .clone()
@@ -75,7 +75,7 @@ impl Session<'_> {
             geometry,
             finding,
         } = disk.media.health().and(chosen)?;
-        let mut volume = Volume::new(disk, superblock, geometry);
+        let mut volume = Editor::new(disk, superblock, geometry);
         self.report.volume = Some(crate::report::Identity::of(&volume));
         let reason = why_check(&volume).filter(|_| !self.must_check);
         self.must_check |= reason.is_some() || finding.is_some();
@@ -83,7 +83,7 @@ impl Session<'_> {
         // Its journal would be the first thing written.
         if let Some(
             doubtful @ Finding::SuperblockDamaged {
-                source: Source::DoubtfulBackup(_),
+                source: Origin::DoubtfulBackup(_),
                 ..
             },
         ) = &finding
@@ -118,7 +118,7 @@ impl Session<'_> {
     }
 
     /// Only a superblock that `is_primary` can say that no replay is needed.
-    fn replay(&mut self, volume: &Volume, is_marked: bool, is_primary: bool) -> Result<(), Stop> {
+    fn replay(&mut self, volume: &Editor, is_marked: bool, is_primary: bool) -> Result<(), Stop> {
         self.has_replayed = true;
         if volume.has_external_journal() {
             return if is_marked {
@@ -127,8 +127,11 @@ impl Session<'_> {
                 Ok(())
             };
         }
-        let (disk, scratch) = (volume.disk, Overlay::new(volume.disk.media, volume.disk));
-        let mut settled = volume.on(&scratch);
+        let (disk, scratch) = (
+            volume.overlay,
+            Overlay::new(volume.overlay.media, volume.overlay),
+        );
+        let mut settled = Editor::on(volume, &scratch);
         prepare::settle_quietly(&mut settled);
         let journal = match journal::open(&settled) {
             Ok(journal) => journal,
@@ -189,12 +192,12 @@ impl Session<'_> {
         Err(Stop::StartAgain)
     }
 
-    fn release_orphans(&mut self, volume: &mut Volume) -> Result<(), Stop> {
+    fn release_orphans(&mut self, volume: &mut Editor) -> Result<(), Stop> {
         if volume.superblock.last_orphan() == InodeNr::NONE {
             return Ok(());
         }
         let released = orphans::release(volume, self.history.is_empty());
-        self.precious.insert_all(&released.blocks);
+        self.ever_used.insert_all(&released.blocks);
         // Without a journal, only a check can show where there is room for the log.
         self.must_check |= released.needs_check || volume.journal_inode().is_none();
         self.report.statistics.orphans_released = released.count;
@@ -206,7 +209,7 @@ impl Session<'_> {
         }
         if let Some(at) = released.broken_at {
             self.doubt_superblock(volume)?;
-            self.insist(volume.disk, &[Finding::OrphanListBroken { at }])?;
+            self.insist(volume.overlay, &[Finding::OrphanListBroken { at }])?;
             volume.edit_superblock(|superblock| superblock.set_last_orphan(InodeNr::NONE));
         }
         Ok(())
@@ -214,11 +217,11 @@ impl Session<'_> {
 
     /// A superblock can hold together and still be wrong, and then every repair would be too. So
     /// before the first, any that differs is tried as well, and the one that fits best is kept.
-    pub(super) fn doubt_superblock(&mut self, volume: &Volume) -> Result<(), Stop> {
+    pub(super) fn doubt_superblock(&mut self, volume: &Editor) -> Result<(), Stop> {
         if std::mem::replace(&mut self.has_doubted_superblock, true) {
             return Ok(());
         }
-        let rivals = superblock::rivals(volume.disk, &volume.superblock);
+        let rivals = superblock::rivals(volume.overlay, &volume.superblock);
         if rivals.is_empty() {
             return Ok(());
         }
@@ -227,14 +230,14 @@ impl Session<'_> {
             geometry: volume.geometry,
             finding: None,
         };
-        let mut best = self.fit(volume.disk, &current)?;
+        let mut best = self.fit(volume.overlay, &current)?;
         for rival in rivals {
-            let fit = self.fit(volume.disk, &rival)?;
+            let fit = self.fit(volume.overlay, &rival)?;
             // A guess must bring files to light. Having fewer faults may only mean seeing less.
             let is_guess = matches!(
                 rival.finding,
                 Some(Finding::SuperblockDamaged {
-                    source: Source::Deduced,
+                    source: Origin::Deduced,
                     ..
                 })
             );
@@ -251,7 +254,7 @@ impl Session<'_> {
 
     fn fit(&self, disk: &Overlay, choice: &Choice) -> Result<Fit, Error> {
         let (scratch, cancel) = (Overlay::new(disk.media, disk.below), &*self.options.cancel);
-        let mut volume = Volume::new(&scratch, choice.superblock.clone(), choice.geometry);
+        let mut volume = Editor::new(&scratch, choice.superblock.clone(), choice.geometry);
         let mut faults = prepare::settle_quietly(&mut volume);
         let survey = Pass {
             volume: &volume,
@@ -269,11 +272,11 @@ impl Session<'_> {
         let used = survey.used_inodes.runs(EVERYWHERE).flatten();
         let files = used
             .filter(|bit| {
-                let cell = survey.inodes.get(InodeNr(rext3_format::to_u32(bit + 1)));
+                let cell = survey.inodes.get(InodeNr(to_u32(bit + 1)));
                 cell.is_named() && !cell.is_misnamed()
             })
             .count();
-        let mut case = Case::new(survey);
+        let mut case = Diagnosis::new(survey);
         for stage in [Stage::SystemFiles, Stage::Structure, Stage::Counts] {
             faults += case.findings(&volume, stage, cancel)?.len();
         }
@@ -285,7 +288,7 @@ impl Session<'_> {
 }
 
 /// Why the superblock calls for a check, if it does.
-fn why_check(volume: &Volume) -> Option<String> {
+fn why_check(volume: &Editor) -> Option<String> {
     match volume.superblock.state() {
         state if state.contains(State::ERRORS) => {
             Some("the volume is marked as having errors".into())

@@ -1,45 +1,44 @@
-//! Plans requests in ascending order, from what the volume says is in use and what files want.
+//! Plans requests in ascending order, from what the volume says is in use and what files point to.
 //!
-//! It never passes a place where a request still in flight might turn out to want something, since
+//! It never passes a place where a request still in flight might turn out to need something, since
 //! coming back would cost a seek and another sweep.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use rext3_format::{BlockNr, BlockRange, GroupNr};
 
-use super::forecast::{stream_work, table_work, want_work};
+use super::forecast::{pending_work, stream_work, table_work};
 use super::request::{Kind, Part, Plan};
-use crate::bitset::{self, BitSet, bits, one};
-use crate::finding::Table;
-use crate::rules::block::Role;
-use crate::rules::ledger::Want;
+use super::shard::News;
+use crate::bitset::one;
 use crate::rules::spans::{Division, Spans};
-use crate::volume::Volume;
+use crate::volume::{Table, Volume};
 
 /// The longest gap that is read and not skipped. A disk passes over a gap of up to a track as fast
 /// as it reads it, so the only saving is a request, which on flash is worth about this much.
 const MAX_GAP: u64 = 32 << 10;
 
-/// The most wants that are kept waiting for a later sweep by choice. Each keeps a file open.
+/// The most blocks that are kept waiting for a later sweep by choice. Each keeps a file open.
 const MOST_DEFERRED: usize = 32_768;
 
 pub(super) struct Elevator<'a> {
     volume: &'a Volume<'a>,
     /// What will be read whether or not anything points to it, by its first block.
     scheduled: BTreeMap<BlockNr, Part>,
-    wants: BTreeSet<Want>,
+    /// The blocks that files point to, each with whether it leads to further ones.
+    pending: BTreeMap<BlockNr, bool>,
     /// The block after the last that has been planned.
     cursor: BlockNr,
     /// Groups whose block bitmap has yet to say what to read of their region.
     awaited_bitmaps: BTreeSet<GroupNr>,
-    /// How many wants have come too late for their sweep.
+    /// How many blocks were asked for too late for their sweep.
     missed: u32,
     /// The last region that turned out to hold data.
     abandoned: BlockRange,
-    /// For each request in flight, whether it may lead to further wants.
+    /// For each request in flight, whether it may lead to further blocks.
     in_flight: VecDeque<bool>,
     /// How many of them may.
-    fertile_in_flight: usize,
+    parents_in_flight: usize,
     sweeps: u32,
 }
 
@@ -48,13 +47,13 @@ impl<'a> Elevator<'a> {
         Self {
             volume,
             scheduled: BTreeMap::new(),
-            wants: BTreeSet::new(),
+            pending: BTreeMap::new(),
             cursor: BlockNr(0),
             awaited_bitmaps: BTreeSet::new(),
             missed: 0,
             abandoned: BlockRange::default(),
             in_flight: VecDeque::new(),
-            fertile_in_flight: 0,
+            parents_in_flight: 0,
             sweeps: 1,
         }
     }
@@ -66,7 +65,9 @@ impl<'a> Elevator<'a> {
             for table in Table::ALL {
                 elevator.schedule(volume.written(group, table), Kind::Table(group, table));
             }
-            if volume.is_rext3() && !volume.written(group, Table::BlockBitmap).is_empty() {
+            if volume.geometry.has_regions()
+                && !volume.written(group, Table::BlockBitmap).is_empty()
+            {
                 elevator.awaited_bitmaps.insert(group);
             }
         }
@@ -94,73 +95,61 @@ impl<'a> Elevator<'a> {
         self.sweeps
     }
 
-    /// The oldest request in flight has been taken in.
-    pub(super) fn complete(&mut self) {
-        self.fertile_in_flight -= usize::from(self.in_flight.pop_front() == Some(true));
+    /// The oldest request in flight, which read `blocks`, has been taken in.
+    pub(super) fn complete(&mut self, blocks: BlockRange) {
+        self.parents_in_flight -= usize::from(self.in_flight.pop_front() == Some(true));
+        while let Some((&block, _)) = self.pending.range(blocks.start..blocks.end).next() {
+            self.pending.remove(&block);
+        }
     }
 
-    /// Schedules what the block bitmap of `group` shows in use in the region.
-    pub(super) fn schedule_region(&mut self, group: GroupNr, marked: &BitSet) {
-        if self.awaited_bitmaps.remove(&group) {
-            let geometry = &self.volume.geometry;
-            let region = geometry
-                .zone_of(group)
-                .region
-                .intersect(geometry.group_blocks(group));
-            for blocks in marked
-                .runs_without(&self.volume.fixed, bits(region))
-                .map(bitset::blocks)
-            {
-                self.schedule(blocks, Kind::Tagged);
+    pub(super) fn take_in(&mut self, news: &News) {
+        for (group, used) in &news.regions {
+            if self.awaited_bitmaps.remove(group) {
+                used.iter()
+                    .for_each(|blocks| self.schedule(*blocks, Kind::Tagged));
             }
+        }
+        news.data_in_regions
+            .iter()
+            .for_each(|block| self.abandon_region(*block));
+        for wanted in &news.pending {
+            self.missed = self
+                .missed
+                .saturating_add((wanted.block < self.cursor).into());
+            *self.pending.entry(wanted.block).or_default() |= wanted.has_children;
         }
     }
 
     /// Reads the rest of the region that `block` lies in only on demand.
-    pub(super) fn abandon_region(&mut self, block: BlockNr) {
+    fn abandon_region(&mut self, block: BlockNr) {
         let geometry = &self.volume.geometry;
         let region = geometry.zone_of(geometry.group_of(block)).region;
-        if region.contains(block) {
-            while let Some((&start, _)) = self.scheduled.range(block..region.end).next() {
+        if region.contains(block) && region != self.abandoned {
+            let rest = self.scheduled.range(block..region.end);
+            let tagged = rest
+                .filter(|(_, part)| part.kind == Kind::Tagged)
+                .map(|(start, _)| *start);
+            for start in tagged.collect::<Vec<_>>() {
                 self.scheduled.remove(&start);
             }
             self.abandoned = region;
         }
     }
 
-    pub(super) fn add_want(&mut self, want: Want) {
-        self.missed = self
-            .missed
-            .saturating_add((want.block < self.cursor).into());
-        self.wants.insert(want);
-    }
-
     /// Whether to read only tables for now. On an aged plain volume a file's blocks lie anywhere, so
-    /// a second sweep must cross the whole disk, and can take every want for little more than it
+    /// a second sweep must cross the whole disk, and can take every block for little more than it
     /// would pay for those behind. That costs a seek for each group, so it waits for evidence.
-    fn defers_wants(&self) -> bool {
-        !self.volume.is_rext3()
+    fn defers_pending(&self) -> bool {
+        !self.volume.geometry.has_regions()
             && self.missed > self.volume.geometry.group_count()
-            && self.wants.len() < MOST_DEFERRED
+            && self.pending.len() < MOST_DEFERRED
             && !self.scheduled.is_empty()
-    }
-
-    /// Removes the first want of one of `blocks` that `accepts`.
-    pub(super) fn take_want(
-        &mut self,
-        blocks: BlockRange,
-        accepts: impl Fn(&Want) -> bool,
-    ) -> Option<Want> {
-        let want = *self
-            .wants
-            .range(Want::lowest(blocks.start)..Want::lowest(blocks.end))
-            .find(|want| accepts(want))?;
-        self.wants.take(&want)
     }
 
     /// Starts another sweep if all that is still wanted lies behind.
     pub(super) fn turn_if_done(&mut self) {
-        if self.in_flight.is_empty() && self.next_block().is_none() && !self.wants.is_empty() {
+        if self.in_flight.is_empty() && self.next_block().is_none() && !self.pending.is_empty() {
             self.cursor = BlockNr(0);
             self.sweeps += 1;
         }
@@ -181,7 +170,7 @@ impl<'a> Elevator<'a> {
         let start = self.next_start()?;
         let geometry = &self.volume.geometry;
         let limit = start.plus(room as u64 >> geometry.block_shift());
-        let (mut plan, mut is_fertile) = (Plan::default(), false);
+        let (mut plan, mut has_children) = (Plan::default(), false);
         self.cursor = start;
         while let Some(next) = self.next_block().filter(|next| {
             *next < limit && next.since(self.cursor) <= MAX_GAP >> geometry.block_shift()
@@ -194,24 +183,11 @@ impl<'a> Elevator<'a> {
                     Kind::Table(group, table) => table_work(self.volume, group, table, blocks),
                     Kind::Tagged => stream_work(self.volume, blocks),
                 };
-                is_fertile = true;
+                has_children = true;
                 blocks
             } else {
-                let mut wants = self
-                    .wants
-                    .range(Want::lowest(next)..Want::lowest(next.plus(1)));
-                if self.volume.is_rext3()
-                    && wants
-                        .clone()
-                        .any(|want| want.role != Role::JournalSuperblock)
-                {
-                    plan.parts.push(Part {
-                        blocks: one(next),
-                        kind: Kind::Tagged,
-                    });
-                }
-                plan.work += want_work(self.volume);
-                is_fertile |= wants.any(|want| want.is_fertile);
+                plan.work += pending_work(self.volume);
+                has_children |= self.pending.get(&next) == Some(&true);
                 one(next)
             };
 
@@ -221,8 +197,8 @@ impl<'a> Elevator<'a> {
             start,
             end: self.cursor,
         };
-        self.in_flight.push_back(is_fertile);
-        self.fertile_in_flight += usize::from(is_fertile);
+        self.in_flight.push_back(has_children);
+        self.parents_in_flight += usize::from(has_children);
         Some(plan)
     }
 
@@ -230,11 +206,11 @@ impl<'a> Elevator<'a> {
     fn next_block(&self) -> Option<BlockNr> {
         let scheduled = self.scheduled.keys().next().copied();
         let wanted = self
-            .wants
-            .range(Want::lowest(self.cursor)..)
+            .pending
+            .range(self.cursor..)
             .next()
-            .map(|want| want.block)
-            .filter(|_| !self.defers_wants());
+            .map(|(block, _)| *block)
+            .filter(|_| !self.defers_pending());
         let horizon = self
             .awaited_bitmaps
             .first()
@@ -251,14 +227,14 @@ impl<'a> Elevator<'a> {
         // Within a zone's tables and region, all that is in use is scheduled already.
         let skips_only_unused = || {
             let zone = geometry.zone_of(geometry.group_of(block));
-            self.volume.is_rext3()
+            self.volume.geometry.has_regions()
                 && self.cursor > zone.blocks.start
                 && block < zone.region.end
                 && !self.abandoned.contains(block)
         };
         block == self.cursor
-            || self.fertile_in_flight == 0
-            || self.defers_wants()
+            || self.parents_in_flight == 0
+            || self.defers_pending()
             || skips_only_unused()
     }
 }

@@ -3,10 +3,9 @@
 //! *Work* is what progress is counted in: bytes, with a seek counting as so many more. The forecast
 //! and the scans both reckon it with the functions here, so that they end at the same sum.
 
-use rext3_format::{BlockNr, BlockRange, GroupNr};
+use rext3_format::{BlockNr, BlockRange, GroupNr, to_u32};
 
-use crate::finding::Table;
-use crate::volume::Volume;
+use crate::volume::{Table, Volume};
 
 /// A disk reads more than this in the time of a seek, and flash less.
 const SEEK: u64 = 256 << 10;
@@ -23,7 +22,7 @@ pub(super) fn table_work(volume: &Volume, group: GroupNr, table: Table, blocks: 
         && !blocks.is_empty()
         && blocks.start == volume.tables(group).inode_table
         && volume.geometry.zone_of(group).first_group == group;
-    let seeks = match (is_first, volume.is_rext3()) {
+    let seeks = match (is_first, volume.geometry.has_regions()) {
         (false, _) => 0,
         (true, false) => 1,
         (true, true) => 2,
@@ -32,8 +31,8 @@ pub(super) fn table_work(volume: &Volume, group: GroupNr, table: Table, blocks: 
 }
 
 /// The work of reading a block because a file points to it.
-pub(super) fn want_work(volume: &Volume) -> u64 {
-    if volume.is_rext3() {
+pub(super) fn pending_work(volume: &Volume) -> u64 {
+    if volume.geometry.has_regions() {
         volume.block_size() as u64
     } else {
         SEEK
@@ -62,7 +61,7 @@ impl Forecast {
                 }
             }
             for group in zone.groups() {
-                if volume.is_rext3() {
+                if volume.geometry.has_regions() {
                     let region = zone.region.intersect(geometry.group_blocks(group));
                     let free = volume.descriptor(group).free_region_blocks();
                     let (used, _) = region.split_at(region.len().saturating_sub(free.into()));
@@ -71,7 +70,7 @@ impl Forecast {
                     let count = scattered_blocks(volume, group);
                     forecast.bytes += count << geometry.block_shift();
                     forecast.seeks += count;
-                    forecast.work += count * want_work(volume);
+                    forecast.work += count * pending_work(volume);
                 }
             }
         }
@@ -100,7 +99,7 @@ fn scattered_blocks(volume: &Volume, group: GroupNr) -> u64 {
         .inodes_per_group()
         .saturating_sub(descriptor.free_inodes().into());
     // A file needs an indirect block from its thirteenth block; few of a mix do.
-    let first_indirects = files.min(rext3_format::to_u32(used / 48));
+    let first_indirects = files.min(to_u32(used / 48));
     u64::from(u32::from(descriptor.directories()) + first_indirects)
         + used / geometry.map_shape().fanout()
 }

@@ -6,12 +6,9 @@
 use std::ops::Range;
 
 use rext3_device::Request;
-use rext3_format::{BlockNr, BlockRange, GroupNr};
+use rext3_format::{BlockNr, BlockRange, GroupNr, to_index};
 
-use crate::finding::Table;
-use crate::rules::block::Digest;
-use crate::rules::inode::{self, Verdict};
-use crate::volume::Volume;
+use crate::volume::{Table, Volume};
 
 /// Bytes in the largest request, and in a batch.
 pub(super) const MAX_REQUEST: usize = 1 << 20;
@@ -40,15 +37,11 @@ pub(super) struct Plan {
     pub(super) work: u64,
 }
 
-/// One request to the device, and what the rules for single blocks make of its parts.
+/// One request to the device.
 pub(super) struct Read {
     pub(super) plan: Plan,
     /// Its share of the batch's buffer.
     bytes: Range<usize>,
-    /// One for each inode in the parts.
-    pub(super) verdicts: Vec<Verdict>,
-    /// One for each tagged block in the parts.
-    pub(super) digests: Vec<Digest>,
 }
 
 impl Read {
@@ -56,26 +49,8 @@ impl Read {
     #[inline]
     pub(super) fn place(&self, volume: &Volume, block: BlockNr) -> Range<usize> {
         let start =
-            self.bytes.start + block.since(self.plan.blocks.start) as usize * volume.block_size();
+            self.bytes.start + to_index(block.since(self.plan.blocks.start)) * volume.block_size();
         start..start + volume.block_size()
-    }
-
-    fn check(&mut self, volume: &Volume, buffer: &mut [u8]) {
-        for part in &self.plan.parts {
-            for block in part.blocks.iter() {
-                let bytes = &mut buffer[self.place(volume, block)];
-                match part.kind {
-                    Kind::Table(group, Table::Inodes) => inode::check_table_block(
-                        volume,
-                        volume.first_inode_in(group, block),
-                        bytes,
-                        &mut self.verdicts,
-                    ),
-                    Kind::Table(..) => {}
-                    Kind::Tagged => self.digests.push(Digest::of_tagged(volume, block, bytes)),
-                }
-            }
-        }
     }
 }
 
@@ -96,15 +71,10 @@ impl<'a> Batch<'a> {
             let Some(plan) = plan(buffer.len() - used) else {
                 break;
             };
-            let bytes = used..used + plan.blocks.len() as usize * volume.block_size();
+            let bytes = used..used + to_index(plan.blocks.len()) * volume.block_size();
             // Direct I/O may need each read to start on a page.
             used = bytes.end.next_multiple_of(4096);
-            reads.push(Read {
-                plan,
-                bytes,
-                verdicts: Vec::new(),
-                digests: Vec::new(),
-            });
+            reads.push(Read { plan, bytes });
         }
         Self { reads, buffer }
     }
@@ -119,14 +89,6 @@ impl<'a> Batch<'a> {
             requests.push(Request { offset, buffer });
         }
         volume.disk.read_all(&mut requests);
-        self
-    }
-
-    /// Runs the rules that need only one block.
-    pub(super) fn checked(mut self, volume: &Volume) -> Self {
-        for read in &mut self.reads {
-            read.check(volume, self.buffer);
-        }
         self
     }
 }

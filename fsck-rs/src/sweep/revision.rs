@@ -8,15 +8,15 @@
 
 use std::collections::BTreeSet;
 
-use rext3_format::{BlockNr, FileType, GroupNr, Inode, InodeNr};
+use rext3_format::{BlockNr, FileType, GroupNr, Inode, InodeNr, to_index, to_u32};
 
 use crate::bitset::{BitSet, EVERYWHERE, bits, one};
-use crate::finding::Table;
+use crate::rules::cross_check::CrossCheck;
 use crate::rules::inode::{self, Status, Verdict};
-use crate::rules::ledger::Ledger;
-use crate::rules::seal::Seal;
+use crate::rules::spans::Division;
 use crate::rules::survey::{Claim, Survey};
-use crate::volume::Volume;
+use crate::volume::csum::Csum;
+use crate::volume::{Table, Volume};
 
 /// A file that is read on its own costs about as much as this many do in a sweep.
 const SCATTER_PENALTY: usize = 1024;
@@ -24,37 +24,36 @@ const SCATTER_PENALTY: usize = 1024;
 const FEW_FILES: usize = 64;
 
 /// Turns a `survey` of the volume `before` a repair into one of the volume `after` it. `claims` are
-/// those to its contested blocks, if they are known. No directory's entries differ between the two.
+/// those to its contested blocks, if they are known. `changes` are the offsets of the pages
+/// that differ between the two. No directory's entries do.
 pub(crate) fn revise(
     survey: Survey,
     claims: &[Claim],
     before: &Volume,
+    changes: &[u64],
     after: &Volume,
 ) -> Option<Survey> {
     if before.superblock != after.superblock {
         return None;
     }
     let mut revision = Revision {
-        most_files: FEW_FILES + survey.used_inodes.count(EVERYWHERE) as usize / SCATTER_PENALTY,
+        most_files: FEW_FILES + to_index(survey.used_inodes.count(EVERYWHERE)) / SCATTER_PENALTY,
         survey,
         before,
         after,
         changed: BitSet::default(),
         files: BTreeSet::new(),
     };
-    for offset in after.disk.changes_since(before.disk) {
-        let block = u32::try_from(offset >> after.geometry.block_shift()).ok()?;
-        revision
-            .changed
-            .insert(bits(one(BlockNr(u64::from(block)))));
+    for offset in changes {
+        let block = BlockNr(offset >> after.geometry.block_shift());
+        revision.changed.insert(bits(one(block)));
     }
     revision.add_faulty_files(claims)?;
     revision.take_tables()?;
     revision.take_files()?;
     let mut survey = revision.survey;
     survey.unsettled = survey.inodes.unsettled();
-    // Whether a block counts as unreadable depends on more than its bytes.
-    (after.disk.media.bad_sectors() == 0).then_some(survey)
+    Some(survey)
 }
 
 /// Each step returns `None` if only a whole pass will do.
@@ -78,11 +77,11 @@ impl Revision<'_> {
             self.files.insert(finding.subject()?);
         }
         self.files.extend(claims.iter().map(|claim| claim.inode));
-        let mut volumes = survey.attribute_blocks.keys().chain(&survey.resize_block);
+        let mut volumes = survey.xattr_blocks.keys().chain(&survey.resize_block);
         let is_between_files = !claims.is_empty()
-            && !survey.contested.overlaps(&self.after.fixed)
-            && !volumes.any(|block| survey.contested.contains(block.0));
-        ((survey.contested.is_empty() || is_between_files) && self.files.len() <= self.most_files)
+            && !survey.dup_blocks.overlaps(&self.after.fixed)
+            && !volumes.any(|block| survey.dup_blocks.contains(block.0));
+        ((survey.dup_blocks.is_empty() || is_between_files) && self.files.len() <= self.most_files)
             .then_some(())
     }
 
@@ -132,7 +131,7 @@ impl Revision<'_> {
         let first = volume.first_inode_in(group, block);
         let judge = |bytes: &[u8]| {
             let mut verdicts = Vec::new();
-            inode::check_table_block(volume, first, &mut bytes.to_vec(), &mut verdicts);
+            inode::check_table_block(volume, first, bytes, &mut verdicts);
             verdicts
         };
         let verdicts = judge(&old).into_iter().zip(judge(&new));
@@ -142,7 +141,7 @@ impl Revision<'_> {
             .zip(verdicts)
             .enumerate()
         {
-            let number = first.plus(index as u32);
+            let number = first.plus(to_u32(index as u64));
             if old == new && was == is {
                 continue;
             }
@@ -151,11 +150,11 @@ impl Revision<'_> {
             };
             let sound = Verdict {
                 status: was.status,
-                seal: Seal::Intact,
+                csum: Csum::Valid,
                 has_wrong_fields: false,
             };
             // A link count is taken from the bytes only if its checksum holds.
-            if is != sound || was.seal != Seal::Intact || !volume.geometry.is_nameable(number) {
+            if is != sound || was.csum != Csum::Valid || !volume.geometry.is_nameable(number) {
                 return None;
             }
             let (mut relinked, links) = (Inode(old.to_vec()), Inode(new).links_count());
@@ -186,45 +185,42 @@ impl Revision<'_> {
             survey_of(self.before, &self.files)?,
             survey_of(self.after, &self.files)?,
         );
-        for run in old.claimed.runs_without(fixed, EVERYWHERE) {
-            survey.claimed.fill(run, false);
+        for run in old.found_blocks.runs_without(fixed, EVERYWHERE) {
+            survey.found_blocks.fill(run, false);
         }
         // Files that are not looked at may share an attribute block with these.
         if !new.findings.is_empty()
-            || !new.contested.is_empty()
-            || (&old.attribute_blocks, &old.imagic) != (&new.attribute_blocks, &new.imagic)
-            || self.changed.overlaps(&survey.claimed)
+            || !new.dup_blocks.is_empty()
+            || (&old.xattr_blocks, &old.imagic) != (&new.xattr_blocks, &new.imagic)
+            || self.changed.overlaps(&survey.found_blocks)
         {
             return None;
         }
-        for run in new.claimed.runs_without(fixed, EVERYWHERE) {
-            if survey.claimed.fill(run.clone(), true) != run.end - run.start {
+        for run in new.found_blocks.runs_without(fixed, EVERYWHERE) {
+            if survey.found_blocks.fill(run.clone(), true) != run.end - run.start {
                 return None;
             }
         }
         survey.snapshots.absorb(&new.snapshots);
-        (survey.findings, survey.contested) = Default::default();
+        (survey.findings, survey.dup_blocks) = Default::default();
         Some(())
     }
 }
 
 /// What the rules make of `files` alone.
 fn survey_of(volume: &Volume, files: &BTreeSet<InodeNr>) -> Option<Survey> {
-    let mut ledger = Ledger::partial(volume, None);
+    let division = Division::of(volume);
+    let mut check = CrossCheck::new(volume, &division, None);
     for &number in files {
         let place = volume.geometry.inode_place(number)?;
         let block = volume
             .tables(place.group)
             .inode_table
-            .plus(u64::from(place.table_block));
-        let (mut bytes, mut verdicts) = (volume.read_block(block), Vec::new());
-        let first = volume.first_inode_in(place.group, block);
-        inode::check_table_block(volume, first, &mut bytes, &mut verdicts);
-        let slot = &bytes[place.offset..][..volume.geometry.inode_size() as usize];
-        ledger.accept_one(number, place, slot, verdicts[number.since(first) as usize]);
-        while let Some(want) = ledger.wanted.pop() {
-            ledger.accept_bytes(want, &volume.read_block(want.block));
-        }
+            .plus(place.table_block.into());
+        check.accept_inodes(place.group, block, &volume.read_block(block), |inode| {
+            inode == number
+        });
+        check.read_pending();
     }
-    Some(ledger.finish())
+    Some(check.survey.finish(volume))
 }

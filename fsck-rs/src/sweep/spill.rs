@@ -4,10 +4,9 @@
 //! data has come in. A sample of the inodes shows how much metadata a file has.
 
 use rext3_format::block_map::DIRECT_POINTERS;
-use rext3_format::{BlockNr, BlockRange, FileType, Inode};
+use rext3_format::{BlockNr, BlockRange, FileType, Inode, Mapping};
 
-use crate::finding::Table;
-use crate::volume::Volume;
+use crate::volume::{Table, Volume};
 
 const PLACES: u64 = 8;
 const BLOCKS_AT_EACH: u32 = 16;
@@ -24,7 +23,7 @@ pub(crate) fn unforecast_bytes(volume: &Volume) -> i64 {
     let regions: u64 = geometry.zones().map(|zone| zone.region.len()).sum();
     let in_regions = regions.saturating_sub(total(|group| group.free_region_blocks()));
     // Files come and go, so regions that have overflowed need not be quite full now.
-    if !volume.is_rext3() || in_regions * 10 < regions * 9 {
+    if !volume.geometry.has_regions() || in_regions * 10 < regions * 9 {
         return 0;
     }
     let used = geometry
@@ -35,12 +34,14 @@ pub(crate) fn unforecast_bytes(volume: &Volume) -> i64 {
         u64::from(geometry.inode_count()).saturating_sub(total(|group| group.free_inodes()));
     // What is rare or large would be missed by a sample, and is counted instead.
     let counted = total(|group| group.directories()) + used / geometry.map_shape().fanout();
-    let metadata = counted.saturating_add((files as f64 * blocks_per_file(volume)) as u64);
-    (metadata.min(used) as i64 - in_regions as i64) << geometry.block_shift()
+    let (sampled_files, sampled_blocks) = sample(volume);
+    let metadata =
+        counted.saturating_add(files.saturating_mul(sampled_blocks) / sampled_files.max(1));
+    (metadata.min(used).cast_signed() - in_regions.cast_signed()) << geometry.block_shift()
 }
 
-/// The mean of [`sampled_blocks`] over a few stretches, spread evenly through the inode tables.
-fn blocks_per_file(volume: &Volume) -> f64 {
+/// The files in a few stretches, spread evenly through the inode tables, and their [`sampled_blocks`].
+fn sample(volume: &Volume) -> (u64, u64) {
     let tables = volume
         .geometry
         .groups()
@@ -49,7 +50,7 @@ fn blocks_per_file(volume: &Volume) -> f64 {
     let mut places = (0..PLACES)
         .map(|place| len * (2 * place + 1) / (2 * PLACES))
         .peekable();
-    let (mut passed, mut files, mut blocks) = (0, 0u32, 0.0);
+    let (mut passed, mut files, mut blocks) = (0, 0, 0);
     for table in tables {
         while let Some(place) = places.next_if(|place| *place < passed + table.len()) {
             let stretch =
@@ -60,21 +61,21 @@ fn blocks_per_file(volume: &Volume) -> f64 {
                 .map(Inode);
             for inode in inodes.filter(|inode| inode.links_count() > 0) {
                 files += 1;
-                blocks += sampled_blocks(volume, &inode) as f64;
+                blocks += sampled_blocks(volume, &inode);
             }
         }
         passed += table.len();
     }
-    blocks / f64::from(files.max(1))
+    (files, blocks)
 }
 
 /// The metadata blocks that an inode shows, but for a directory's first.
 fn sampled_blocks(volume: &Volume, inode: &Inode<&[u8]>) -> u64 {
     let attributes = u64::from(inode.file_acl() != BlockNr::NONE);
-    if !inode.has_block_map() {
+    let file_type = inode.mode().file_type().unwrap_or(FileType::Fifo);
+    let Mapping::Indirect(pointers) = volume.mapping(inode, file_type) else {
         return attributes;
-    }
-    let pointers = inode.pointers();
+    };
     let tops = pointers[DIRECT_POINTERS..]
         .iter()
         .filter(|block| **block != BlockNr::NONE);

@@ -1,41 +1,33 @@
 //! The traditional order: each inode in turn, then its blocks, one read at a time.
 //!
-//! It guesses nothing from bitmaps or tags, so it is the reference for the sweep.
+//! It guesses nothing from bitmaps or tags and merges no surveys, so it is the reference for the sweep.
 
 use super::Pass;
-use super::forecast::{table_work, want_work};
+use super::forecast::{pending_work, table_work};
 use crate::Error;
 use crate::bitset::one;
-use crate::finding::Table;
-use crate::rules::inode;
-use crate::rules::ledger::Ledger;
+use crate::rules::cross_check::CrossCheck;
+use crate::rules::spans::Division;
 use crate::rules::survey::Survey;
+use crate::volume::Table;
 
-pub(super) fn walk(pass: &mut Pass, mut ledger: Ledger) -> Result<Survey, Error> {
-    let (volume, mut verdicts) = (pass.volume, Vec::new());
+pub(super) fn walk(pass: &mut Pass, start: Survey) -> Result<Survey, Error> {
+    let (volume, division) = (pass.volume, Division::of(pass.volume));
+    let mut check = CrossCheck::new(volume, &division, None);
+    check.survey = start;
     for group in volume.geometry.groups() {
         for table in Table::ALL {
             for block in volume.written(group, table).iter() {
-                let mut bytes = volume.read_block(block);
+                let bytes = volume.read_block(block);
                 if table == Table::Inodes {
-                    verdicts.clear();
-                    inode::check_table_block(
-                        volume,
-                        volume.first_inode_in(group, block),
-                        &mut bytes,
-                        &mut verdicts,
-                    );
-                    ledger.accept_inodes(group, block, &bytes, &verdicts);
+                    check.accept_inodes(group, block, &bytes, |_| true);
                 } else {
-                    ledger.accept_bitmap(group, table, &bytes);
+                    check.accept_bitmap(group, table, &bytes);
                 }
-                pass.advance(table_work(volume, group, table, one(block)))?;
-                while let Some(want) = ledger.wanted.pop() {
-                    ledger.accept_bytes(want, &volume.read_block(want.block));
-                    pass.advance(want_work(volume))?;
-                }
+                let followed = check.read_pending() * pending_work(volume);
+                pass.advance(table_work(volume, group, table, one(block)) + followed)?;
             }
         }
     }
-    Ok(ledger.finish())
+    Ok(check.survey.finish(volume))
 }

@@ -101,3 +101,8 @@ fn salvage(
         };
     }
 }
+
+/// Whether `body` starts as the first block of `directory` would.
+pub(crate) fn starts_directory(body: &[u8], directory: InodeNr) -> bool {
+    Dirent::at(body, 0).is_ok_and(|entry| entry.name == b"." && entry.inode == directory)
+}

@@ -6,12 +6,13 @@ use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 
 use rext3_format::block_map::{self, Shape, Subtree};
-use rext3_format::{BlockNr, BlockRange, FileBlock, FileType, Inode, InodeNr, Owner, Tag};
+use rext3_format::{
+    BlockNr, BlockRange, FileBlock, FileType, Geometry, Inode, InodeNr, Mapping, Owner, Tag,
+};
 
-use super::Volume;
+use super::{Role, Volume};
 use crate::bitset::one;
-use crate::rules::block::{Role, holds_pointers};
-use crate::rules::seal;
+use crate::volume::csum;
 
 /// Blocks that follow each other both in the file and on the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -89,9 +90,9 @@ impl FileMap {
         judge: Judge,
     ) -> Self {
         let mut map = Self::empty(number, inode);
-        if inode.has_block_map() || number == InodeNr::BAD_BLOCKS {
+        if let Mapping::Indirect(pointers) = volume.mapping(inode, map.file_type) {
             let (shape, mut visits) = (volume.geometry.map_shape(), HashMap::new());
-            for (slot, block) in inode.pointers().into_iter().enumerate() {
+            for (slot, block) in pointers.into_iter().enumerate() {
                 map.follow(
                     volume,
                     Node {
@@ -143,12 +144,12 @@ impl FileMap {
             self.is_whole = false;
             return;
         }
-        if subtree.level == 0 && !volume.is_rext3() {
+        if subtree.level == 0 && !volume.geometry.has_tags() {
             return self.push(subtree.first, one(block));
         }
         let mut bytes = volume.read_block(block);
-        let is_accepted = if volume.is_rext3() {
-            seal::check_block(volume, block, &mut bytes);
+        let is_accepted = if volume.geometry.has_tags() {
+            csum::check_block(volume, block, &mut bytes);
             Tag::read(&bytes) == Some(tag) || judge(tag, block, &bytes)
         } else {
             holds_pointers(&volume.geometry, &bytes)
@@ -226,6 +227,14 @@ impl FileMap {
         }
     }
 
+    /// Drops the indirect blocks that lead to nothing.
+    pub(crate) fn prune(&mut self, shape: Shape) {
+        let needed = self.needed_nodes(shape).into_iter();
+        self.nodes = needed
+            .filter_map(|subtree| Some((subtree, *self.nodes.get(&subtree)?)))
+            .collect();
+    }
+
     /// The indirect blocks that the contents need, whether or not the map has them yet.
     pub(crate) fn needed_nodes(&self, shape: Shape) -> Vec<Subtree> {
         let mut needed = Vec::new();
@@ -245,4 +254,17 @@ impl FileMap {
         }
         needed
     }
+}
+
+/// Whether an untagged block can be taken for an indirect one. If most of its pointers are out of
+/// range it is something else, and the rest would only claim other files' blocks.
+pub(crate) fn holds_pointers(geometry: &Geometry, body: &[u8]) -> bool {
+    let end = geometry.blocks().end;
+    let (used, wild) = block_map::pointers(body).fold((0u32, 0u32), |(used, wild), block| {
+        (
+            used.wrapping_add((block != BlockNr::NONE).into()),
+            wild.wrapping_add((block >= end).into()),
+        )
+    });
+    wild < 8 || wild * 2 < used
 }

@@ -1,10 +1,13 @@
-//! A volume as the overlay shows it: its superblock, its descriptors, and access to single objects.
+//! A volume that can only be read: its superblock, its descriptors, and access to single objects.
 
+pub(crate) mod csum;
 mod listing;
 mod map;
+mod role;
 
-pub(crate) use listing::{Listing, Name};
-pub(crate) use map::{Extent, FileMap, Node};
+pub(crate) use listing::{Listing, Name, starts_directory};
+pub(crate) use map::{Extent, FileMap, Node, holds_pointers};
+pub(crate) use role::Role;
 
 use std::ops::Range;
 
@@ -12,20 +15,31 @@ use foldhash::quality::RandomState;
 use rext3_device::crc32c;
 use rext3_format::hash::{HashKind, NameHasher};
 use rext3_format::{
-    BlockNr, BlockRange, Checksums, Compat, Descriptor, Flavour, Geometry, GroupFlags, GroupNr,
-    GroupTables, Inode, InodeNr, Superblock, SuperblockTime, Tag,
+    BlockNr, BlockRange, Checksums, Compat, Descriptor, FileType, Geometry, GroupFlags, GroupNr,
+    GroupTables, Inode, InodeNr, Mapping, Superblock, SuperblockTime, to_index, to_u32,
 };
 
 use crate::bitset::{BitSet, bits, one};
-use crate::disk::Overlay;
-use crate::finding::Table;
-use crate::rules::seal;
+use crate::disk::Source;
 
 pub(crate) type OwnedInode = Inode<Vec<u8>>;
 pub(crate) type OwnedSuperblock = Superblock<Vec<u8>>;
 
+/// One of a group's three tables.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum Table {
+    BlockBitmap,
+    InodeBitmap,
+    Inodes,
+}
+
+impl Table {
+    pub(crate) const ALL: [Self; 3] = [Self::BlockBitmap, Self::InodeBitmap, Self::Inodes];
+    pub(crate) const BITMAPS: [Self; 2] = [Self::BlockBitmap, Self::InodeBitmap];
+}
+
 pub(crate) struct Volume<'a> {
-    pub(crate) disk: &'a Overlay<'a>,
+    pub(crate) disk: &'a dyn Source,
     pub(crate) superblock: OwnedSuperblock,
     pub(crate) geometry: Geometry,
     pub(crate) checksums: Checksums,
@@ -34,18 +48,18 @@ pub(crate) struct Volume<'a> {
     pub(crate) name_keys: RandomState,
     /// Superblocks, descriptors, bitmaps and inode tables. Empty until [`Self::settle_layout`].
     pub(crate) fixed: BitSet,
-    descriptors: Vec<u8>,
+    pub(crate) descriptors: Vec<u8>,
 }
 
 impl<'a> Volume<'a> {
     /// Reads the descriptors. The caller has checked that `geometry` fits the device.
     pub(crate) fn new(
-        disk: &'a Overlay<'a>,
+        disk: &'a dyn Source,
         superblock: OwnedSuperblock,
         geometry: Geometry,
     ) -> Self {
         let table = geometry.descriptor_blocks();
-        let len = table.len() as usize * geometry.block_size() as usize;
+        let len = to_index(table.len()) * geometry.block_size() as usize;
         Self {
             disk,
             geometry,
@@ -58,8 +72,8 @@ impl<'a> Volume<'a> {
         }
     }
 
-    /// The same volume, over a scratch overlay of its own disk.
-    pub(crate) fn on<'b>(&self, disk: &'b Overlay<'b>) -> Volume<'b> {
+    /// The same volume, read from another source.
+    pub(crate) fn on<'b>(&self, disk: &'b dyn Source) -> Volume<'b> {
         let (superblock, descriptors) = (self.superblock.clone(), self.descriptors.clone());
         let (geometry, checksums, hasher) = (self.geometry, self.checksums, self.hasher);
         Volume {
@@ -81,18 +95,13 @@ impl<'a> Volume<'a> {
             self.geometry
                 .fixed_blocks(group)
                 .for_each(|blocks| fixed.insert(bits(blocks)));
-            if !self.is_rext3() {
+            if !self.geometry.has_computed_layout() {
                 for table in Table::ALL {
                     fixed.insert(bits(self.table_blocks(self.tables(group), table)));
                 }
             }
         }
         self.fixed = fixed;
-    }
-
-    #[inline]
-    pub(crate) fn is_rext3(&self) -> bool {
-        self.geometry.flavour() == Flavour::Rext3
     }
 
     #[inline]
@@ -109,14 +118,16 @@ impl<'a> Volume<'a> {
     pub(crate) fn journal_inode(&self) -> Option<InodeNr> {
         let number = self.superblock.journal_inode();
         let is_possible = number == InodeNr::JOURNAL
-            || (!self.is_rext3() && number != InodeNr::ROOT && self.geometry.is_nameable(number));
+            || (self.geometry.has_ext2_history()
+                && number != InodeNr::ROOT
+                && self.geometry.is_nameable(number));
         (self.superblock.compat().contains(Compat::HAS_JOURNAL) && is_possible).then_some(number)
     }
 
     pub(crate) fn has_external_journal(&self) -> bool {
         let superblock = &self.superblock;
         superblock.compat().contains(Compat::HAS_JOURNAL)
-            && !self.is_rext3()
+            && self.geometry.has_ext2_history()
             && superblock.journal_inode() == InodeNr::NONE
             && superblock.journal_uuid() != [0; 16]
     }
@@ -131,18 +142,10 @@ impl<'a> Volume<'a> {
         ];
         let is_early =
             |event| (1..self.geometry.inode_count().into()).contains(&self.superblock.time(event));
-        self.is_rext3() || !times.into_iter().any(is_early)
+        !self.geometry.has_ext2_history() || !times.into_iter().any(is_early)
     }
 
-    pub(crate) fn edit_superblock(&mut self, edit: impl FnOnce(&mut OwnedSuperblock)) {
-        edit(&mut self.superblock);
-        self.superblock.csum_set(crc32c);
-        self.geometry = Geometry::of(&self.superblock).unwrap_or(self.geometry);
-        self.disk
-            .write(Superblock::OFFSET as u64, &self.superblock.0);
-    }
-
-    fn descriptor_bytes(&self, group: GroupNr) -> Range<usize> {
+    pub(crate) fn descriptor_bytes(&self, group: GroupNr) -> Range<usize> {
         let size = self.geometry.descriptor_size() as usize;
         group.0 as usize * size..(group.0 as usize + 1) * size
     }
@@ -150,27 +153,6 @@ impl<'a> Volume<'a> {
     #[inline]
     pub(crate) fn descriptor(&self, group: GroupNr) -> Descriptor<&[u8]> {
         Descriptor(&self.descriptors[self.descriptor_bytes(group)])
-    }
-
-    /// The whole descriptor table.
-    pub(crate) fn descriptors(&self) -> &[u8] {
-        &self.descriptors
-    }
-
-    pub(crate) fn edit_descriptor(
-        &mut self,
-        group: GroupNr,
-        edit: impl FnOnce(&mut Descriptor<&mut [u8]>),
-    ) {
-        let bytes = self.descriptor_bytes(group);
-        let mut descriptor = Descriptor(&mut self.descriptors[bytes]);
-        edit(&mut descriptor);
-        self.checksums.descriptor_csum_set(group, &mut descriptor);
-        let (block, offset) = self.geometry.descriptor_place(group);
-        self.disk.write(
-            self.geometry.byte_offset(block) + offset as u64,
-            descriptor.0,
-        );
     }
 
     pub(crate) fn tables(&self, group: GroupNr) -> GroupTables {
@@ -188,14 +170,6 @@ impl<'a> Volume<'a> {
         }
     }
 
-    pub(crate) fn place_table(&mut self, group: GroupNr, table: Table, start: BlockNr) {
-        self.edit_descriptor(group, |descriptor| match table {
-            Table::BlockBitmap => descriptor.set_block_bitmap(start),
-            Table::InodeBitmap => descriptor.set_inode_bitmap(start),
-            Table::Inodes => descriptor.set_inode_table(start),
-        });
-    }
-
     /// Whether `bytes` have the checksum that the descriptor keeps of this bitmap.
     pub(crate) fn bitmap_csum_verify(&self, group: GroupNr, table: Table, bytes: &[u8]) -> bool {
         let descriptor = self.descriptor(group);
@@ -209,26 +183,11 @@ impl<'a> Volume<'a> {
             == stored
     }
 
-    pub(crate) fn write_bitmap(&mut self, group: GroupNr, table: Table, bytes: &[u8]) {
-        let address = self.table_blocks(self.tables(group), table).start;
-        self.write_block(address, bytes);
-        let checksum = self.checksums.bitmap(address, bytes);
-        self.edit_descriptor(group, |descriptor| {
-            if table == Table::BlockBitmap {
-                descriptor.set_flags(descriptor.flags().with(GroupFlags::BLOCK_BITMAP_WRITTEN));
-                descriptor.set_block_bitmap_checksum(checksum);
-            } else {
-                descriptor.set_flags(descriptor.flags().with(GroupFlags::INODE_BITMAP_WRITTEN));
-                descriptor.set_inode_bitmap_checksum(checksum);
-            }
-        });
-    }
-
     /// The part of a group's `table` that has ever been written.
     pub(crate) fn written(&self, group: GroupNr, table: Table) -> BlockRange {
         let descriptor = self.descriptor(group);
         let len = match table {
-            _ if !self.is_rext3() => u32::MAX,
+            _ if !self.geometry.has_lazy_tables() => u32::MAX,
             Table::BlockBitmap => descriptor
                 .flags()
                 .contains(GroupFlags::BLOCK_BITMAP_WRITTEN)
@@ -260,7 +219,8 @@ impl<'a> Volume<'a> {
     pub(crate) fn may_hold_metadata(&self, block: BlockNr) -> bool {
         let is_plain_bitmap = || {
             let tables = self.tables(self.geometry.group_of(block));
-            !self.is_rext3() && [tables.block_bitmap, tables.inode_bitmap].contains(&block)
+            !self.geometry.has_computed_layout()
+                && [tables.block_bitmap, tables.inode_bitmap].contains(&block)
         };
         self.geometry.blocks().contains(block)
             && (!self.fixed.contains(block.0) || is_plain_bitmap())
@@ -277,7 +237,7 @@ impl<'a> Volume<'a> {
     pub(crate) fn read(&self, blocks: BlockRange) -> Vec<u8> {
         self.disk.read_vec(
             self.geometry.byte_offset(blocks.start),
-            blocks.len() as usize * self.block_size(),
+            to_index(blocks.len()) * self.block_size(),
         )
     }
 
@@ -302,21 +262,8 @@ impl<'a> Volume<'a> {
         }
     }
 
-    pub(crate) fn write_block(&self, block: BlockNr, bytes: &[u8]) {
-        self.disk.write(self.geometry.byte_offset(block), bytes);
-    }
-
-    /// Writes a metadata block, with its tag and checksum where the flavour has them.
-    pub(crate) fn write_tagged(&self, block: BlockNr, tag: Tag, bytes: &mut [u8]) {
-        if self.is_rext3() {
-            tag.write(bytes);
-            self.checksums.block_csum_set(block, bytes);
-        }
-        self.write_block(block, bytes);
-    }
-
     /// Where an inode lies in bytes, if its part of the table has been written.
-    fn inode_offset(&self, number: InodeNr) -> Option<u64> {
+    pub(crate) fn inode_offset(&self, number: InodeNr) -> Option<u64> {
         let place = self.geometry.inode_place(number)?;
         let table = self.written(place.group, Table::Inodes);
         (place.table_block < table.short_len()).then(|| {
@@ -330,8 +277,7 @@ impl<'a> Volume<'a> {
     pub(crate) fn first_inode_in(&self, group: GroupNr, block: BlockNr) -> InodeNr {
         self.geometry.inode_at(
             group,
-            rext3_format::to_u32(block.since(self.tables(group).inode_table))
-                * self.geometry.inodes_per_block(),
+            to_u32(block.since(self.tables(group).inode_table)) * self.geometry.inodes_per_block(),
         )
     }
 
@@ -342,7 +288,7 @@ impl<'a> Volume<'a> {
             self.disk.read(offset, &mut inode.0);
         }
         if !inode.is_blank() {
-            seal::check_inode(self, number, &mut inode.0);
+            csum::check_inode(self, number, &mut inode.0);
         }
         inode
     }
@@ -351,31 +297,38 @@ impl<'a> Volume<'a> {
         Inode(vec![0; self.geometry.inode_size() as usize])
     }
 
-    /// Writes an inode, sealed unless it is blank, raising the high-water mark if it lies above.
-    pub(crate) fn write_inode(&mut self, number: InodeNr, mut inode: OwnedInode) {
-        let Some(place) = self.geometry.inode_place(number) else {
-            return;
-        };
-        let written = self.written(place.group, Table::Inodes);
-        if place.table_block >= written.short_len() {
-            for index in written.len()..=u64::from(place.table_block) {
-                self.write_block(written.start.plus(index), &vec![0; self.block_size()]);
-            }
-            self.edit_descriptor(place.group, |descriptor| {
-                descriptor.set_high_water(place.table_block as u16 + 1)
-            });
-        }
-        if !inode.is_blank() {
-            self.checksums.inode_csum_set(number, &mut inode);
-        }
-        if let Some(offset) = self.inode_offset(number) {
-            self.disk.write(offset, &inode.0);
-        }
+    #[inline]
+    pub(crate) fn mapping(&self, inode: &Inode<impl AsRef<[u8]>>, file_type: FileType) -> Mapping {
+        self.geometry.mapping(inode, file_type)
     }
 
-    pub(crate) fn edit_inode(&mut self, number: InodeNr, edit: impl FnOnce(&mut OwnedInode)) {
-        let mut inode = self.inode(number);
-        edit(&mut inode);
-        self.write_inode(number, inode);
+    /// Where the first block of `inode` lies if it is a `file_type`, unless that is a hole or out of
+    /// range. Nothing is verified, so this can be asked of an inode that is in doubt.
+    pub(crate) fn first_block(
+        &self,
+        inode: &Inode<impl AsRef<[u8]>>,
+        file_type: FileType,
+    ) -> Option<BlockNr> {
+        let block = match self.mapping(inode, file_type) {
+            Mapping::Indirect([first, ..]) => first,
+            Mapping::FastSymlink(_) | Mapping::Device(_) | Mapping::Nothing => return None,
+        };
+        (block != BlockNr::NONE && self.geometry.blocks().contains(block)).then_some(block)
+    }
+
+    /// Whether `inode` leads to the first block of the directory `number`, whatever its mode says.
+    pub(crate) fn leads_to_directory(
+        &self,
+        number: InodeNr,
+        inode: &Inode<impl AsRef<[u8]>>,
+    ) -> bool {
+        self.first_block(inode, FileType::Directory)
+            .is_some_and(|block| starts_directory(&self.read_block(block), number))
+    }
+
+    /// The `i_blocks` of an inode whose map has this many `blocks`.
+    pub(crate) fn i_blocks_for(&self, inode: &Inode<impl AsRef<[u8]>>, blocks: u64) -> u64 {
+        (blocks + u64::from(inode.file_acl() != BlockNr::NONE))
+            * u64::from(self.geometry.sectors_per_block())
     }
 }

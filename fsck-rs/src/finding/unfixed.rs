@@ -4,11 +4,12 @@ use std::collections::HashSet;
 
 use rext3_format::{GroupNr, InodeNr};
 
-use super::{Finding, Table};
+use super::Finding;
+use crate::volume::Table;
 
 /// The findings of one round that are not being repaired.
 #[derive(Default)]
-pub(crate) struct Standing {
+pub(crate) struct Unfixed {
     pub(crate) count: usize,
     hides_things: bool,
     /// A file that shares a block may have lost its own, which is then better not freed.
@@ -16,14 +17,14 @@ pub(crate) struct Standing {
     tainted: HashSet<InodeNr>,
     /// Whether some pointers are still to be judged by what the block bitmaps say now.
     has_doubtful_pointers: bool,
-    /// Any repair of one of these groups' block bitmaps would seal the rest of it.
+    /// Any repair of one of these groups' block bitmaps would vouch for the rest of it.
     damaged_bitmaps: HashSet<GroupNr>,
 }
 
-impl Standing {
+impl Unfixed {
     pub(crate) fn add(&mut self, finding: &Finding) {
         self.count += 1;
-        self.hides_things |= finding.hides_things();
+        self.hides_things |= finding.policy().bearing.hides();
         self.tainted.extend(finding.taints());
         match *finding {
             Finding::SharedBlocks { .. } => self.has_sharing = true,
@@ -61,7 +62,7 @@ impl Standing {
             _ => false,
         };
         is_held_by_kind
-            || (self.hides_things && finding.needs_whole_picture())
+            || (self.hides_things && finding.policy().bearing.waits())
             || finding.subject().is_some_and(is_tainted)
     }
 }

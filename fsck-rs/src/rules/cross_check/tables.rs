@@ -1,23 +1,22 @@
 //! Takes in bitmaps and inodes.
 
 use rext3_format::{
-    BlockNr, Compat, FileBlock, FileType, GroupNr, Inode, InodeFlags, InodeNr, InodePlace, RoCompat,
+    BlockNr, Compat, FileBlock, FileType, GroupNr, Inode, InodeFlags, InodeNr, Mapping, RoCompat,
 };
 
-use super::Ledger;
-use crate::bitset::one;
-use crate::finding::{Feature, Finding, Table};
-use crate::rules::block::Role;
+use super::CrossCheck;
+use crate::finding::{Feature, Finding};
 use crate::rules::file::OpenFile;
 use crate::rules::inode::{self, Status, Verdict};
 use crate::rules::resize;
-use crate::rules::seal::Seal;
 use crate::rules::spans::Spans;
+use crate::volume::csum::Csum;
+use crate::volume::{Role, Table};
 
 /// The reserved inode that may hold a boot loader.
 const BOOT_LOADER: InodeNr = InodeNr(5);
 
-impl Ledger<'_> {
+impl CrossCheck<'_> {
     pub(crate) fn accept_bitmap(&mut self, group: GroupNr, table: Table, bytes: &[u8]) {
         let volume = self.volume;
         let address = volume.written(group, table).start;
@@ -35,44 +34,46 @@ impl Ledger<'_> {
         }
     }
 
-    /// Takes in the block at `address` in the inode table of `group`.
+    /// Takes in those inodes of the block at `address`, in the table of `group`, that are `chosen`.
+    #[inline]
     pub(crate) fn accept_inodes(
         &mut self,
         group: GroupNr,
         address: BlockNr,
         bytes: &[u8],
-        verdicts: &[Verdict],
+        chosen: impl Fn(InodeNr) -> bool,
     ) {
-        let geometry = &self.volume.geometry;
+        let (volume, geometry) = (self.volume, &self.volume.geometry);
         self.note_if_unreadable(address, Table::Inodes);
-        let index = rext3_format::to_u32(address.since(self.volume.tables(group).inode_table));
+        let index = volume
+            .table_blocks(volume.tables(group), Table::Inodes)
+            .index_of(address);
         let (first_index, span) = (
             index * geometry.inodes_per_block(),
             self.division.span(group, index),
         );
+        let mut verdicts = std::mem::take(&mut self.verdicts);
+        let bytes = inode::check_table_block(
+            volume,
+            geometry.inode_at(group, first_index),
+            bytes,
+            &mut verdicts,
+        );
         let slots = bytes
             .chunks_exact(geometry.inode_size() as usize)
-            .zip(verdicts);
+            .zip(&verdicts);
         for (index, (bytes, verdict)) in (first_index..geometry.inodes_per_group()).zip(slots) {
             let number = geometry.inode_at(group, index);
+            if !chosen(number) {
+                continue;
+            }
             if geometry.is_nameable(number) {
                 self.accept_inode(number, &Inode(bytes), *verdict, span);
             } else {
                 self.accept_reserved(number, &Inode(bytes), *verdict, span);
             }
         }
-    }
-
-    /// Takes in one ordinary inode, without the others in its block.
-    pub(crate) fn accept_one(
-        &mut self,
-        number: InodeNr,
-        place: InodePlace,
-        bytes: &[u8],
-        verdict: Verdict,
-    ) {
-        let span = self.division.span(place.group, place.table_block);
-        self.accept_inode(number, &Inode(bytes), verdict, span);
+        self.verdicts = verdicts;
     }
 
     #[inline]
@@ -120,10 +121,10 @@ impl Ledger<'_> {
     #[inline]
     fn report_fields(&mut self, number: InodeNr, inode: &Inode<&[u8]>, verdict: Verdict) {
         let findings = &mut self.survey.findings;
-        if verdict.seal != Seal::Intact {
+        if verdict.csum != Csum::Valid {
             findings.push(Finding::InodeChecksum {
                 inode: number,
-                is_one_bit: verdict.seal == Seal::Corrected,
+                is_one_bit: verdict.csum == Csum::Corrected,
             });
         }
         if verdict.has_wrong_fields {
@@ -150,7 +151,8 @@ impl Ledger<'_> {
             && verdict.status == Status::Free;
         let is_right = match number {
             _ if verdict.status == Status::InUse(FileType::Regular)
-                && (is_journal || (number == BOOT_LOADER && !volume.is_rext3())) =>
+                && (is_journal
+                    || (number == BOOT_LOADER && volume.geometry.has_ext2_history())) =>
             {
                 self.open(number, inode, FileType::Regular, span);
                 return self.report_fields(number, inode, verdict);
@@ -158,7 +160,9 @@ impl Ledger<'_> {
             // These two are checked, and made anew, as a whole.
             _ if is_journal => true,
             InodeNr::RESIZE if resize::is_expected(volume) => true,
-            _ if volume.is_rext3() => inode.is_blank() && verdict.seal == Seal::Intact,
+            _ if !volume.geometry.has_ext2_history() => {
+                inode.is_blank() && verdict.csum == Csum::Valid
+            }
             InodeNr::BAD_BLOCKS if is_unowned && (inode.uid(), inode.gid()) == (0, 0) => {
                 return self.open(number, inode, FileType::Regular, span);
             }
@@ -181,34 +185,27 @@ impl Ledger<'_> {
     fn open(&mut self, number: InodeNr, inode: &Inode<&[u8]>, file_type: FileType, span: Spans) {
         let (volume, place) = (self.volume, self.next_place());
         let mut file = OpenFile::new(volume, number, inode, file_type, span);
-        let pointers = inode.pointers();
-        let has_map = match file_type {
-            FileType::Regular | FileType::Directory => true,
-            FileType::Symlink if inode::is_well_formed_symlink(volume, inode) => {
-                inode.has_block_map()
-            }
-            FileType::Symlink => {
+        match volume.mapping(inode, file_type) {
+            _ if file_type == FileType::Symlink
+                && !inode::is_well_formed_symlink(volume, inode) =>
+            {
                 file.faults().is_bad_symlink = true;
-                false
             }
-            _ => false,
-        };
-        if has_map {
-            self.follow_root(&mut file, place, &pointers);
+            Mapping::Indirect(pointers) => self.follow_root(&mut file, place, &pointers),
+            Mapping::FastSymlink(_) | Mapping::Device(_) | Mapping::Nothing => {}
         }
         if inode.file_acl() != BlockNr::NONE {
-            self.follow_attributes(&mut file, place, inode.file_acl());
+            self.follow_xattrs(&mut file, place, inode.file_acl());
         }
         if Some(number) == volume.journal_inode()
-            && pointers[0] != BlockNr::NONE
-            && volume.geometry.blocks().overlaps(one(pointers[0]))
+            && let Some(first) = volume.first_block(inode, file_type)
         {
-            self.want(
+            self.ask_for(
                 &mut file,
                 place,
                 Role::JournalSuperblock,
                 FileBlock(0),
-                pointers[0],
+                first,
             );
         }
         let is_large =
@@ -224,7 +221,7 @@ impl Ledger<'_> {
         self.close_or_keep(file);
     }
 
-    pub(super) fn require_attributes_feature(&mut self) {
+    pub(super) fn require_xattrs_feature(&mut self) {
         if !self.volume.superblock.compat().contains(Compat::EXT_ATTR) {
             self.survey
                 .findings

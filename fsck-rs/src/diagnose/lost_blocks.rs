@@ -9,30 +9,30 @@ use std::collections::BTreeMap;
 use rext3_format::{BlockNr, BlockRange, FileBlock, FileType, InodeNr, Owner, Tag, TagKind};
 
 use crate::bitset::{self, BitSet, bits, one};
-use crate::finding::{Finding, Table};
-use crate::rules::block::{Content, Digest};
-use crate::rules::seal::Seal;
+use crate::finding::Finding;
+use crate::rules::block::{CheckedBlock, Content};
 use crate::rules::survey::Survey;
-use crate::volume::Volume;
+use crate::volume::csum::Csum;
+use crate::volume::{Table, Volume};
 
 #[derive(Clone, Copy, Debug)]
-struct Stray {
+struct LostBlock {
     block: BlockNr,
     /// Whether more than its tag speaks for it.
     is_vouched_for: bool,
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Strays {
-    by_tag: BTreeMap<Tag, Stray>,
+pub(crate) struct LostBlocks {
+    by_tag: BTreeMap<Tag, LostBlock>,
     /// The strays and what they point to. Nothing may be allocated over these.
     pub(crate) blocks: BitSet,
 }
 
-impl Strays {
+impl LostBlocks {
     pub(super) fn search(volume: &Volume, survey: &Survey) -> Self {
         let (mut strays, geometry) = (Self::default(), &volume.geometry);
-        if !volume.is_rext3() {
+        if !volume.geometry.has_tags() {
             return strays;
         }
         // Regions first: what their indirect blocks point to is data, and need not be read.
@@ -50,8 +50,11 @@ impl Strays {
                         .contains(&(group, Table::BlockBitmap)),
                     in_region,
                 ) {
-                    (false, _) => survey.marked.runs_without(&survey.claimed, area).collect(),
-                    (true, true) => survey.claimed.gaps(area).collect(),
+                    (false, _) => survey
+                        .bitmap_blocks
+                        .runs_without(&survey.found_blocks, area)
+                        .collect(),
+                    (true, true) => survey.found_blocks.gaps(area).collect(),
                     (true, false) => Vec::new(),
                 };
                 // Spilled metadata lies at the end of a zone.
@@ -63,7 +66,7 @@ impl Strays {
                                     volume,
                                     survey,
                                     block,
-                                    &Digest::of_tagged(volume, block, bytes),
+                                    &CheckedBlock::of_tagged(volume, block, bytes),
                                     &mut data,
                                 );
                             }
@@ -81,11 +84,11 @@ impl Strays {
         volume: &Volume,
         survey: &Survey,
         block: BlockNr,
-        digest: &Digest,
+        digest: &CheckedBlock,
         data: &mut BitSet,
     ) {
         let geometry = &volume.geometry;
-        let Some(tag) = digest.tag.filter(|_| digest.seal != Seal::Broken) else {
+        let Some(tag) = digest.tag.filter(|_| digest.csum != Csum::Invalid) else {
             return;
         };
         let pointees: Vec<BlockRange> = match &digest.content {
@@ -99,7 +102,7 @@ impl Strays {
             |block| survey.trusts_bitmap(geometry, block) && survey.is_unaccounted(block);
         let is_vouched_for = survey.trusts_bitmap(geometry, block)
             || match &digest.content {
-                Content::Entries(summary) => !summary.references.is_empty(),
+                Content::Dirents(summary) => !summary.references.is_empty(),
                 _ => {
                     !pointees.is_empty()
                         && pointees
@@ -111,7 +114,7 @@ impl Strays {
         if !is_vouched_for && tag.kind != TagKind::Directory {
             return;
         }
-        let stray = Stray {
+        let stray = LostBlock {
             block,
             is_vouched_for,
         };
@@ -153,7 +156,7 @@ impl Strays {
         survey: &Survey,
         findings: &mut Vec<Finding>,
     ) {
-        let all: Vec<(&Tag, &Stray)> = self.by_tag.iter().collect();
+        let all: Vec<(&Tag, &LostBlock)> = self.by_tag.iter().collect();
         for strays in all.chunk_by(|a, b| a.0.owner.inode == b.0.owner.inode) {
             let inode = strays[0].0.owner.inode;
             let cell = survey.inodes.get(inode);

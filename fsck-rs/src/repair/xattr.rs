@@ -1,12 +1,11 @@
 //! Keeps the sound entries of a damaged list of attributes.
 
 use rext3_format::xattr::{self, BlockHeader, RawEntry};
-use rext3_format::{BlockNr, FileBlock, Owner, Tag};
+use rext3_format::{BlockNr, FileBlock, Owner, Tag, to_u16};
 
 use super::Repairer;
-use crate::rules::attributes::{Home, check_block, sound_entries};
-use crate::rules::block::Role;
-use crate::rules::seal;
+use crate::rules::xattr::{Home, check_block, sound_entries};
+use crate::volume::{Role, csum};
 
 /// Rewrites `area` with its sound entries alone, and returns their hashes.
 pub(super) fn repack(area: &mut [u8], home: Home) -> Vec<u32> {
@@ -27,7 +26,7 @@ pub(super) fn repack(area: &mut [u8], home: Home) -> Vec<u32> {
         RawEntry(&mut area[next_entry..]).set_value_offset(if value.is_empty() {
             0
         } else {
-            next_value as u16
+            to_u16(next_value as u64)
         });
         next_entry += header.len();
         hashes.push(entry.raw.hash());
@@ -37,12 +36,12 @@ pub(super) fn repack(area: &mut [u8], home: Home) -> Vec<u32> {
 
 impl Repairer<'_, '_> {
     /// Mends the attribute block that `owner` points to, or finds the one that it should point to.
-    pub(super) fn mend_attribute_block(&mut self, owner: Owner, stored: BlockNr) -> BlockNr {
+    pub(super) fn fix_xattr_block(&mut self, owner: Owner, stored: BlockNr) -> BlockNr {
         let (volume, survey) = (&*self.volume, &self.case.survey);
-        let Some(tag) = Role::Attribute.tag(owner, FileBlock(0)) else {
+        let Some(tag) = Role::Xattr.tag(owner, FileBlock(0)) else {
             return stored;
         };
-        let stray = self.case.strays(volume).get(tag);
+        let stray = self.case.lost_blocks(volume).get(tag);
         let candidates = [Some(stored), stray].into_iter().flatten();
         for block in candidates.filter(|block| {
             *block != BlockNr::NONE
@@ -50,9 +49,9 @@ impl Repairer<'_, '_> {
                 && !volume.fixed.contains(block.0)
         }) {
             let mut bytes = volume.read_block(block);
-            seal::check_block(volume, block, &mut bytes);
+            csum::check_block(volume, block, &mut bytes);
             let is_own = match Tag::read(&bytes) {
-                _ if !volume.is_rext3() => true,
+                _ if !volume.geometry.has_tags() => true,
                 Some(found) => found == tag,
                 None => stray.is_none() && survey.is_unaccounted(block),
             };
@@ -68,7 +67,7 @@ impl Repairer<'_, '_> {
                 BlockHeader(&mut *body).set_blocks(1);
                 BlockHeader(&mut *body).set_hash(xattr::block_hash(hashes.into_iter()));
             }
-            if volume.is_rext3() {
+            if volume.geometry.has_tags() {
                 BlockHeader(body).set_references(1);
             }
             volume.write_tagged(block, tag, &mut bytes);

@@ -3,18 +3,19 @@
 use std::hash::BuildHasher;
 
 use rext3_format::block_map::{DIRECT_POINTERS, ROOT_POINTERS, Subtree};
-use rext3_format::{BlockNr, BlockRange, FileBlock, FileType, InodeNr};
+use rext3_format::{BlockNr, BlockRange, FileBlock, FileType, InodeNr, to_u32};
 
-use super::{Ledger, Want};
+use super::{BlockRef, CrossCheck};
 use crate::bitset::{self, bits, one};
 use crate::finding::Finding;
-use crate::rules::block::{Content, Digest, Role};
+use crate::rules::block::{CheckedBlock, Content};
 use crate::rules::file::OpenFile;
-use crate::rules::seal::Seal;
-use crate::rules::survey::{AttributeBlock, DirectoryBlock, Edge};
-use crate::rules::{attributes, directory};
+use crate::rules::survey::{DirectoryBlock, Edge, XattrBlock};
+use crate::rules::{directory, xattr};
+use crate::volume::Role;
+use crate::volume::csum::Csum;
 
-impl Ledger<'_> {
+impl CrossCheck<'_> {
     /// Follows the pointers in an inode, taking direct ones to consecutive blocks together.
     #[inline]
     pub(super) fn follow_root(
@@ -44,7 +45,7 @@ impl Ledger<'_> {
                 } else {
                     geometry.map_shape().root(slot)
                 };
-                self.follow(file, place, subtree, start, count as u32);
+                self.follow(file, place, subtree, start, to_u32(count as u64));
             }
             slot += count;
         }
@@ -83,7 +84,7 @@ impl Ledger<'_> {
                 self.claim(file, one(block), false);
                 file.faults();
             } else {
-                self.want(file, place, role, first, block);
+                self.ask_for(file, place, role, first, block);
             }
         }
     }
@@ -98,17 +99,17 @@ impl Ledger<'_> {
         }
     }
 
-    pub(super) fn follow_attributes(&mut self, file: &mut OpenFile, place: u32, block: BlockNr) {
-        if let Some(known) = self.survey.attribute_blocks.get(&block) {
-            self.accept_attributes(file, block, known.summary);
+    pub(super) fn follow_xattrs(&mut self, file: &mut OpenFile, place: u32, block: BlockNr) {
+        if let Some(known) = self.survey.xattr_blocks.get(&block) {
+            self.accept_xattrs(file, block, known.summary);
         } else if self.volume.may_hold_metadata(block) && !self.volume.fixed.contains(block.0) {
-            self.want(file, place, Role::Attribute, FileBlock(0), block);
+            self.ask_for(file, place, Role::Xattr, FileBlock(0), block);
         } else {
-            file.faults().attribute_block = Some(block);
+            file.faults().xattr_block = Some(block);
         }
     }
 
-    pub(super) fn want(
+    pub(super) fn ask_for(
         &mut self,
         file: &mut OpenFile,
         place: u32,
@@ -116,49 +117,49 @@ impl Ledger<'_> {
         first: FileBlock,
         block: BlockNr,
     ) {
-        let is_fertile =
+        let has_children =
             matches!(role, Role::Indirect(level) if Role::of(file.file_type, level - 1).is_some());
         file.pending += 1;
-        self.wanted.push(Want {
+        self.pending.push(BlockRef {
             block,
             role,
             file: place,
             first,
-            is_fertile,
+            has_children,
         });
     }
 
-    /// Whether `digest`, made from a block's tag alone, is what `want` is waiting for.
-    pub(crate) fn fits(&self, want: &Want, digest: &Digest) -> bool {
-        let owner = self.files[want.file as usize]
+    /// Whether `checked`, made from a block's tag alone, is what `wanted` is waiting for.
+    pub(crate) fn fits(&self, wanted: &BlockRef, checked: &CheckedBlock) -> bool {
+        let owner = self.files[wanted.file as usize]
             .as_ref()
             .map(|file| file.owner);
-        digest.tag.is_some()
-            && digest.tag == owner.and_then(|owner| want.role.tag(owner, want.first))
+        checked.tag.is_some()
+            && checked.tag == owner.and_then(|owner| wanted.role.tag(owner, wanted.first))
     }
 
-    /// Meets `want` with the bytes of its block.
-    pub(crate) fn accept_bytes(&mut self, want: Want, bytes: &[u8]) {
-        let digest = if self.volume.is_rext3() && want.role != Role::JournalSuperblock {
-            Digest::of_tagged(self.volume, want.block, &mut bytes.to_vec())
+    /// Meets `wanted` with the bytes of its block.
+    pub(crate) fn accept_bytes(&mut self, wanted: BlockRef, bytes: &[u8]) {
+        let checked = if self.volume.geometry.has_tags() && wanted.role != Role::JournalSuperblock {
+            CheckedBlock::of_tagged(self.volume, wanted.block, bytes)
         } else {
-            let inode = self.files[want.file as usize]
+            let inode = self.files[wanted.file as usize]
                 .as_ref()
                 .map_or(InodeNr::NONE, |file| file.owner.inode);
-            Digest::of_untagged(self.volume, want.role, inode, want.first, bytes)
+            CheckedBlock::of_untagged(self.volume, wanted.role, inode, wanted.first, bytes)
         };
-        self.accept(want, &digest);
+        self.accept(wanted, &checked);
     }
 
-    /// Meets `want` with the digest of its block.
-    pub(crate) fn accept(&mut self, want: Want, digest: &Digest) {
-        let is_its_own = !self.volume.is_rext3()
-            || want.role == Role::JournalSuperblock
-            || self.fits(&want, digest);
-        let Some(mut file) = self.files[want.file as usize].take() else {
+    /// Meets `wanted` with what the rules made of its block.
+    pub(crate) fn accept(&mut self, wanted: BlockRef, checked: &CheckedBlock) {
+        let is_its_own = !self.volume.geometry.has_tags()
+            || wanted.role == Role::JournalSuperblock
+            || self.fits(&wanted, checked);
+        let Some(mut file) = self.files[wanted.file as usize].take() else {
             return;
         };
-        let (inode, block) = (file.owner.inode, want.block);
+        let (inode, block) = (file.owner.inode, wanted.block);
         if self.volume.is_unreadable(block) {
             self.survey.findings.push(Finding::Unreadable {
                 block,
@@ -166,50 +167,50 @@ impl Ledger<'_> {
                 table: None,
             });
         }
-        if is_its_own && digest.seal != Seal::Intact {
+        if is_its_own && checked.csum != Csum::Valid {
             self.survey.findings.push(Finding::BlockChecksum {
                 inode,
                 block,
-                is_one_bit: digest.seal == Seal::Corrected,
+                is_one_bit: checked.csum == Csum::Corrected,
             });
         }
         self.accept_content(
             &mut file,
-            want,
+            wanted,
             if is_its_own {
-                &digest.content
+                &checked.content
             } else {
                 &Content::Nonsense
             },
         );
         file.pending -= 1;
         if file.pending == 0 {
-            self.vacant.push(want.file);
+            self.vacant.push(wanted.file);
             file.close(self.volume, &mut self.survey);
         } else {
-            self.files[want.file as usize] = Some(file);
+            self.files[wanted.file as usize] = Some(file);
         }
     }
 
-    fn accept_content(&mut self, file: &mut OpenFile, want: Want, content: &Content) {
+    fn accept_content(&mut self, file: &mut OpenFile, wanted: BlockRef, content: &Content) {
         let (
             volume,
-            Want {
+            BlockRef {
                 block, role, first, ..
             },
-        ) = (self.volume, want);
+        ) = (self.volume, wanted);
         match content {
-            Content::Nonsense if role == Role::Attribute => {
-                return file.faults().attribute_block = Some(block);
+            Content::Nonsense if role == Role::Xattr => {
+                return file.faults().xattr_block = Some(block);
             }
             Content::Nonsense => return file.faults().foreign.add(first, block),
-            Content::Attributes(summary) => return self.accept_attributes(file, block, *summary),
+            Content::Xattrs(summary) => return self.accept_xattrs(file, block, *summary),
             Content::Bytes(bytes) => return self.survey.journal.superblock.clone_from(bytes),
             _ => {}
         }
 
-        self.claim(file, one(block), volume.is_rext3());
-        if !volume.is_rext3() && !self.may_follow(block, role, file.file_type) {
+        self.claim(file, one(block), volume.geometry.has_tags());
+        if !volume.geometry.has_tags() && !self.may_follow(block, role, file.file_type) {
             file.faults();
             return;
         }
@@ -221,14 +222,14 @@ impl Ledger<'_> {
                     let subtree = shape.child(Subtree { level, first }, run.slot.into());
                     self.follow(
                         file,
-                        want.file,
+                        wanted.file,
                         subtree,
                         run.start,
                         run.blocks().short_len(),
                     );
                 }
             }
-            (Content::Entries(summary), _) => self.accept_entries(file, want, summary),
+            (Content::Dirents(summary), _) => self.accept_dirents(file, wanted, summary),
             (Content::Text(len), _) => {
                 file.add_contents(first, 1);
                 let body_len = volume.geometry.body_len() as u64;
@@ -252,46 +253,43 @@ impl Ledger<'_> {
         is_first || self.followed_twice.insert((block, role, file_type))
     }
 
-    fn accept_attributes(
-        &mut self,
-        file: &mut OpenFile,
-        block: BlockNr,
-        summary: attributes::Summary,
-    ) {
+    fn accept_xattrs(&mut self, file: &mut OpenFile, block: BlockNr, summary: xattr::Summary) {
         file.overhead += 1;
-        self.require_attributes_feature();
-        if !summary.is_whole || (self.volume.is_rext3() && summary.references != 1) {
-            file.faults().attribute_block = Some(block);
+        self.require_xattrs_feature();
+        if !summary.is_whole || (self.volume.geometry.has_tags() && summary.references != 1) {
+            file.faults().xattr_block = Some(block);
         }
-        if self.volume.is_rext3() {
+        if self.volume.geometry.has_tags() {
             self.claim(file, one(block), true);
             return;
         }
-        let known = self
-            .survey
-            .attribute_blocks
+        let unseen = XattrBlock { summary, users: 0 };
+        self.survey
+            .xattr_blocks
             .entry(block)
-            .or_insert(AttributeBlock { summary, users: 0 });
-        known.users += 1;
-        if known.users == 1 {
-            Self::enter(&mut self.survey, one(block));
-        }
+            .or_insert(unseen)
+            .users += 1;
     }
 
-    fn accept_entries(&mut self, file: &mut OpenFile, want: Want, summary: &directory::Summary) {
+    fn accept_dirents(
+        &mut self,
+        file: &mut OpenFile,
+        wanted: BlockRef,
+        summary: &directory::Summary,
+    ) {
         let (survey, inode) = (&mut self.survey, file.owner.inode);
-        file.add_contents(want.first, 1);
+        file.add_contents(wanted.first, 1);
         let Some(directory) = &mut file.directory else {
             return;
         };
         survey.directory_blocks.push(DirectoryBlock {
-            address: want.block,
+            address: wanted.block,
             directory: inode,
         });
         if let Some(offset) = summary.broken_at {
             survey.findings.push(Finding::BrokenEntries {
                 inode,
-                at: want.first,
+                at: wanted.first,
                 offset,
             });
         }
@@ -299,7 +297,7 @@ impl Ledger<'_> {
             survey.odd_directories.insert(inode);
         }
         directory.has_bad_dots |= summary.has_bad_dots;
-        if want.first == FileBlock(0) {
+        if wanted.first == FileBlock(0) {
             directory.facts.dot_dot = summary.parent;
             survey.inodes.refer(inode);
         }
@@ -310,7 +308,7 @@ impl Ledger<'_> {
             survey.inodes.refer(parent);
         }
         if let Some(blocks) = &mut directory.index {
-            blocks.insert(want.first.0, summary.index.clone());
+            blocks.insert(wanted.first.0, summary.index.clone());
         }
         if inode == InodeNr::ROOT {
             let key = self.volume.name_keys.hash_one(directory::LOST_FOUND);

@@ -3,9 +3,9 @@
 use std::collections::HashMap;
 
 use rext3_format::dir::{self, Dirent};
-use rext3_format::{BlockRange, FileType, InodeNr};
+use rext3_format::{BlockRange, FileType, InodeNr, to_index};
 
-use crate::finding::{EntryRef, Finding, Target};
+use crate::finding::{DirentRef, Finding, Target};
 use crate::rules::directory::entry_type_code;
 use crate::rules::survey::Survey;
 use crate::volume::Volume;
@@ -26,7 +26,7 @@ pub(super) fn for_each(
         volume.read_each(
             BlockRange::at(run[0].address, run.len() as u64),
             |block, bytes| {
-                let directory = run[block.since(run[0].address) as usize].directory;
+                let directory = run[to_index(block.since(run[0].address))].directory;
                 let entries = dir::dirents(volume.geometry.body(bytes)).flatten();
                 entries
                     .filter(|entry| entry.is_used() && !entry.is_dot())
@@ -48,7 +48,7 @@ pub(super) fn check(volume: &Volume, survey: &Survey, findings: &mut Vec<Finding
         survey,
         |directory| read_all || is_odd(directory),
         |directory, found| {
-            let entry = || EntryRef {
+            let entry = || DirentRef {
                 directory,
                 name: found.name.to_vec(),
                 inode: found.inode,
@@ -84,7 +84,7 @@ pub(super) fn check(volume: &Volume, survey: &Survey, findings: &mut Vec<Finding
         // The name stays with a file that has no other, or else with the one that came first.
         inodes.sort_by_key(|inode| survey.inodes.balance(*inode) < 0);
         for inode in inodes.iter().copied().skip(1) {
-            let entry = EntryRef {
+            let entry = DirentRef {
                 directory,
                 name: name.clone(),
                 inode,

@@ -1,12 +1,13 @@
-//! The shadow inode map: what inodes say of themselves against what directories say of them.
+//! Link counts and types: what inodes say of themselves against what directories say of them.
 //!
 //! Either may be seen first, so a cell holds only the difference of the two link counts.
 
 use std::collections::HashMap;
 
-use rext3_format::{FileType, InodeNr};
+use rext3_format::{FileType, InodeNr, to_u32};
 
-const CHUNK: usize = 4096;
+/// Cells that are allocated together. Few, so that parts of a survey seldom have the same ones.
+const CHUNK: usize = 512;
 
 /// What is known of one inode.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -43,6 +44,17 @@ impl Cell {
         self.facts >> ENTRY_TYPE_SHIFT & TYPE_MASK
     }
 
+    #[inline]
+    fn note_entry_code(&mut self, code: u8) {
+        if (1..=TYPE_MASK).contains(&code) {
+            match self.entry_code() {
+                0 => self.facts |= code << ENTRY_TYPE_SHIFT,
+                known if known != code => self.facts |= MIXED,
+                _ => {}
+            }
+        }
+    }
+
     /// Whether some entry names it although it is not in use, or gives it another type.
     pub(crate) fn is_misnamed(self) -> bool {
         let own = self.facts & TYPE_MASK;
@@ -55,13 +67,17 @@ impl Cell {
     }
 }
 
+fn inode_at(chunk: usize, slot: usize) -> InodeNr {
+    InodeNr(to_u32((chunk * CHUNK + slot) as u64))
+}
+
 #[derive(Debug, Default)]
-pub(crate) struct InodeMap {
+pub(crate) struct LinkCounts {
     chunks: Vec<Option<Box<[Cell; CHUNK]>>>,
     overflow: HashMap<InodeNr, i64>,
 }
 
-impl InodeMap {
+impl LinkCounts {
     #[inline]
     pub(crate) fn get(&self, inode: InodeNr) -> Cell {
         let chunk = self
@@ -104,11 +120,31 @@ impl InodeMap {
     pub(super) fn name(&mut self, inode: InodeNr, type_code: u8) {
         let cell = self.add(inode, -1);
         cell.facts |= NAMED;
-        if (1..=TYPE_MASK).contains(&type_code) {
-            match cell.entry_code() {
-                0 => cell.facts |= type_code << ENTRY_TYPE_SHIFT,
-                known if known != type_code => cell.facts |= MIXED,
-                _ => {}
+        cell.note_entry_code(type_code);
+    }
+
+    /// Adds all that `other` has noted.
+    pub(super) fn merge(&mut self, other: Self) {
+        if self.chunks.len() < other.chunks.len() {
+            self.chunks.resize_with(other.chunks.len(), || None);
+        }
+        for (inode, links) in other.overflow {
+            *self.overflow.entry(inode).or_default() += links;
+        }
+        for (index, theirs) in other.chunks.into_iter().enumerate() {
+            let Some(theirs) = theirs else { continue };
+            if self.chunks[index].is_none() {
+                self.chunks[index] = Some(theirs);
+                continue;
+            }
+            for (slot, more) in theirs
+                .iter()
+                .enumerate()
+                .filter(|(_, cell)| **cell != Cell::default())
+            {
+                let cell = self.add(inode_at(index, slot), more.balance.into());
+                cell.facts |= more.facts & (TYPE_MASK | NAMED | MIXED);
+                cell.note_entry_code(more.entry_code());
             }
         }
     }
@@ -141,7 +177,7 @@ impl InodeMap {
             found.extend(
                 cells
                     .filter(|(_, cell)| !cell.is_settled())
-                    .map(|(slot, _)| InodeNr((index * CHUNK + slot) as u32)),
+                    .map(|(slot, _)| inode_at(index, slot)),
             );
         }
         found.sort_unstable();

@@ -1,0 +1,129 @@
+//! The cross-check: matches each pointer with the block that it leads to.
+//!
+//! It lists the blocks that it needs as [`BlockRef`]s, and takes them in any
+//! order. A file is forgotten as soon as its last block has come.
+
+mod pointers;
+mod tables;
+
+use foldhash::{HashMap, HashSet};
+
+use rext3_format::{BlockNr, BlockRange, FileBlock, FileType, to_u32};
+
+use super::file::OpenFile;
+use super::inode::Verdict;
+use super::spans::Division;
+use super::survey::{Claim, Survey};
+use crate::bitset::{self, BitSet, bits};
+use crate::volume::{Role, Volume};
+
+/// A block that an open file is waiting for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct BlockRef {
+    pub(crate) block: BlockNr,
+    pub(crate) role: Role,
+    /// The file's place among the open ones.
+    file: u32,
+    first: FileBlock,
+    /// Whether the block will lead to further blocks.
+    pub(crate) has_children: bool,
+}
+
+impl BlockRef {
+    /// What sorts before every reference to `block`.
+    pub(crate) fn lowest(block: BlockNr) -> Self {
+        Self {
+            block,
+            role: Role::Indirect(0),
+            file: 0,
+            first: FileBlock(0),
+            has_children: false,
+        }
+    }
+}
+
+pub(crate) struct CrossCheck<'a> {
+    volume: &'a Volume<'a>,
+    division: &'a Division,
+    pub(crate) survey: Survey,
+    /// The blocks that it has newly found a need for, for the caller to take.
+    pub(crate) pending: Vec<BlockRef>,
+    files: Vec<Option<OpenFile>>,
+    vacant: Vec<u32>,
+    /// Those of the last block of inodes, kept for their memory.
+    verdicts: Vec<Verdict>,
+    /// Blocks whose claimants are to be listed.
+    watch: Option<&'a BitSet>,
+    /// On a plain volume, the blocks that have been followed in each role.
+    followed: HashMap<(Role, FileType), BitSet>,
+    /// Those that have been followed a second time, and are not followed again.
+    followed_twice: HashSet<(BlockNr, Role, FileType)>,
+}
+
+impl<'a> CrossCheck<'a> {
+    /// A cross-check of whichever files it is given, which lists their claims to the blocks in `watch`.
+    pub(crate) fn new(
+        volume: &'a Volume<'a>,
+        division: &'a Division,
+        watch: Option<&'a BitSet>,
+    ) -> Self {
+        Self {
+            volume,
+            division,
+            survey: Survey::default(),
+            pending: Vec::new(),
+            files: Vec::new(),
+            vacant: Vec::new(),
+            verdicts: Vec::new(),
+            watch,
+            followed: HashMap::default(),
+            followed_twice: HashSet::default(),
+        }
+    }
+
+    /// Reads the pending blocks one at a time, and those that they lead to, until there are none.
+    pub(crate) fn read_pending(&mut self) -> u64 {
+        let mut count = 0;
+        while let Some(wanted) = self.pending.pop() {
+            self.accept_bytes(wanted, &self.volume.read_block(wanted.block));
+            count += 1;
+        }
+        count
+    }
+
+    /// The place that the next file to wait will have.
+    fn next_place(&self) -> u32 {
+        self.vacant
+            .last()
+            .copied()
+            .unwrap_or(to_u32(self.files.len() as u64))
+    }
+
+    /// Closes a new `file`, or keeps it at [`Self::next_place`] if it waits for blocks.
+    #[inline]
+    fn close_or_keep(&mut self, file: OpenFile) {
+        if file.pending == 0 {
+            file.close(self.volume, &mut self.survey);
+        } else if let Some(place) = self.vacant.pop() {
+            self.files[place as usize] = Some(file);
+        } else {
+            self.files.push(Some(file));
+        }
+    }
+
+    /// Enters `blocks` as in use by `file`.
+    #[inline]
+    fn claim(&mut self, file: &OpenFile, blocks: BlockRange, is_proven: bool) {
+        let survey = &mut self.survey;
+        survey.snapshots.note(blocks, file.span);
+        if let Some(watch) = self.watch {
+            let claim = |run| Claim {
+                inode: file.owner.inode,
+                blocks: bitset::blocks(run),
+                is_proven,
+            };
+            survey.watched.extend(watch.runs(bits(blocks)).map(claim));
+        }
+        survey.claim(blocks);
+    }
+}
