@@ -33,7 +33,7 @@ struct Rext3Module {
 impl kernel::Module for Rext3Module {
     fn init(module: &'static ThisModule) -> Result<Self> {
         Ok(Self {
-            _registration: sys::Registration::new::<fs::Mount>(module)?,
+            _registration: sys::Registration::new::<fs::SbInfo>(module)?,
         })
     }
 }

@@ -11,9 +11,9 @@ use kernel::prelude::*;
 use rext3_format::{FileBlock, Flavour, Geometry};
 use rext3_volume::{self as volume, credits, Extent, Store};
 
+use super::error::Outcome;
 use super::metadata::{failed, Txn};
-use super::superblock::Outcome;
-use super::{Inode, Locked, Mount};
+use super::{Inode, Locked, SbInfo};
 use crate::sys::{Folio, LockedFolio, Mapping, Source, MAX_FOLIO_SIZE, PAGE_SIZE};
 
 /// The first of the blocks that `bytes` touch, and how many there are.
@@ -31,11 +31,11 @@ fn bytes_of(geometry: &Geometry, first: FileBlock, count: u32) -> Range<u64> {
 pub(super) fn map(inode: &Inode, bytes: Range<u64>) -> Result<Mapping> {
     // The disk never got the new indirect blocks, the cache may have dropped them, and without
     // tags nothing would show that what lies there is another file's.
-    if inode.driver().geometry().flavour() == Flavour::Plain && inode.map_may_be_lost() {
+    if inode.superblock().geometry().flavour() == Flavour::Plain && inode.map_may_be_lost() {
         return Err(EIO);
     }
     inode
-        .driver()
+        .superblock()
         .read(|metadata| Ok(locate(metadata, inode, bytes)?))
 }
 
@@ -69,13 +69,13 @@ fn allocate(txn: &Txn<'_>, inode: &Inode, bytes: Range<u64>) -> volume::Result<u
 
 /// Has the commit wait for `bytes`, unless the mount has `data=writeback`.
 fn order(txn: &Txn<'_>, inode: &Inode, bytes: Range<u64>) -> volume::Result {
-    if inode.driver().settings.is_ordered() {
+    if inode.superblock().settings.is_ordered() {
         txn.handle.order_data(inode, bytes).map_err(failed)?;
     }
     Ok(())
 }
 
-pub(super) fn write(inode: &Locked, source: &mut Source<'_, Mount>) -> Result {
+pub(super) fn write(inode: &Locked, source: &mut Source<'_, SbInfo>) -> Result {
     let (start, size) = (source.position(), inode.i_size());
     let end = start.saturating_add(source.remaining());
     if start < size {
@@ -92,9 +92,11 @@ pub(super) fn write(inode: &Locked, source: &mut Source<'_, Mount>) -> Result {
     let mut _read = None;
     loop {
         source.prepare(end.saturating_sub(start))?;
+        let folio = inode.grab_folio(start..end)?;
+        let attempt = |txn: &Txn<'_>| extend(txn, inode, source, &folio, end);
         if inode
-            .driver()
-            .change_with_space(credits::ALLOCATE, |txn| extend(txn, inode, source, end))?
+            .superblock()
+            .change_with_space(credits::ALLOCATE, attempt)?
         {
             break;
         }
@@ -107,39 +109,34 @@ pub(super) fn write(inode: &Locked, source: &mut Source<'_, Mount>) -> Result {
 }
 
 /// Writes into one folio, where the file has a hole or ends. Returns `false`, having done nothing,
-/// if the folio must be read first.
+/// if the folio must be read first, or has left the cache.
 ///
 /// The bytes are copied before blocks are taken, so a short copy never leaves blocks to give back.
 fn extend(
     txn: &Txn<'_>,
     inode: &Locked,
-    source: &mut Source<'_, Mount>,
+    source: &mut Source<'_, SbInfo>,
+    folio: &Folio<'_>,
     end: u64,
 ) -> Outcome<bool> {
     let start = source.position();
-    let folio = inode.lock_folio_for_write(start..end)?;
-    let is_fresh = folio.is_blank() && folio.bytes().start >= inode.i_size();
-    if !is_fresh && !folio.is_up_to_date() {
+    let Some(folio) = folio.lock_for_write() else {
         return Ok(false);
-    }
+    };
     // Stop where a hole does, so that bytes which get no storage can be made zeros again. Whole
     // blocks past the end of the file are zeros in any case.
     let mut end = end.min(folio.bytes().end);
     if start < inode.i_size() || start.trailing_zeros() < txn.geometry().block_shift() {
         end = end.min(locate(txn, inode, start..end)?.bytes.end);
     }
-    source.copy_into(&folio, end, |copied_end| -> volume::Result<u64> {
+    source.copy_into(folio, end, |folio, copied_end| -> volume::Result<u64> {
         let stored_end = if copied_end > start {
             allocate(txn, inode, start..copied_end)
         } else {
             Ok(start)
         };
         let kept_end = stored_end.map_or(start, |stored_end| stored_end.min(copied_end));
-        if is_fresh {
-            folio.initialise_around(start..kept_end);
-        } else {
-            folio.zero(kept_end..copied_end);
-        }
+        folio.zero(kept_end..copied_end);
         if stored_end? > start {
             folio.mark_dirty();
             // Under the folio's lock: writeback skips whatever lies past the size.
@@ -166,8 +163,8 @@ pub(super) fn clear(inode: &Locked, bytes: Range<u64>) -> Result {
     let mut is_cleared = bytes.is_empty();
     while !is_cleared {
         let folio = inode.read_folio(bytes.start)?;
-        is_cleared = inode.driver().change(credits::NOTHING, |txn| {
-            let Some(folio) = folio.lock(inode) else {
+        is_cleared = inode.superblock().change(credits::NOTHING, |txn| {
+            let Some(folio) = folio.lock() else {
                 return Ok(false);
             };
             folio.wait_until_stable();
@@ -185,31 +182,31 @@ pub(super) fn clear(inode: &Locked, bytes: Range<u64>) -> Result {
 
 /// Fills the holes of the page at `start`, a run at a time: a handle must start before a folio is locked.
 /// This relies on `finish_fault` making only that page writable, and not all of its folio.
-pub(super) fn page_mkwrite(
-    inode: &Inode,
-    folio: &Folio,
+pub(super) fn page_mkwrite<'a>(
+    inode: &'a Inode,
+    folio: &Folio<'a>,
     start: u64,
-) -> Result<Option<LockedFolio>> {
-    let mount = inode.driver();
-    mount.check_takes_writes()?;
+) -> Result<Option<LockedFolio<'a>>> {
+    let sb = inode.superblock();
+    sb.check_takes_writes()?;
     inode.check_mutable()?;
     let lock = || {
         folio
-            .lock(inode)
+            .lock()
             .filter(|locked| locked.bytes().contains(&start) && start < inode.i_size())
     };
     loop {
         let Some(locked) = lock() else {
             return Ok(None);
         };
-        if mount
+        if sb
             .read(|metadata| Ok(first_hole(metadata, inode, start)?))?
             .is_none()
         {
             return Ok(Some(locked));
         }
         drop(locked);
-        mount.change_with_space(credits::ALLOCATE, |txn| {
+        sb.change_with_space(credits::ALLOCATE, |txn| {
             if let Some(locked) = lock() {
                 if let Some(hole) = first_hole(txn, inode, start)? {
                     // First, so that a direct read that sees the new blocks finds it to flush.

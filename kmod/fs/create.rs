@@ -5,8 +5,8 @@ use rext3_format::{DeviceNr, FileBlock, FileType, InodeFlags, InodeTime};
 use rext3_volume::credits::{self, Credits};
 use rext3_volume::{self as volume, inodes, File, Progress};
 
-use super::metadata::Txn;
-use super::superblock::{Failure, Outcome};
+use super::error::{Failure, Outcome};
+use super::metadata::{failed, Txn};
 use super::{fileattr, xattr, Inode, Locked, NewInode};
 use crate::sys::{errno, task, Creator, InheritedXattr, NewFile};
 
@@ -22,17 +22,17 @@ pub(super) const UNNAMED: Credits = credits::CREATE
     .and(UNDO);
 
 /// A file that is about to be made.
-pub(super) struct Draft<'a> {
+pub(super) struct Draft<'a, 'n> {
     dir: &'a Inode,
-    new: NewFile<'a>,
+    new: NewFile<'n>,
     xattrs: KVec<InheritedXattr>,
-    pub(super) inode: NewInode,
+    pub(super) inode: NewInode<'a>,
 }
 
-impl<'a> Draft<'a> {
+impl<'a, 'n> Draft<'a, 'n> {
     /// Does all that needs memory. No handle may be open.
-    pub(super) fn new(dir: &'a Inode, creator: &Creator<'_>, new: NewFile<'a>) -> Result<Self> {
-        if matches!(new, NewFile::Symlink(target) if target.len() > dir.driver().geometry().max_symlink_len())
+    pub(super) fn new(dir: &'a Inode, creator: &Creator<'_>, new: NewFile<'n>) -> Result<Self> {
+        if matches!(new, NewFile::Symlink(target) if target.len() > dir.superblock().geometry().max_symlink_len())
         {
             return Err(errno::name_too_long());
         }
@@ -82,7 +82,7 @@ impl<'a> Draft<'a> {
         let inode = &mut self.inode;
         inode.set_links(links);
         inode.set_flags(flags);
-        inode.identify(file.owner(), device);
+        inode.identify(file.owner(), device).map_err(failed)?;
         inode.attach(file, txn.handle.tid());
         let created = inode.stat().changed;
         Ok(inode.save_with(txn, |stored| {
@@ -103,21 +103,21 @@ impl<'a> Draft<'a> {
         let mut xattrs = self
             .xattrs
             .iter()
-            .filter(|_| self.dir.driver().allows_xattrs);
+            .filter(|_| self.dir.superblock().allows_xattrs);
         xattrs.try_for_each(|xattr| file.set_xattr(txn, xattr.name(), Some(&xattr.value)))
     }
 }
 
-pub(super) fn create(
-    dir: &Locked,
+pub(super) fn create<'a>(
+    dir: &'a Locked,
     name: &[u8],
     creator: &Creator<'_>,
     new: NewFile<'_>,
-) -> Result<NewInode> {
+) -> Result<NewInode<'a>> {
     let is_directory = matches!(new, NewFile::Directory);
     let mut draft = Draft::new(dir, creator, new)?;
     let made = dir
-        .driver()
+        .superblock()
         .change_with_space(UNNAMED.and(credits::ADD_DIRENT), |txn| {
             draft.make(txn, if is_directory { 2 } else { 1 }, |file| {
                 Ok(dir.change_dirents(txn, |entries| {
@@ -135,11 +135,11 @@ pub(super) fn create(
 }
 
 /// Makes a regular file with no name, for `O_TMPFILE`.
-pub(super) fn tmpfile(dir: &Inode, creator: &Creator<'_>) -> Result<NewInode> {
-    let mount = dir.driver();
+pub(super) fn tmpfile<'a>(dir: &'a Inode, creator: &Creator<'_>) -> Result<NewInode<'a>> {
+    let sb = dir.superblock();
     let mut draft = Draft::new(dir, creator, NewFile::Regular)?;
-    let made = mount.change_with_space(UNNAMED.and(credits::ORPHAN), |txn| {
-        draft.make(txn, 0, |file| mount.orphans.add(txn, file.number()))
+    let made = sb.change_with_space(UNNAMED.and(credits::ORPHAN), |txn| {
+        draft.make(txn, 0, |file| sb.orphans.add(txn, file.number()))
     });
     made.map_err(xattr::too_big_is_full)?;
     Ok(draft.inode)

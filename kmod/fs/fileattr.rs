@@ -16,7 +16,7 @@ const SETTABLE: InodeFlags = INHERITED
     .with(InodeFlags::APPEND);
 
 pub(super) fn details(inode: &Inode) -> Result<Details> {
-    inode.driver().read(|metadata| {
+    inode.superblock().read(|metadata| {
         Ok(inodes::read(metadata, inode.number(), |stored| Details {
             flags: stored.flags(),
             created: Some(stored.time(InodeTime::Created))
@@ -37,7 +37,7 @@ pub(super) fn set(inode: &Locked, wanted: InodeFlags) -> Result {
         return Err(errno::not_supported());
     }
     let wanted = InodeFlags(wanted.0 & settable.0);
-    inode.driver().change(credits::UPDATE_INODE, |txn| {
+    inode.superblock().change(credits::UPDATE_INODE, |txn| {
         let update = || -> volume::Result {
             inodes::update(txn, inode.number(), |stored| {
                 stored.set_flags(stored.flags().without(settable).with(wanted))

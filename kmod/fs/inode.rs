@@ -37,16 +37,16 @@ impl InodeInfo {
 }
 
 /// The inode `number`, from the cache or the disk.
-pub(super) fn iget(superblock: &SuperBlock, number: InodeNr) -> Result<InodeRef> {
-    match superblock.inode(number)? {
+pub(super) fn iget(sb: &SuperBlock, number: InodeNr) -> Result<InodeRef<'_>> {
+    match sb.inode(number)? {
         Cached::Ready(inode) => Ok(inode),
         Cached::Blank(inode) => fill(inode),
     }
 }
 
-fn fill(mut inode: NewInode) -> Result<InodeRef> {
-    let (mount, number) = (inode.driver(), inode.number());
-    let (file, (attributes, flags, device)) = mount.read(|metadata| {
+fn fill(mut inode: NewInode<'_>) -> Result<InodeRef<'_>> {
+    let (sb, number) = (inode.superblock(), inode.number());
+    let (file, (attributes, flags, device)) = sb.read(|metadata| {
         Ok(File::open_with(metadata, number, |stored| {
             let attributes = Stat {
                 mode: stored.mode(),
@@ -62,21 +62,20 @@ fn fill(mut inode: NewInode) -> Result<InodeRef> {
         })?)
     })?;
     // It may have left the cache with changes that are still not committed.
-    let changed_in = mount.journal.newest();
-    inode.set_stat(&attributes);
+    let changed_in = sb.journal().newest();
+    inode.set_stat(&attributes)?;
     inode.set_flags(flags);
-    inode.identify(file.owner(), device);
+    inode.identify(file.owner(), device)?;
     inode.attach(file, changed_in);
-    Ok(inode.finish())
+    inode.finish()
 }
 
 /// The file `owner`, if it still exists. Its slot may hold anything, and that is no damage.
-pub(super) fn find_by_handle(superblock: &SuperBlock, owner: Owner) -> Result<Option<InodeRef>> {
-    let mount = superblock.driver();
-    if !mount.geometry().is_nameable(owner.inode) {
+pub(super) fn find_by_handle(sb: &SuperBlock, owner: Owner) -> Result<Option<InodeRef<'_>>> {
+    if !sb.geometry().is_nameable(owner.inode) {
         return Ok(None);
     }
-    let is_stored = |metadata: &Metadata| {
+    let is_stored = |metadata: &Metadata<'_>| {
         let found = inodes::read(metadata, owner.inode, |stored| {
             stored.generation() == owner.generation && stored.links_count() > 0
         });
@@ -86,13 +85,13 @@ pub(super) fn find_by_handle(superblock: &SuperBlock, owner: Owner) -> Result<Op
         }
     };
     // The blank inode keeps the file from being deleted between the look and the load.
-    let inode = match superblock.inode(owner.inode)? {
+    let inode = match sb.inode(owner.inode)? {
         Cached::Ready(inode) => inode,
-        Cached::Blank(inode) if mount.read(is_stored)? => fill(inode)?,
+        Cached::Blank(inode) if sb.read(is_stored)? => fill(inode)?,
         Cached::Blank(_) => return Ok(None),
     };
     // One that is unlinked lives as long as it is open.
-    let is_live = inode.links() > 0 || mount.orphans.contains(owner.inode);
+    let is_live = inode.links() > 0 || sb.orphans.contains(owner.inode);
     Ok((is_live && inode.with_file(|file| Ok(file.owner())) == Ok(owner)).then_some(inode))
 }
 
@@ -121,9 +120,9 @@ impl Inode {
     /// Does [`Self::with_file`] outside any transaction.
     pub(super) fn inspect<T>(
         &self,
-        look: impl FnOnce(&Metadata, &File) -> volume::Result<T>,
+        look: impl FnOnce(&Metadata<'_>, &File) -> volume::Result<T>,
     ) -> Result<T> {
-        self.driver()
+        self.superblock()
             .read(|metadata| Ok(self.with_file(|file| look(metadata, file))?))
     }
 
@@ -147,7 +146,7 @@ impl Inode {
 
     /// Whether the journal was aborted with a change to the map running or committing.
     pub(super) fn map_may_be_lost(&self) -> bool {
-        let (journal, info) = (&self.driver().journal, self.info());
+        let (journal, info) = (self.superblock().journal(), self.info());
         journal.is_aborted()
             && info.has_changed_map.load(Relaxed)
             && journal
@@ -199,7 +198,7 @@ impl Inode {
     pub(super) fn mark_dirty(&self) {
         // Only times are lost if it fails, which is no reason to stop the volume.
         let _ = self
-            .driver()
+            .superblock()
             .change(credits::UPDATE_INODE, |txn| Ok(self.store(txn, |_| ())?));
     }
 
@@ -210,7 +209,8 @@ impl Inode {
         } else {
             &info.changed_in
         };
-        self.driver().make_durable(Tid(changed_in.load(Relaxed)))
+        self.superblock()
+            .make_durable(Tid(changed_in.load(Relaxed)))
     }
 
     fn note_data_change(&self, Tid(tid): Tid) {

@@ -6,26 +6,26 @@ use kernel::prelude::*;
 use rext3_format::{BlockNr, BlockRange};
 use rext3_volume::{blocks, credits, superblock};
 
-use super::Mount;
+use super::SuperBlock;
 use crate::sys::{errno, task};
 
-pub(super) fn label(mount: &Mount) -> Result<[u8; 16]> {
-    mount.read(|metadata| Ok(superblock::read(metadata, |superblock| superblock.label())?))
+pub(super) fn label(sb: &SuperBlock) -> Result<[u8; 16]> {
+    sb.read(|metadata| Ok(superblock::read(metadata, |superblock| superblock.label())?))
 }
 
-pub(super) fn set_label(mount: &Mount, label: [u8; 16]) -> Result {
-    mount.change(credits::UPDATE_SUPERBLOCK, |txn| {
+pub(super) fn set_label(sb: &SuperBlock, label: [u8; 16]) -> Result {
+    sb.change(credits::UPDATE_SUPERBLOCK, |txn| {
         Ok(superblock::update(txn, |superblock| {
             superblock.set_label(label)
         })?)
     })?;
     // blkid does not read the journal.
-    mount.journal.empty_then(|| Ok(()))
+    sb.journal().empty_then(|| Ok(()))
 }
 
 /// Discards the free runs of at least `least` bytes that lie in `bytes`. Returns how many bytes.
-pub(super) fn trim(mount: &Mount, bytes: Range<u64>, least: u64) -> Result<u64> {
-    let (geometry, device) = (mount.geometry(), &mount.metadata.device);
+pub(super) fn trim(sb: &SuperBlock, bytes: Range<u64>, least: u64) -> Result<u64> {
+    let (geometry, device) = (sb.geometry(), sb.device());
     let block_size = u64::from(geometry.block_size());
     let granule = device.discard_granule().ok_or_else(errno::not_supported)?;
     let least = u32::try_from(least.max(granule.into()).div_ceil(block_size)).unwrap_or(u32::MAX);
@@ -48,7 +48,7 @@ pub(super) fn trim(mount: &Mount, bytes: Range<u64>, least: u64) -> Result<u64> 
             return Err(EINTR);
         }
         let mut result = Ok(());
-        rest.start = mount.change(credits::NOTHING, |txn| {
+        rest.start = sb.change(credits::NOTHING, |txn| {
             Ok(blocks::with_free_run(txn, rest, least, |run| {
                 result = device.discard(run);
                 discarded = discarded.saturating_add(run.len());

@@ -9,28 +9,21 @@ use kernel::sync::{new_mutex, Mutex};
 use rext3_format::{bitmap, to_usize, BlockNr, BlockRange, Flavour, GroupNr, Superblock};
 use rext3_volume::{self as volume, Corruption, GroupState, Kind, Store, Transaction, Volume};
 
-use crate::sys::{task, Access, Buffer, Device, Handle, JournalRun, Tid};
+use crate::sys::{task, Access, Buffer, Device, Handle, Tid};
 
-/// A volume's metadata blocks.
-pub(super) struct Metadata {
-    pub(super) device: Device,
+/// What a mount keeps in memory of its volume and of each group.
+pub(super) struct VolumeState {
     volume: Volume,
     groups: KVVec<GroupState>,
     group_locks: KVVec<Pin<KBox<Mutex<()>>>>,
-    /// Where the journal lies, in ascending order.
-    journal_blocks: KVVec<BlockRange>,
     /// The user and the group that may use the reserved blocks.
     privileged: (u32, u32),
     last_freeing: AtomicU32,
 }
 
-impl Metadata {
-    /// The caller has checked that `volume` fits on `device`, which bounds the number of groups.
-    pub(super) fn new(
-        device: Device,
-        volume: Volume,
-        superblock: &Superblock<&[u8]>,
-    ) -> Result<Self> {
+impl VolumeState {
+    /// The caller has checked that `volume` fits on its device, which bounds the number of groups.
+    pub(super) fn new(volume: Volume, superblock: &Superblock<&[u8]>) -> Result<Self> {
         let count = to_usize(volume.geometry().group_count());
         let mut groups = KVVec::with_capacity(count, GFP_KERNEL | __GFP_NOWARN)?;
         let mut group_locks = KVVec::with_capacity(count, GFP_KERNEL | __GFP_NOWARN)?;
@@ -47,33 +40,40 @@ impl Metadata {
             superblock.reserved_gid().into(),
         );
         Ok(Self {
-            device,
             volume,
             groups,
             group_locks,
-            journal_blocks: KVVec::new(),
             privileged,
             last_freeing: AtomicU32::new(0),
         })
     }
 
-    /// Keeps every file off the journal, whose buffers JBD2 uses in its own way. Returns whether
-    /// its runs are apart from each other.
-    pub(super) fn protect_journal(&mut self, runs: &[JournalRun]) -> Result<bool> {
-        for run in runs {
-            self.journal_blocks.push(run.blocks, GFP_KERNEL)?;
+    pub(super) fn volume(&self) -> &Volume {
+        &self.volume
+    }
+
+    /// The volume's metadata, as it lies on `device`.
+    pub(super) fn on<'a>(&'a self, device: &'a Device) -> Metadata<'a> {
+        Metadata {
+            device,
+            state: self,
         }
-        self.journal_blocks.sort_unstable();
-        Ok(self
-            .journal_blocks
-            .is_sorted_by(|one, next| one.end <= next.start))
     }
 
     /// The last transaction that freed a block. Once it has committed, no block is held.
     pub(super) fn last_freeing(&self) -> Tid {
         Tid(self.last_freeing.load(SeqCst))
     }
+}
 
+/// A volume's metadata blocks.
+#[derive(Clone, Copy)]
+pub(super) struct Metadata<'a> {
+    pub(super) device: &'a Device,
+    state: &'a VolumeState,
+}
+
+impl Metadata<'_> {
     /// Changes the superblock and makes it durable. The journal must be empty and idle.
     pub(super) fn write_superblock(
         &self,
@@ -91,28 +91,23 @@ impl Metadata {
         let neighbours = || volume::read_ahead(self, block, kind);
         let buffer = self.device.read_with(block, neighbours).map_err(failed)?;
         if kind != Kind::Records {
-            buffer.verify_once(|bytes| self.volume.verify(block, kind, bytes))?;
+            buffer.verify_once(|bytes| self.volume().verify(block, kind, bytes))?;
         }
         Ok(buffer)
     }
 }
 
-impl Store for Metadata {
+impl Store for Metadata<'_> {
     fn volume(&self) -> &Volume {
-        &self.volume
+        &self.state.volume
     }
 
     fn groups(&self) -> &[GroupState] {
-        &self.groups
+        &self.state.groups
     }
 
     fn is_protected(&self, run: BlockRange) -> bool {
-        let first = self
-            .journal_blocks
-            .partition_point(|blocks| blocks.end <= run.start);
-        self.journal_blocks
-            .get(first)
-            .is_some_and(|blocks| blocks.overlaps(run))
+        self.device.overlaps_journal(run)
     }
 
     fn read<R>(
@@ -127,14 +122,14 @@ impl Store for Metadata {
 
 /// Changes to the metadata that will commit together.
 pub(super) struct Txn<'a> {
-    metadata: &'a Metadata,
+    metadata: Metadata<'a>,
     pub(super) handle: Handle<'a>,
     has_changed: Cell<bool>,
     pub(super) can_wait_for_held: Cell<bool>,
 }
 
 impl<'a> Txn<'a> {
-    pub(super) fn new(metadata: &'a Metadata, handle: Handle<'a>) -> Self {
+    pub(super) fn new(metadata: Metadata<'a>, handle: Handle<'a>) -> Self {
         Self {
             metadata,
             handle,
@@ -193,7 +188,7 @@ impl Transaction for Txn<'_> {
         group: GroupNr,
         work: impl FnOnce() -> volume::Result<R>,
     ) -> volume::Result<R> {
-        let lock = self.metadata.group_locks.get(to_usize(group.0));
+        let lock = self.metadata.state.group_locks.get(to_usize(group.0));
         let _guard = lock.ok_or(Corruption::Descriptor(group))?.lock();
         work()
     }
@@ -219,15 +214,13 @@ impl Transaction for Txn<'_> {
     ) -> volume::Result<R> {
         self.has_changed.set(true);
         self.handle
-            .create(&self.metadata.device, block, self.access(kind), fill)
+            .create(block, self.access(kind), fill)
             .map_err(failed)
     }
 
     fn forget(&self, block: BlockNr) -> volume::Result {
         self.has_changed.set(true);
-        self.handle
-            .revoke(&self.metadata.device, block)
-            .map_err(failed)
+        self.handle.revoke(block).map_err(failed)
     }
 
     fn can_wait_for_held(&self) -> bool {
@@ -235,14 +228,14 @@ impl Transaction for Txn<'_> {
     }
 
     fn may_use_reserve(&self) -> bool {
-        let (uid, gid) = self.metadata.privileged;
+        let (uid, gid) = self.metadata.state.privileged;
         task::is_privileged(uid, gid)
     }
 
     /// The copy shows the last commit, so it lacks blocks taken by a commit that is under way.
     fn hold(&self, bitmap: BlockNr, bits: Range<u32>) -> volume::Result {
         let Tid(tid) = self.handle.tid();
-        self.metadata.last_freeing.store(tid, SeqCst);
+        self.metadata.state.last_freeing.store(tid, SeqCst);
         let buffer = self.metadata.device.read(bitmap).map_err(failed)?;
         let held = buffer.with_committed(|_, copy| copy.map(|copy| bitmap::fill(copy, bits, true)));
         held.ok_or(failed(EIO))

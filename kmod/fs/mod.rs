@@ -2,6 +2,7 @@
 
 mod contents;
 mod create;
+mod error;
 mod fileattr;
 mod inode;
 mod ioctl;
@@ -25,20 +26,20 @@ use kernel::prelude::*;
 use rext3_format::xattr::Name;
 use rext3_format::{InodeFlags, Owner};
 
-pub(crate) use superblock::Mount;
+pub(crate) use superblock::SbInfo;
 
 use crate::sys::{
-    self, Creator, Details, Device, DirContext, Driver, Folio, Iattr, Limits, LockedFolio, Mapping,
+    self, Creator, Details, DirContext, Disk, Driver, Folio, Iattr, Limits, LockedFolio, Mapping,
     NewFile, Rename, Source, Statfs, XattrChange,
 };
 
-type Inode = sys::Inode<Mount>;
-type InodeRef = sys::InodeRef<Mount>;
-type Locked = sys::Locked<Mount>;
-type NewInode = sys::NewInode<Mount>;
-type SuperBlock = sys::SuperBlock<Mount>;
+type Inode = sys::Inode<SbInfo>;
+type InodeRef<'a> = sys::InodeRef<'a, SbInfo>;
+type Locked = sys::Locked<SbInfo>;
+type NewInode<'a> = sys::NewInode<'a, SbInfo>;
+type SuperBlock = sys::SuperBlock<SbInfo>;
 
-impl Driver for Mount {
+impl Driver for SbInfo {
     const NAME: &'static CStr = c_str!("rext3");
     const INODE_CACHE: &'static CStr = c_str!("rext3_inode_cache");
 
@@ -49,10 +50,10 @@ impl Driver for Mount {
         options.parse(key, value)
     }
 
-    fn configure(&self, options: &Self::Options) {
-        self.settings.apply(options);
-        self.journal
-            .configure(self.settings.commit_seconds(), self.settings.has_barriers());
+    fn configure(sb: &SuperBlock, options: &Self::Options) {
+        sb.settings.apply(options);
+        sb.journal()
+            .configure(sb.settings.commit_seconds(), sb.settings.has_barriers());
     }
 
     fn options(&self) -> &dyn Display {
@@ -67,65 +68,65 @@ impl Driver for Mount {
         inode::InodeInfo::new()
     }
 
-    fn read_super(device: Device, options: &Self::Options) -> Result<(Self, Limits)> {
-        mount::read_super(device, options)
+    fn read_super(disk: &mut Disk, options: &Self::Options) -> Result<(Self, Limits)> {
+        mount::read_super(disk, options)
     }
 
-    fn start(superblock: &SuperBlock, read_only: bool) -> Result<InodeRef> {
-        mount::start(superblock, read_only)
+    fn start(sb: &SuperBlock, read_only: bool) -> Result<InodeRef<'_>> {
+        mount::start(sb, read_only)
     }
 
-    fn set_read_only(superblock: &SuperBlock, read_only: bool) -> Result {
+    fn set_read_only(sb: &SuperBlock, read_only: bool) -> Result {
         if read_only {
-            superblock.driver().stop_writing()
+            sb.stop_writing()
         } else {
-            mount::make_writable(superblock)
+            mount::make_writable(sb)
         }
     }
 
-    fn sync_fs(&self, wait: bool) -> Result {
-        self.sync_all(wait)
+    fn sync_fs(sb: &SuperBlock, wait: bool) -> Result {
+        sb.sync_all(wait)
     }
 
-    fn statfs(&self) -> Statfs {
-        self.usage()
+    fn statfs(sb: &SuperBlock) -> Statfs {
+        sb.usage()
     }
 
-    fn freeze(&self) -> Result {
-        self.stop_writing()
+    fn freeze(sb: &SuperBlock) -> Result {
+        sb.stop_writing()
     }
 
-    fn thaw(&self) {
+    fn thaw(sb: &SuperBlock) {
         // A volume that an error has stopped must thaw all the same, or it could not be unmounted.
-        let _ = self.start_writing(false);
+        let _ = sb.start_writing(false);
     }
 
-    fn shut_down(&self) {
-        self.stop_for_good();
+    fn shut_down(sb: &SuperBlock) {
+        sb.stop_for_good();
     }
 
-    fn is_shut_down(&self) -> bool {
-        self.check_alive().is_err()
+    fn is_shut_down(sb: &SuperBlock) -> bool {
+        sb.check_alive().is_err()
     }
 
-    fn check_writable(&self) -> Result {
-        self.check_takes_writes()
+    fn check_writable(sb: &SuperBlock) -> Result {
+        sb.check_takes_writes()
     }
 
-    fn label(&self) -> Result<[u8; 16]> {
-        ioctl::label(self)
+    fn label(sb: &SuperBlock) -> Result<[u8; 16]> {
+        ioctl::label(sb)
     }
 
-    fn set_label(&self, label: [u8; 16]) -> Result {
-        ioctl::set_label(self, label)
+    fn set_label(sb: &SuperBlock, label: [u8; 16]) -> Result {
+        ioctl::set_label(sb, label)
     }
 
-    fn trim(&self, bytes: Range<u64>, least: u64) -> Result<u64> {
-        ioctl::trim(self, bytes, least)
+    fn trim(sb: &SuperBlock, bytes: Range<u64>, least: u64) -> Result<u64> {
+        ioctl::trim(sb, bytes, least)
     }
 
-    fn find_by_handle(superblock: &SuperBlock, owner: Owner) -> Result<Option<InodeRef>> {
-        inode::find_by_handle(superblock, owner)
+    fn find_by_handle(sb: &SuperBlock, owner: Owner) -> Result<Option<InodeRef<'_>>> {
+        inode::find_by_handle(sb, owner)
     }
 
     fn details(inode: &Inode) -> Result<Details> {
@@ -165,7 +166,7 @@ impl Driver for Mount {
         setattr::setattr(inode, change)
     }
 
-    fn lookup(dir: &Inode, name: &[u8]) -> Result<Option<InodeRef>> {
+    fn lookup<'a>(dir: &'a Inode, name: &[u8]) -> Result<Option<InodeRef<'a>>> {
         namei::lookup(dir, name)
     }
 
@@ -173,16 +174,16 @@ impl Driver for Mount {
         readdir::readdir(dir, context)
     }
 
-    fn create(
-        dir: &Locked,
+    fn create<'a>(
+        dir: &'a Locked,
         name: &[u8],
         creator: &Creator<'_>,
         file: NewFile<'_>,
-    ) -> Result<NewInode> {
+    ) -> Result<NewInode<'a>> {
         create::create(dir, name, creator, file)
     }
 
-    fn tmpfile(dir: &Inode, creator: &Creator<'_>) -> Result<NewInode> {
+    fn tmpfile<'a>(dir: &'a Inode, creator: &Creator<'_>) -> Result<NewInode<'a>> {
         create::tmpfile(dir, creator)
     }
 
@@ -214,7 +215,11 @@ impl Driver for Mount {
         truncate::punch_hole(inode, bytes)
     }
 
-    fn page_mkwrite(inode: &Inode, folio: &Folio, start: u64) -> Result<Option<LockedFolio>> {
+    fn page_mkwrite<'a>(
+        inode: &'a Inode,
+        folio: &Folio<'a>,
+        start: u64,
+    ) -> Result<Option<LockedFolio<'a>>> {
         contents::page_mkwrite(inode, folio, start)
     }
 }

@@ -9,11 +9,11 @@ use rext3_format::{
 };
 use rext3_volume::{self as volume, groups, inodes, Corruption, Extent, File, Store, Volume};
 
-use super::metadata::Metadata;
+use super::error::report;
+use super::metadata::{Metadata, VolumeState};
 use super::options::Options;
-use super::superblock::report;
-use super::{inode, orphans, InodeRef, Mount, SuperBlock};
-use crate::sys::{self, errno, Device, Journal, JournalRun, Limits};
+use super::{inode, orphans, InodeRef, SbInfo, SuperBlock};
+use crate::sys::{self, errno, Device, Disk, JournalRun, Limits};
 
 /// The largest journal that mke2fs makes. It bounds the table of the journal's runs.
 const MAX_JOURNAL_BLOCKS: u64 = 10_240_000;
@@ -27,47 +27,31 @@ fn refuse(device: &Device, error: Error, reason: fmt::Arguments<'_>) -> Error {
     error
 }
 
-/// Reads the volume on `device`, and replays its journal. It starts out read-only.
-pub(super) fn read_super(mut device: Device, options: &Options) -> Result<(Mount, Limits)> {
-    let bytes = read_superblock(&device)?;
+/// Reads the volume on `disk`, and replays its journal. It starts out read-only.
+pub(super) fn read_super(disk: &mut Disk, options: &Options) -> Result<(SbInfo, Limits)> {
+    let bytes = read_superblock(disk.device())?;
     let superblock = Superblock(bytes.as_slice());
-    let volume = check_superblock(&device, &superblock)?;
+    let volume = check_superblock(disk.device(), &superblock)?;
     let geometry = *volume.geometry();
-    if let Err(error) = device.set_block_size(geometry.block_size()) {
+    if let Err(error) = disk.set_block_size(geometry.block_size()) {
         let size = geometry.block_size();
         return Err(refuse(
-            &device,
+            disk.device(),
             error,
             format_args!("blocks of {size} bytes do not suit this device or kernel"),
         ));
     }
-    let mut metadata = Metadata::new(device, volume, &superblock)?;
+    let state = VolumeState::new(volume, &superblock)?;
 
-    let runs = journal_runs(&metadata, superblock.journal_inode())?;
-    let is_sound = metadata.protect_journal(&runs)?;
-    let device = &metadata.device;
-    if !is_sound {
-        return Err(report(
-            device,
-            Corruption::InodeField(superblock.journal_inode(), "map for a journal").into(),
-        ));
-    }
+    let runs = journal_runs(&state.on(disk.device()), superblock.journal_inode())?;
     let journal_blocks: u32 = runs.iter().map(|run| run.blocks.short_len()).sum();
-    let checksums = *metadata.volume().checksums();
-    let journal = Journal::open(device, runs, checksums).and_then(|mut journal| {
-        if !options.skips_recovery() {
-            journal.load(|| may_replay(device, &superblock))?;
-        }
-        Ok(journal)
-    });
-    let journal = journal.map_err(|error| {
-        refuse(
-            device,
-            error,
-            format_args!("cannot load the journal; run ffsck"),
-        )
-    })?;
+    disk.open_journal(runs, *state.volume().checksums())
+        .map_err(|error| refuse_journal(disk.device(), error))?;
+    if !options.skips_recovery() {
+        load_journal(disk, &superblock)?;
+    }
 
+    let (device, metadata) = (disk.device(), state.on(disk.device()));
     // The replay may have changed any block but the journal's own.
     #[expect(clippy::redundant_closure, reason = "it must take any lifetime")]
     let replayed = volume::superblock::read(&metadata, |superblock| Geometry::of(superblock));
@@ -102,16 +86,15 @@ pub(super) fn read_super(mut device: Device, options: &Options) -> Result<(Mount
         .saturating_sub(overhead(&geometry))
         .saturating_sub(journal_blocks);
     Ok((
-        Mount::new(journal, metadata, &superblock, capacity)?,
+        SbInfo::new(state, &superblock, capacity, disk.journal()?.is_loaded())?,
         limits,
     ))
 }
 
 /// Finds the root, and makes the volume writable if it should be.
-pub(super) fn start(superblock: &SuperBlock, read_only: bool) -> Result<InodeRef> {
-    let mount = superblock.driver();
-    let device = &mount.metadata.device;
-    let root = inode::iget(superblock, InodeNr::ROOT)?;
+pub(super) fn start(sb: &SuperBlock, read_only: bool) -> Result<InodeRef<'_>> {
+    let device = sb.device();
+    let root = inode::iget(sb, InodeNr::ROOT)?;
     if root.file_type() != Some(FileType::Directory) || root.links() == 0 {
         return Err(report(
             device,
@@ -119,14 +102,14 @@ pub(super) fn start(superblock: &SuperBlock, read_only: bool) -> Result<InodeRef
         ));
     }
 
-    let (state, features) = mount.read(|metadata| {
+    let (state, features) = sb.read(|metadata| {
         Ok(volume::superblock::read(metadata, |found| {
             (found.state(), found.features())
         })?)
     })?;
     if state.contains(State::ERRORS)
         || !state.contains(State::VALID)
-        || (mount.journal.is_loaded() && mount.journal.has_recorded_error())
+        || (sb.journal().is_loaded() && sb.journal().has_recorded_error())
     {
         pr_warn!(
             "{}: the volume has errors or is unchecked; unmount it and run ffsck\n",
@@ -134,32 +117,31 @@ pub(super) fn start(superblock: &SuperBlock, read_only: bool) -> Result<InodeRef
         );
     }
     if !read_only {
-        make_writable(superblock)?;
+        make_writable(sb)?;
     } else if features.incompat.contains(Incompat::RECOVER)
-        && mount.journal.is_loaded()
+        && sb.journal().is_loaded()
         && !device.is_read_only()
         && features.barring_writes().is_empty()
     {
         // As on ext3, a read-only mount finishes the recovery. Whatever stops that has been
         // logged, and is no reason to keep the user from reading.
-        let _ = make_writable(superblock);
-        let _ = mount.stop_writing();
+        let _ = make_writable(sb);
+        let _ = sb.stop_writing();
     }
     Ok(root)
 }
 
 /// Lets the volume be written, and deals with the files that a crash left half deleted.
-pub(super) fn make_writable(superblock: &SuperBlock) -> Result {
-    let mount = superblock.driver();
-    let device = &mount.metadata.device;
-    if mount.is_writable() && !mount.journal.is_aborted() {
+pub(super) fn make_writable(sb: &SuperBlock) -> Result {
+    let device = sb.device();
+    if sb.is_writable() && !sb.journal().is_aborted() {
         return Ok(());
     }
-    if !mount.journal.is_loaded() {
+    if !sb.journal().is_loaded() {
         let reason = format_args!("only a read-only mount is possible with norecovery");
         return Err(refuse(device, EINVAL, reason));
     }
-    let features = mount.read(|metadata| {
+    let features = sb.read(|metadata| {
         Ok(volume::superblock::read(metadata, |found| {
             found.features()
         })?)
@@ -172,9 +154,9 @@ pub(super) fn make_writable(superblock: &SuperBlock) -> Result {
             format_args!("only a read-only mount is possible with: {names}"),
         ));
     }
-    mount.start_writing(true)?;
-    orphans::clean_up(superblock).inspect_err(|_| {
-        let _ = mount.stop_writing();
+    sb.start_writing(true)?;
+    orphans::clean_up(sb).inspect_err(|_| {
+        let _ = sb.stop_writing();
     })
 }
 
@@ -238,6 +220,22 @@ fn check_superblock(device: &Device, superblock: &Superblock<&[u8]>) -> Result<V
     Ok(volume)
 }
 
+fn refuse_journal(device: &Device, error: Error) -> Error {
+    refuse(
+        device,
+        error,
+        format_args!("cannot load the journal; run ffsck"),
+    )
+}
+
+fn load_journal(disk: &mut Disk, superblock: &Superblock<&[u8]>) -> Result {
+    if disk.journal()?.needs_replay() {
+        may_replay(disk.device(), superblock)?;
+    }
+    disk.load_journal()
+        .map_err(|error| refuse_journal(disk.device(), error))
+}
+
 fn may_replay(device: &Device, superblock: &Superblock<&[u8]>) -> Result {
     let features = superblock.features();
     if !features.incompat.contains(Incompat::RECOVER) {
@@ -256,8 +254,8 @@ fn may_replay(device: &Device, superblock: &Superblock<&[u8]>) -> Result {
 }
 
 /// Where the journal lies. Its inode and map never change, so they are sound before the replay.
-fn journal_runs(metadata: &Metadata, number: InodeNr) -> Result<KVVec<JournalRun>> {
-    let fail = |error| report(&metadata.device, error);
+fn journal_runs(metadata: &Metadata<'_>, number: InodeNr) -> Result<KVVec<JournalRun>> {
+    let fail = |error| report(metadata.device, error);
     let (file, len) = open_journal_file(metadata, number).map_err(fail)?;
     let mut runs = KVVec::<JournalRun>::new();
     let mut first = 0;
@@ -276,7 +274,7 @@ fn journal_runs(metadata: &Metadata, number: InodeNr) -> Result<KVVec<JournalRun
 }
 
 /// The journal's file, and its length in blocks.
-fn open_journal_file(metadata: &Metadata, number: InodeNr) -> volume::Result<(File, u32)> {
+fn open_journal_file(metadata: &Metadata<'_>, number: InodeNr) -> volume::Result<(File, u32)> {
     let geometry = metadata.geometry();
     let place = geometry
         .inode_place(number)

@@ -8,8 +8,8 @@ use rext3_format::{dir, FileType};
 use rext3_volume::credits::{self, Credits};
 use rext3_volume::{self as volume, Corruption, File};
 
+use super::error::Outcome;
 use super::metadata::Txn;
-use super::superblock::Outcome;
 use super::{inode, Inode, InodeRef, Locked};
 use crate::sys::errno;
 
@@ -23,7 +23,7 @@ pub(super) const UNLINK: Credits = credits::ORPHAN
 /// The links of a directory with no subdirectories: its name and its `.`.
 const EMPTY_DIRECTORY_LINKS: u16 = 2;
 
-pub(super) fn lookup(dir: &Inode, name: &[u8]) -> Result<Option<InodeRef>> {
+pub(super) fn lookup<'a>(dir: &'a Inode, name: &[u8]) -> Result<Option<InodeRef<'a>>> {
     if name.len() > dir::MAX_NAME {
         return Err(errno::name_too_long());
     }
@@ -37,7 +37,7 @@ pub(super) fn lookup(dir: &Inode, name: &[u8]) -> Result<Option<InodeRef>> {
     let inode = inode::iget(dir.superblock(), number)?;
     if inode.links() == 0 || (number == dir.number() && name != b"..") {
         return dir
-            .driver()
+            .superblock()
             .read(|_| Err(Corruption::Dirent(dir.number()).into()));
     }
     Ok(Some(inode))
@@ -50,14 +50,14 @@ pub(super) fn read_link(inode: &Inode) -> Result<KVec<u8>> {
 }
 
 pub(super) fn link(dir: &Locked, name: &[u8], inode: &Locked) -> Result {
-    dir.driver().change_with_space(LINK, |txn| {
+    dir.superblock().change_with_space(LINK, |txn| {
         let file_type = type_of(inode)?;
         dir.change_dirents(txn, |entries| {
             entries.add_dirent(txn, name, inode.number(), file_type)
         })?;
         // A file from `O_TMPFILE` gets its first name.
         if inode.links() == 0 {
-            inode.driver().orphans.remove(txn, inode.number())?;
+            inode.superblock().orphans.remove(txn, inode.number())?;
             File::note_move(txn, inode.number(), dir.number())?;
         }
         inode.add_link();
@@ -70,7 +70,7 @@ pub(super) fn link(dir: &Locked, name: &[u8], inode: &Locked) -> Result {
 
 pub(super) fn unlink(dir: &Locked, name: &[u8], inode: &Locked) -> Result {
     check_removable(inode)?;
-    dir.driver().change(UNLINK, |txn| {
+    dir.superblock().change(UNLINK, |txn| {
         drop_name(txn, dir, inode)?;
         dir.change_dirents(txn, |entries| {
             entries.remove_dirent(txn, name, inode.number())
@@ -101,7 +101,7 @@ pub(super) fn drop_name(txn: &Txn<'_>, dir: &Locked, inode: &Locked) -> Outcome 
         .ok_or(Corruption::InodeField(inode.number(), "link count"))?;
     let links = if inode.is_directory() { 0 } else { fewer };
     if links == 0 {
-        inode.driver().orphans.add(txn, inode.number())?;
+        inode.superblock().orphans.add(txn, inode.number())?;
     }
     if inode.is_directory() {
         drop_subdirectory(dir)?;

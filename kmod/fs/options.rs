@@ -1,4 +1,4 @@
-//! Mount options.
+//! SbInfo options.
 
 use core::fmt;
 use core::sync::atomic::{AtomicBool, AtomicU16, AtomicU32, Ordering::Relaxed};

@@ -6,8 +6,8 @@ use kernel::sync::{new_mutex, Mutex};
 use rext3_format::{FileType, InodeNr};
 use rext3_volume::{self as volume, orphans, Corruption};
 
+use super::error::Outcome;
 use super::metadata::Txn;
-use super::superblock::Outcome;
 use super::{inode, truncate, SuperBlock};
 
 /// For each orphan, the one that leads to it on disk, or `None` for the head.
@@ -61,34 +61,30 @@ impl Orphans {
 /// Deletes or cuts to size each file on the list of a volume that has just become writable.
 ///
 /// Each turn takes the head off the list and clears its link, so a list with a loop ends too.
-pub(super) fn clean_up(superblock: &SuperBlock) -> Result {
-    let mount = superblock.driver();
+pub(super) fn clean_up(sb: &SuperBlock) -> Result {
     let mut count = 0u32;
-    while let Some(number) = mount.read(|metadata| Ok(orphans::first(metadata)?))? {
+    while let Some(number) = sb.read(|metadata| Ok(orphans::first(metadata)?))? {
         // Known already: the files were in use when the volume was forced read-only.
-        if mount.orphans.contains(number) {
+        if sb.orphans.contains(number) {
             break;
         }
-        let inode = inode::iget(superblock, number)?;
+        let inode = inode::iget(sb, number)?;
         // Allocated first: reclaim may start a handle, and the list's lock is taken inside those.
         let head = RBTreeNode::new(number, None, GFP_KERNEL)?;
-        mount.orphans.0.lock().insert(head);
+        sb.orphans.0.lock().insert(head);
         let cleaned = inode.with_lock(|inode| match inode.file_type() {
             _ if inode.links() == 0 => truncate::delete(inode),
             Some(FileType::Regular) => truncate::truncate_orphan(inode),
-            _ => mount.change(volume::credits::ORPHAN, |txn| {
-                Ok(mount.orphans.remove(txn, number)?)
+            _ => sb.change(volume::credits::ORPHAN, |txn| {
+                Ok(sb.orphans.remove(txn, number)?)
             }),
         });
         // If it stayed known, the next try would stop here as if the list were done.
-        cleaned.inspect_err(|_| _ = mount.orphans.0.lock().remove(&number))?;
+        cleaned.inspect_err(|_| _ = sb.orphans.0.lock().remove(&number))?;
         count = count.saturating_add(1);
     }
     if count > 0 {
-        pr_info!(
-            "{}: cleaned up {count} orphans\n",
-            mount.metadata.device.name()
-        );
+        pr_info!("{}: cleaned up {count} orphans\n", sb.device().name());
     }
     Ok(())
 }

@@ -5,7 +5,7 @@ use core::ops::Range;
 use kernel::prelude::*;
 use rext3_format::hash::HashKind;
 use rext3_format::{dir, to_usize, FileBlock, FileType, InodeNr};
-use rext3_volume::{Corruption, Order, Store};
+use rext3_volume::{Corruption, Order};
 
 use super::Inode;
 use crate::sys::{task, DirContext};
@@ -17,7 +17,7 @@ pub(super) fn readdir(dir: &Inode, context: &mut DirContext<'_>) -> Result {
     // Entries are given out from a copy, since the reader's memory may fault.
     let mut copy = KVec::from_elem(
         0,
-        to_usize(dir.driver().geometry().block_size()),
+        to_usize(dir.superblock().geometry().block_size()),
         GFP_KERNEL,
     )?;
     match dir.inspect(|metadata, file| file.order(metadata))? {
@@ -40,7 +40,7 @@ fn read_block<'a>(
 
 /// A position is the byte offset of an entry, or of the place where one was.
 fn list_by_offset(dir: &Inode, context: &mut DirContext<'_>, copy: &mut [u8]) -> Result {
-    let shift = dir.driver().geometry().block_shift();
+    let shift = dir.superblock().geometry().block_shift();
     while context.position() < dir.i_size() {
         let block = FileBlock(context.position() >> shift);
         for entry in read_block(dir, block, copy)? {
@@ -76,7 +76,7 @@ fn list_by_hash(
     if !list_dots(dir, context)? || context.position() >= context.end() {
         return Ok(());
     }
-    let hasher = dir.driver().metadata.volume().hasher();
+    let hasher = dir.superblock().volume().hasher();
     let spare_bits = context.end().leading_zeros();
     let position_of = |major: u32, minor: u32| {
         (((u64::from(major) << 32) | (u64::from(minor) << 1)) >> spare_bits).max(AFTER_DOTS)

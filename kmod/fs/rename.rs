@@ -8,10 +8,10 @@ use rext3_volume::credits::{self, Credits};
 use rext3_volume::{self as volume, File};
 
 use super::create::{Draft, UNNAMED};
+use super::error::Outcome;
 use super::metadata::Txn;
 use super::namei::{check_removable, drop_name, drop_subdirectory, type_of, UNLINK};
-use super::superblock::Outcome;
-use super::{Inode, Locked, Mount};
+use super::{Inode, Locked, SbInfo};
 use crate::sys::{NewFile, Rename, RenameKind};
 
 /// A moved file's `..` and inode.
@@ -19,7 +19,7 @@ const MOVE: Credits = credits::EDIT_DIRENT.and(credits::UPDATE_INODE);
 /// The new name, the old one with what it replaces, and two moved files.
 const RENAME: Credits = credits::ADD_DIRENT.and(UNLINK).and(MOVE.times(2));
 
-pub(super) fn rename(rename: &Rename<'_, Mount>) -> Result {
+pub(super) fn rename(rename: &Rename<'_, SbInfo>) -> Result {
     let &Rename {
         inode,
         old_dir,
@@ -29,7 +29,7 @@ pub(super) fn rename(rename: &Rename<'_, Mount>) -> Result {
         replaced,
         ..
     } = rename;
-    let (mount, number) = (inode.driver(), inode.number());
+    let (sb, number) = (inode.superblock(), inode.number());
     replaced.map_or(Ok(()), |replaced| check_removable(replaced))?;
     let finish = |txn: &Txn<'_>| -> Outcome {
         moved(txn, inode, old_dir, new_dir)?;
@@ -38,21 +38,21 @@ pub(super) fn rename(rename: &Rename<'_, Mount>) -> Result {
     };
 
     match &rename.kind {
-        RenameKind::Plain => mount.change_with_space(RENAME, |txn| {
+        RenameKind::Plain => sb.change_with_space(RENAME, |txn| {
             take_new_name(txn, rename)?;
             old_dir.change_dirents(txn, |entries| entries.remove_dirent(txn, old_name, number))?;
             finish(txn)
         })?,
         RenameKind::Whiteout(creator) => {
             let mut whiteout = Draft::new(old_dir, creator, NewFile::Special(DeviceNr::default()))?;
-            mount.change_with_space(RENAME.and(UNNAMED), |txn| {
+            sb.change_with_space(RENAME.and(UNNAMED), |txn| {
                 whiteout.make(txn, 1, |_| take_new_name(txn, rename))?;
                 retarget(txn, old_dir, old_name, inode, &whiteout.inode)?;
                 finish(txn)
             })?;
         }
         RenameKind::Exchange(other) => {
-            mount.change(RENAME, |txn| {
+            sb.change(RENAME, |txn| {
                 retarget(txn, new_dir, new_name, other, inode)?;
                 retarget(txn, old_dir, old_name, inode, other)?;
                 moved(txn, other, new_dir, old_dir)?;
@@ -64,7 +64,7 @@ pub(super) fn rename(rename: &Rename<'_, Mount>) -> Result {
     new_dir.dirsync_if_asked()
 }
 
-fn take_new_name(txn: &Txn<'_>, rename: &Rename<'_, Mount>) -> Outcome {
+fn take_new_name(txn: &Txn<'_>, rename: &Rename<'_, SbInfo>) -> Outcome {
     let &Rename {
         inode,
         new_dir,

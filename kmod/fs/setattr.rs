@@ -5,17 +5,17 @@ use rext3_format::FileType;
 use rext3_volume::credits;
 
 use super::truncate::truncate_orphan;
-use super::{contents, Locked, Mount};
+use super::{contents, Locked, SbInfo};
 use crate::sys::Iattr;
 
-pub(super) fn setattr(inode: &Locked, change: &Iattr<'_, Mount>) -> Result {
-    let mount = inode.driver();
+pub(super) fn setattr(inode: &Locked, change: &Iattr<'_, SbInfo>) -> Result {
+    let sb = inode.superblock();
     let old_size = inode.i_size();
     if change.size().is_some() {
         inode.inode_dio_wait();
     }
     match change.size().filter(|size| *size != old_size) {
-        None => mount.change(credits::UPDATE_INODE, |txn| {
+        None => sb.change(credits::UPDATE_INODE, |txn| {
             if change.size().is_some() {
                 inode.update_mtime();
             }
@@ -25,7 +25,7 @@ pub(super) fn setattr(inode: &Locked, change: &Iattr<'_, Mount>) -> Result {
         Some(_) if inode.file_type() != Some(FileType::Regular) => return Err(EINVAL),
         Some(size) if size > old_size => {
             contents::clear_tail(inode)?;
-            mount.change(credits::UPDATE_INODE, |txn| {
+            sb.change(credits::UPDATE_INODE, |txn| {
                 inode.update_mtime();
                 change.apply();
                 Ok(inode.save_i_size(txn, size)?)
@@ -33,8 +33,8 @@ pub(super) fn setattr(inode: &Locked, change: &Iattr<'_, Mount>) -> Result {
             inode.pagecache_isize_extended(old_size..size);
         }
         Some(size) => inode.with_invalidate_lock(|| {
-            mount.change(credits::ORPHAN, |txn| {
-                mount.orphans.add(txn, inode.number())?;
+            sb.change(credits::ORPHAN, |txn| {
+                sb.orphans.add(txn, inode.number())?;
                 // Under the handle, so that no other commit can start before the size is set.
                 inode.begin_ordered_truncate(size);
                 inode.update_mtime();

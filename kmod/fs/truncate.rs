@@ -15,9 +15,9 @@ use crate::sys::task;
 
 /// A crash can leave part of the hole punched, so this needs no orphan.
 pub(super) fn punch_hole(inode: &Locked, bytes: Range<u64>) -> Result {
-    let geometry = inode.driver().geometry();
+    let geometry = inode.superblock().geometry();
     let (block_size, shift) = (u64::from(geometry.block_size()), geometry.block_shift());
-    inode.driver().check_takes_writes()?;
+    inode.superblock().check_takes_writes()?;
     if bytes.start >= inode.i_size() {
         return Ok(());
     }
@@ -48,45 +48,41 @@ pub(super) fn punch_hole(inode: &Locked, bytes: Range<u64>) -> Result {
 
 /// Drops all that an orphan has beyond its size, and takes it off the list if it still has a name.
 pub(super) fn truncate_orphan(inode: &Locked) -> Result {
-    let mount = inode.driver();
+    let sb = inode.superblock();
     inode.truncate_pagecache();
     // The blocks that are left may never have been written, so the file must not grow over them.
     free_from(
         inode,
-        FileBlock(
-            inode
-                .i_size()
-                .div_ceil(mount.geometry().block_size().into()),
-        ),
+        FileBlock(inode.i_size().div_ceil(sb.geometry().block_size().into())),
     )
-    .inspect_err(|error| mount.journal.abort(*error))?;
+    .inspect_err(|error| sb.journal().abort(*error))?;
     // Nothing here depends on it, since growing clears the tail too; but the ext4 driver does, and
     // what was cut off should not linger. An unreadable block is no reason to keep the orphan.
     let _ = contents::clear_tail(inode);
     if inode.links() == 0 {
         return Ok(());
     }
-    mount.change(credits::ORPHAN, |txn| {
-        Ok(mount.orphans.remove(txn, inode.number())?)
+    sb.change(credits::ORPHAN, |txn| {
+        Ok(sb.orphans.remove(txn, inode.number())?)
     })
 }
 
 /// Frees an inode that has no links, and its blocks.
 pub(super) fn delete(inode: &Locked) -> Result {
-    let mount = inode.driver();
+    let sb = inode.superblock();
     // Otherwise a damaged directory led to it, and its blocks may be another file's by now.
-    if !mount.orphans.contains(inode.number()) {
+    if !sb.orphans.contains(inode.number()) {
         return Ok(());
     }
     let step = |txn: &Txn<'_>| {
         let progress = inode.change_file(txn, |file| file.truncate(txn, FileBlock(0)))?;
         if progress == Progress::Done {
-            mount.orphans.remove(txn, inode.number())?;
+            sb.orphans.remove(txn, inode.number())?;
             inode.change_file(txn, |file| file.release(txn, task::now() as u32))?;
         }
         Ok(progress)
     };
-    while mount.change(
+    while sb.change(
         credits::TRUNCATE.and(credits::ORPHAN).and(credits::RELEASE),
         step,
     )? == Progress::More
@@ -101,6 +97,6 @@ fn free_from(inode: &Locked, keep: FileBlock) -> Result {
 fn free(inode: &Locked, blocks: Range<FileBlock>) -> Result {
     let step =
         |txn: &Txn<'_>| Ok(inode.change_file(txn, |file| file.punch_hole(txn, blocks.clone()))?);
-    while inode.driver().change(credits::TRUNCATE, step)? == Progress::More {}
+    while inode.superblock().change(credits::TRUNCATE, step)? == Progress::More {}
     Ok(())
 }

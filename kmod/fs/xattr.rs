@@ -16,8 +16,8 @@ pub(super) fn list(inode: &Inode, mut visit: impl FnMut(Name<'_>)) -> Result {
 }
 
 pub(super) fn set(inode: &Locked, change: &XattrChange<'_>) -> Result {
-    let mount = inode.driver();
-    if !mount.allows_xattrs {
+    let sb = inode.superblock();
+    if !sb.allows_xattrs {
         return Err(errno::not_supported());
     }
     if let Some(must_exist) = change.must_exist {
@@ -27,7 +27,7 @@ pub(super) fn set(inode: &Locked, change: &XattrChange<'_>) -> Result {
             _ => {}
         }
     }
-    let set = mount.change_with_space(credits::SET_XATTR, |txn| {
+    let set = sb.change_with_space(credits::SET_XATTR, |txn| {
         inode.change_file(txn, |file| file.set_xattr(txn, change.name, change.value))?;
         if let Some(mode) = change.mode {
             inode.set_permissions(mode);

@@ -15,8 +15,9 @@ use core::ptr::NonNull;
 use kernel::ffi::c_int;
 use kernel::prelude::*;
 
+use super::superblock::Mounted;
 use super::{
-    c, export_ops, loff, status, super_ops, xattr_ops, Device, Driver, Limits, SuperBlock,
+    c, export_ops, loff, status, super_ops, xattr_ops, Device, Disk, Driver, Limits, SuperBlock,
 };
 
 struct Tables<D>(PhantomData<D>);
@@ -95,10 +96,10 @@ unsafe extern "C" fn fill_super<D: Driver>(
 ///
 /// `raw` must be a new superblock, with its device open, that no one else uses yet.
 unsafe fn mount<D: Driver>(raw: *mut c::super_block, options: &D::Options) -> Result {
-    // SAFETY: The driver's state is dropped below or in `put_super`, while the device is open.
-    let device = unsafe { Device::new(NonNull::new(raw).ok_or(EINVAL)?) };
-    let (driver, limits) = D::read_super(device, options)?;
-    let driver = KBox::new(driver, GFP_KERNEL)?;
+    // SAFETY: It is dropped in this function or in `put_super`, while the device is open.
+    let mut disk = Disk::new(unsafe { Device::new(NonNull::new(raw).ok_or(EINVAL)?) });
+    let (driver, limits) = D::read_super(&mut disk, options)?;
+    let mounted = Mounted::new(driver, disk)?;
     let Limits {
         magic,
         uuid,
@@ -109,7 +110,7 @@ unsafe fn mount<D: Driver>(raw: *mut c::super_block, options: &D::Options) -> Re
     } = limits;
     // SAFETY: No one else uses the superblock. Setting `s_fs_info` meets `SuperBlock`'s invariants.
     let (superblock, read_only) = unsafe {
-        (*raw).s_fs_info = KBox::into_raw(driver).cast();
+        (*raw).s_fs_info = KBox::into_raw(mounted).cast();
         (*raw).s_op = super_ops::Tables::<D>::SUPER;
         (*raw).s_export_op = export_ops::Tables::<D>::EXPORT;
         (*raw).s_xattr = xattr_ops::Tables::<D>::HANDLERS.as_ptr();
@@ -147,8 +148,8 @@ unsafe fn mount<D: Driver>(raw: *mut c::super_block, options: &D::Options) -> Re
 ///
 /// `s_umount` must be held for writing.
 unsafe fn configure<D: Driver>(superblock: &SuperBlock<D>, options: &D::Options) {
-    superblock.driver().configure(options);
-    let acls = if superblock.driver().has_acls() {
+    D::configure(superblock, options);
+    let acls = if superblock.has_acls() {
         c::REXT3_SB_POSIXACL
     } else {
         0

@@ -8,7 +8,7 @@ use rext3_format::xattr::Name;
 use rext3_format::{DeviceNr, InodeFlags, Owner, Timestamp};
 
 use super::{
-    Creator, Device, DirContext, Folio, Iattr, Inode, InodeRef, Locked, LockedFolio, NewInode,
+    Creator, DirContext, Disk, Folio, Iattr, Inode, InodeRef, Locked, LockedFolio, NewInode,
     Source, SuperBlock, XattrChange,
 };
 
@@ -83,7 +83,8 @@ pub(crate) enum RenameKind<'a, D: Driver> {
     Whiteout(Creator<'a>),
 }
 
-/// A file system. A value of the type is the state of one mount.
+/// A file system. A value of the type is its own state for one mount, beside what the
+/// [`SuperBlock`] owns.
 pub(crate) trait Driver: Sized + Send + Sync + 'static {
     /// The name that `mount -t` takes.
     const NAME: &'static CStr;
@@ -91,15 +92,15 @@ pub(crate) trait Driver: Sized + Send + Sync + 'static {
     const INODE_CACHE: &'static CStr;
 
     /// What the file system keeps beside each VFS inode.
-    type InodeInfo: Send + Sync;
+    type InodeInfo: Send + Sync + 'static;
 
     /// The options of a mount or a remount.
-    type Options: Default;
+    type Options: Default + Send;
 
     /// Takes one option. `ENOPARAM` says that the key is unknown, and `EINVAL` that the value is.
     fn parse_option(options: &mut Self::Options, key: &[u8], value: Option<&[u8]>) -> Result;
     /// Puts `options` in force.
-    fn configure(&self, options: &Self::Options);
+    fn configure(sb: &SuperBlock<Self>, options: &Self::Options);
     /// The options in force, each after a comma.
     fn options(&self) -> &dyn Display;
     /// Whether POSIX ACLs are in force.
@@ -108,37 +109,34 @@ pub(crate) trait Driver: Sized + Send + Sync + 'static {
     /// The state of an inode that stands for no file yet.
     fn new_info() -> impl PinInit<Self::InodeInfo>;
 
-    /// Reads the volume on `device`.
-    fn read_super(device: Device, options: &Self::Options) -> Result<(Self, Limits)>;
+    /// Reads the volume on `disk`, and opens its journal.
+    fn read_super(disk: &mut Disk, options: &Self::Options) -> Result<(Self, Limits)>;
     /// Finishes mounting, now that inodes can be had, and returns the root.
-    fn start(superblock: &SuperBlock<Self>, read_only: bool) -> Result<InodeRef<Self>>;
+    fn start(sb: &SuperBlock<Self>, read_only: bool) -> Result<InodeRef<'_, Self>>;
     /// Remounts. It is also called to make the volume read-only before it is unmounted.
-    fn set_read_only(superblock: &SuperBlock<Self>, read_only: bool) -> Result;
+    fn set_read_only(sb: &SuperBlock<Self>, read_only: bool) -> Result;
     /// Starts making all metadata durable, and with `wait` finishes.
-    fn sync_fs(&self, wait: bool) -> Result;
+    fn sync_fs(sb: &SuperBlock<Self>, wait: bool) -> Result;
     /// How full the volume is.
-    fn statfs(&self) -> Statfs;
+    fn statfs(sb: &SuperBlock<Self>) -> Statfs;
     /// Makes the device hold a clean volume. The VFS has stopped all changes.
-    fn freeze(&self) -> Result;
+    fn freeze(sb: &SuperBlock<Self>) -> Result;
     /// Undoes [`Self::freeze`].
-    fn thaw(&self);
+    fn thaw(sb: &SuperBlock<Self>);
     /// Stops all I/O for good, as a power cut would.
-    fn shut_down(&self);
+    fn shut_down(sb: &SuperBlock<Self>);
     /// Whether that has been done.
-    fn is_shut_down(&self) -> bool;
+    fn is_shut_down(sb: &SuperBlock<Self>) -> bool;
     /// Fails if the volume takes no writes.
-    fn check_writable(&self) -> Result;
+    fn check_writable(sb: &SuperBlock<Self>) -> Result;
     /// The volume's label.
-    fn label(&self) -> Result<[u8; 16]>;
+    fn label(sb: &SuperBlock<Self>) -> Result<[u8; 16]>;
     /// Sets it.
-    fn set_label(&self, label: [u8; 16]) -> Result;
+    fn set_label(sb: &SuperBlock<Self>, label: [u8; 16]) -> Result;
     /// Discards the free runs of at least `least` bytes that lie in `bytes`. Returns how many bytes.
-    fn trim(&self, bytes: Range<u64>, least: u64) -> Result<u64>;
+    fn trim(sb: &SuperBlock<Self>, bytes: Range<u64>, least: u64) -> Result<u64>;
     /// The file that a handle names, if it still exists. A user can make up any handle.
-    fn find_by_handle(
-        superblock: &SuperBlock<Self>,
-        owner: Owner,
-    ) -> Result<Option<InodeRef<Self>>>;
+    fn find_by_handle(sb: &SuperBlock<Self>, owner: Owner) -> Result<Option<InodeRef<'_, Self>>>;
 
     /// The VFS has changed the attributes of `inode`.
     fn dirty_inode(inode: &Inode<Self>);
@@ -162,18 +160,18 @@ pub(crate) trait Driver: Sized + Send + Sync + 'static {
     fn set_xattr(inode: &Locked<Self>, change: &XattrChange<'_>) -> Result;
 
     /// The file called `name` in `dir`.
-    fn lookup(dir: &Inode<Self>, name: &[u8]) -> Result<Option<InodeRef<Self>>>;
+    fn lookup<'a>(dir: &'a Inode<Self>, name: &[u8]) -> Result<Option<InodeRef<'a, Self>>>;
     /// Reads entries of `dir` into `context`.
     fn readdir(dir: &Inode<Self>, context: &mut DirContext<'_>) -> Result;
     /// Makes a file called `name` in `dir`.
-    fn create(
-        dir: &Locked<Self>,
+    fn create<'a>(
+        dir: &'a Locked<Self>,
         name: &[u8],
         creator: &Creator<'_>,
         file: NewFile<'_>,
-    ) -> Result<NewInode<Self>>;
+    ) -> Result<NewInode<'a, Self>>;
     /// Makes a regular file with no name.
-    fn tmpfile(dir: &Inode<Self>, creator: &Creator<'_>) -> Result<NewInode<Self>>;
+    fn tmpfile<'a>(dir: &'a Inode<Self>, creator: &Creator<'_>) -> Result<NewInode<'a, Self>>;
     /// Gives `inode` another name.
     fn link(dir: &Locked<Self>, name: &[u8], inode: &Locked<Self>) -> Result;
     /// Removes a name of `inode`, which may be a directory.
@@ -191,5 +189,9 @@ pub(crate) trait Driver: Sized + Send + Sync + 'static {
     fn punch_hole(inode: &Locked<Self>, bytes: Range<u64>) -> Result;
     /// Gives storage to the page at byte `start`, which is about to be written through a mapping,
     /// and returns its `folio` locked; or `None`, if it is no longer part of the file.
-    fn page_mkwrite(inode: &Inode<Self>, folio: &Folio, start: u64) -> Result<Option<LockedFolio>>;
+    fn page_mkwrite<'a>(
+        inode: &'a Inode<Self>,
+        folio: &Folio<'a>,
+        start: u64,
+    ) -> Result<Option<LockedFolio<'a>>>;
 }

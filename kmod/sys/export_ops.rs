@@ -31,7 +31,7 @@ impl<D: Driver> Tables<D> {
     };
 }
 
-fn into_pointer<D: Driver>(inode: Result<Option<InodeRef<D>>>) -> *mut c::inode {
+fn into_pointer<D: Driver>(inode: Result<Option<InodeRef<'_, D>>>) -> *mut c::inode {
     inode
         .and_then(|inode| inode.ok_or_else(errno::stale))
         .map_or_else(Error::to_ptr, InodeRef::into_raw)

@@ -63,6 +63,10 @@ impl<D: Driver> Tables<D> {
 }
 
 /// A reader's place in a directory, and the buffer that its entries go to.
+///
+/// # Invariants
+///
+/// `context` belongs to an `iterate_shared` call, and is ours throughout `'a`.
 pub(crate) struct DirContext<'a> {
     context: *mut c::dir_context,
     end: u64,
@@ -72,7 +76,7 @@ pub(crate) struct DirContext<'a> {
 impl DirContext<'_> {
     /// Where the reader is. A user can set it to anything.
     pub(crate) fn position(&self) -> u64 {
-        // SAFETY: The context is ours during `iterate`.
+        // SAFETY: By the invariants the context is ours.
         position(unsafe { (*self.context).pos })
     }
 
@@ -83,7 +87,7 @@ impl DirContext<'_> {
 
     /// Moves the reader.
     pub(crate) fn seek(&mut self, position: u64) {
-        // SAFETY: The context is ours during `iterate`.
+        // SAFETY: By the invariants the context is ours.
         unsafe { (*self.context).pos = loff(position) };
     }
 
@@ -98,7 +102,7 @@ impl DirContext<'_> {
     ) -> bool {
         self.seek(position);
         let len = c_int::try_from(name.len()).unwrap_or(c_int::MAX);
-        // SAFETY: The context is ours during `iterate`, and `name` has at least `len` bytes.
+        // SAFETY: By the invariants the context is ours, and `name` has at least `len` bytes.
         unsafe {
             let kind = c::rext3_mode_to_dtype(file_type.map_or(0, FileType::mode_bits));
             c::rext3_dir_emit(
@@ -162,7 +166,7 @@ unsafe extern "C" fn seek_directory(
 unsafe extern "C" fn open<D: Driver>(inode: *mut c::inode, file: *mut c::file) -> c_int {
     // SAFETY: The file is being opened, so it is ours to set up, and it holds the inode.
     unsafe {
-        if Inode::<D>::from_raw(inode).driver().is_shut_down() {
+        if D::is_shut_down(Inode::<D>::from_raw(inode).superblock()) {
             return EIO.to_errno();
         }
         (*file).f_mode |= c::REXT3_FMODE_CAN_ODIRECT;
@@ -244,10 +248,7 @@ unsafe extern "C" fn fsync<D: Driver>(
 unsafe extern "C" fn mmap<D: Driver>(file: *mut c::file, area: *mut c::vm_area_struct) -> c_int {
     // SAFETY: The file is open, and the new area is ours to set up.
     unsafe {
-        if Inode::<D>::from_raw((*file).f_inode)
-            .driver()
-            .is_shut_down()
-        {
+        if D::is_shut_down(Inode::<D>::from_raw((*file).f_inode).superblock()) {
             return EIO.to_errno();
         }
         c::rext3_file_accessed(file);
@@ -262,7 +263,9 @@ unsafe extern "C" fn page_mkwrite<D: Driver>(fault: *mut c::vm_fault) -> c::vm_f
     unsafe {
         let file = c::rext3_fault_file(fault);
         let inode = Inode::<D>::from_raw((*file).f_inode);
-        let folio = Folio::get(c::rext3_page_folio((*fault).page));
+        let raw = c::rext3_page_folio((*fault).page);
+        c::rext3_folio_get(raw);
+        let folio = Folio::from_raw(raw, inode);
         let invalidate_lock = addr_of_mut!((*inode.mapping()).invalidate_lock);
 
         c::rext3_sb_start_pagefault(inode.superblock().raw());
@@ -270,12 +273,12 @@ unsafe extern "C" fn page_mkwrite<D: Driver>(fault: *mut c::vm_fault) -> c::vm_f
         c::down_read(invalidate_lock);
         let outcome = match D::page_mkwrite(inode, &folio, position(c::rext3_fault_position(fault)))
         {
-            Ok(Some(locked)) => {
+            Ok(Some(locked)) if locked.is(&folio) => {
                 locked.mark_dirty();
                 locked.hand_over_lock();
                 c::vm_fault_reason_VM_FAULT_LOCKED
             }
-            Ok(None) => c::vm_fault_reason_VM_FAULT_NOPAGE,
+            Ok(_) => c::vm_fault_reason_VM_FAULT_NOPAGE,
             Err(error) => c::rext3_vmf_fs_error(error.to_errno()),
         };
         c::up_read(invalidate_lock);

@@ -1,5 +1,6 @@
 //! The folios that cache a regular file's contents. All ranges are of bytes in the file.
 
+use core::marker::PhantomData;
 use core::mem::ManuallyDrop;
 use core::ops::Range;
 use core::ptr::addr_of_mut;
@@ -7,7 +8,7 @@ use core::ptr::addr_of_mut;
 use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
 
-use super::{c, loff, position, Driver, Inode, Locked, PAGE_SIZE};
+use super::{c, loff, position, task, Driver, Inode, Locked, PAGE_SIZE};
 
 /// A folio has at most this power of two pages. A write through a mapping dirties a whole folio,
 /// and so does an append, so larger is not better.
@@ -16,141 +17,269 @@ pub(super) const MAX_FOLIO_ORDER: u32 = 6;
 pub(crate) const MAX_FOLIO_SIZE: u64 = PAGE_SIZE << MAX_FOLIO_ORDER;
 
 /// A counted reference to a folio, which keeps it from being reclaimed.
-pub(crate) struct Folio(*mut c::folio);
+///
+/// # Invariants
+///
+/// We hold a reference to `raw`, which is or was in the cache of `inode`: a regular file that is
+/// held throughout `'a`.
+pub(crate) struct Folio<'a> {
+    raw: *mut c::folio,
+    inode: *mut c::inode,
+    _inode: PhantomData<&'a ()>,
+}
 
-impl Folio {
-    /// Takes a new reference.
-    ///
+impl<'a> Folio<'a> {
     /// # Safety
     ///
-    /// The caller must hold one already.
-    pub(super) unsafe fn get(raw: *mut c::folio) -> Self {
-        // SAFETY: By the caller's promise.
-        unsafe { c::rext3_folio_get(raw) };
-        Self(raw)
+    /// The invariants must hold, with a reference that the caller gives up.
+    pub(super) unsafe fn from_raw<D: Driver>(raw: *mut c::folio, inode: &'a Inode<D>) -> Self {
+        Self {
+            raw,
+            inode: inode.raw(),
+            _inode: PhantomData,
+        }
     }
 
-    /// Locks the folio, unless it has been dropped from the cache of `inode`.
-    pub(crate) fn lock<D: Driver>(&self, inode: &Inode<D>) -> Option<LockedFolio> {
-        // SAFETY: `self` holds a reference. The lock keeps the folio in its mapping.
+    /// Locks the folio, unless it has left the file's cache or has not been read.
+    pub(crate) fn lock(&self) -> Option<LockedFolio<'a>> {
+        // INVARIANT: It is checked to be up to date.
+        self.lock_cached()
+            .filter(Lock::is_up_to_date)
+            .map(LockedFolio)
+    }
+
+    /// Locks the folio for a write, unless it has left the file's cache or must be read first.
+    /// One that is blank and lies past `i_size` need not be.
+    pub(crate) fn lock_for_write(&self) -> Option<FolioToWrite<'a>> {
+        let lock = self.lock_cached()?;
+        // SAFETY: By the invariants the folio and the inode are held. iomap keeps private state
+        // for a folio that is partly filled.
+        let (is_partly_filled, i_size) = unsafe {
+            (
+                c::rext3_folio_test_private(self.raw),
+                c::rext3_i_size_read(self.inode),
+            )
+        };
+        if !lock.is_up_to_date() && (is_partly_filled || lock.bytes().start < position(i_size)) {
+            return None;
+        }
+        lock.wait_until_stable();
+        Some(FolioToWrite(lock))
+    }
+
+    fn lock_cached(&self) -> Option<Lock<'a>> {
+        // SAFETY: By the invariants the folio and the inode are held. The copy of `self` gets a
+        // reference of its own, and the lock keeps the folio in its mapping.
         unsafe {
-            c::rext3_folio_lock(self.0);
-            let locked = LockedFolio(Self::get(self.0));
-            (c::rext3_folio_owner(self.0) == inode.mapping()).then_some(locked)
+            c::rext3_folio_lock(self.raw);
+            c::rext3_folio_get(self.raw);
+            let lock = Lock(Self { ..*self });
+            let is_cached = c::rext3_folio_owner(self.raw) == addr_of_mut!((*self.inode).i_data);
+            is_cached.then_some(lock)
         }
     }
 }
 
-impl Drop for Folio {
+impl Drop for Folio<'_> {
     fn drop(&mut self) {
-        // SAFETY: `self` holds a reference, and is not used again.
-        unsafe { c::rext3_folio_put(self.0) };
+        // SAFETY: By the invariants we hold a reference, and `self` is not used again.
+        unsafe { c::rext3_folio_put(self.raw) };
     }
 }
 
-/// A folio that is locked and in a file's cache.
-pub(crate) struct LockedFolio(Folio);
+/// A folio's lock.
+///
+/// # Invariants
+///
+/// This task has locked the folio. Outside `Folio::lock_cached`, it is in its file's cache.
+struct Lock<'a>(Folio<'a>);
 
-impl LockedFolio {
-    pub(super) fn raw(&self) -> *mut c::folio {
-        self.0 .0
+impl Lock<'_> {
+    fn raw(&self) -> *mut c::folio {
+        self.0.raw
     }
 
-    /// The part of the file that it caches.
-    pub(crate) fn bytes(&self) -> Range<u64> {
-        // SAFETY: The folio is held and locked.
-        let (start, len) = unsafe {
-            (
-                c::rext3_folio_pos(self.raw()),
-                c::rext3_folio_size(self.raw()),
-            )
-        };
-        position(start)..position(start).saturating_add(len as u64)
+    fn len(&self) -> usize {
+        // SAFETY: By the invariants the folio is held.
+        unsafe { c::rext3_folio_size(self.raw()) }
+    }
+
+    fn bytes(&self) -> Range<u64> {
+        // SAFETY: By the invariants the folio is held and in a cache.
+        let start = position(unsafe { c::rext3_folio_pos(self.raw()) });
+        start..start.saturating_add(self.len() as u64)
     }
 
     /// The offsets in the folio of as much of `bytes` as it caches.
-    pub(super) fn offsets(&self, bytes: Range<u64>) -> Range<usize> {
+    fn offsets(&self, bytes: Range<u64>) -> Range<usize> {
         let own = self.bytes();
         let offset = |byte: u64| byte.min(own.end).saturating_sub(own.start) as usize;
         offset(bytes.start)..offset(bytes.end.max(bytes.start))
     }
 
-    /// Whether all of it holds the file's contents.
-    pub(crate) fn is_up_to_date(&self) -> bool {
-        // SAFETY: The folio is held.
+    fn is_up_to_date(&self) -> bool {
+        // SAFETY: By the invariants the folio is held.
         unsafe { c::rext3_folio_test_uptodate(self.raw()) }
     }
 
-    /// Whether none of it holds anything, so that [`Self::initialise_around`] may be used.
-    pub(crate) fn is_blank(&self) -> bool {
-        // SAFETY: The folio is held. iomap keeps private state for one that is partly filled.
-        !self.is_up_to_date() && !unsafe { c::rext3_folio_test_private(self.raw()) }
+    fn zero(&self, offsets: Range<usize>) {
+        let end = offsets.end.min(self.len());
+        // SAFETY: By the invariants the folio is locked, and the offsets lie in order within it.
+        unsafe { c::rext3_folio_zero_segment(self.raw(), offsets.start.min(end), end) };
+    }
+
+    fn wait_until_stable(&self) {
+        // SAFETY: By the invariants the folio is locked and in a cache.
+        unsafe { c::folio_wait_stable(self.raw()) };
+    }
+}
+
+impl Drop for Lock<'_> {
+    fn drop(&mut self) {
+        // SAFETY: By the invariants this task has locked the folio.
+        unsafe { c::folio_unlock(self.raw()) };
+    }
+}
+
+/// A locked folio that a write is about to be copied into. It may hold uninitialised memory, so
+/// [`super::Source::copy_into`] is all that can be done with it.
+///
+/// # Invariants
+///
+/// The folio is up to date, or none of it holds anything of the file.
+pub(crate) struct FolioToWrite<'a>(Lock<'a>);
+
+impl<'a> FolioToWrite<'a> {
+    /// The part of the file that it caches.
+    pub(crate) fn bytes(&self) -> Range<u64> {
+        self.0.bytes()
+    }
+
+    /// Copies from `from` to `bytes`, as far as it can without a page fault, and says how far that
+    /// was. The rest of a blank folio becomes zeros.
+    ///
+    /// # Safety
+    ///
+    /// `from` must be a source of data that the caller may advance.
+    pub(super) unsafe fn copy(
+        self,
+        bytes: Range<u64>,
+        from: *mut c::iov_iter,
+    ) -> (LockedFolio<'a>, usize) {
+        let Self(lock) = self;
+        let offsets = lock.offsets(bytes);
+        // SAFETY: The folio is locked, the offsets lie within it, and the caller vouches for `from`.
+        let copied = unsafe {
+            c::rext3_flush_dcache_folio(lock.raw());
+            let copied = c::rext3_copy_folio_from_iter_atomic(
+                lock.raw(),
+                offsets.start,
+                offsets.len(),
+                from,
+            );
+            c::rext3_flush_dcache_folio(lock.raw());
+            copied
+        };
+        if !lock.is_up_to_date() {
+            lock.zero(0..offsets.start);
+            lock.zero(offsets.start.saturating_add(copied)..usize::MAX);
+            // SAFETY: The folio is locked, and each of its bytes has just been copied or zeroed.
+            unsafe { c::rext3_folio_mark_uptodate(lock.raw()) };
+        }
+        // INVARIANT: It was up to date, or has been made so.
+        (LockedFolio(lock), copied)
+    }
+}
+
+/// A folio that is locked and in a file's cache.
+///
+/// # Invariants
+///
+/// The folio is up to date, so each of its bytes is initialised and may reach a user or the disk.
+pub(crate) struct LockedFolio<'a>(Lock<'a>);
+
+impl LockedFolio<'_> {
+    /// The part of the file that it caches.
+    pub(crate) fn bytes(&self) -> Range<u64> {
+        self.0.bytes()
     }
 
     /// Zeroes as much of `bytes` as it caches.
     pub(crate) fn zero(&self, bytes: Range<u64>) {
-        let offsets = self.offsets(bytes);
-        // SAFETY: The folio is locked, and the offsets lie within it.
-        unsafe { c::rext3_folio_zero_segment(self.raw(), offsets.start, offsets.end) };
-    }
-
-    /// Zeroes all of a blank folio but `written`, and marks it as up to date.
-    pub(crate) fn initialise_around(&self, written: Range<u64>) {
-        self.zero(0..written.start);
-        self.zero(written.end..u64::MAX);
-        // SAFETY: The folio is locked.
-        unsafe { c::rext3_folio_mark_uptodate(self.raw()) };
+        self.0.zero(self.0.offsets(bytes));
     }
 
     /// Has writeback write all of it that has storage.
     pub(crate) fn mark_dirty(&self) {
-        // SAFETY: The folio is locked, and in its mapping.
-        unsafe { c::folio_mark_dirty(self.raw()) };
+        // SAFETY: By the invariants the folio is locked, initialised, and in a regular file's cache.
+        unsafe { c::folio_mark_dirty(self.0.raw()) };
     }
 
     /// Waits until it may be changed: some devices take a checksum of what they are writing.
     pub(crate) fn wait_until_stable(&self) {
-        // SAFETY: The folio is locked.
-        unsafe { c::folio_wait_stable(self.raw()) };
+        self.0.wait_until_stable();
+    }
+
+    /// Whether it is `folio`.
+    pub(super) fn is(&self, folio: &Folio<'_>) -> bool {
+        self.0.raw() == folio.raw
     }
 
     /// Waits until it may be changed, and leaves it locked for the kernel, which holds it too.
     pub(super) fn hand_over_lock(self) {
         self.wait_until_stable();
-        drop(Folio(ManuallyDrop::new(self).raw()));
-    }
-}
-
-impl Drop for LockedFolio {
-    fn drop(&mut self) {
-        // SAFETY: The folio is locked by `self`.
-        unsafe { c::folio_unlock(self.raw()) };
+        // SAFETY: By the invariants we hold a reference, and `self` is not used again.
+        unsafe { c::rext3_folio_put(ManuallyDrop::new(self).0.raw()) };
     }
 }
 
 impl<D: Driver> Locked<D> {
     /// The folio that caches `byte` of a regular file, read in if need be.
-    pub(crate) fn read_folio(&self, byte: u64) -> Result<Folio> {
-        let index = usize::try_from(byte / PAGE_SIZE)?;
-        // SAFETY: The inode's lock keeps truncation away. The call gives us a reference.
-        from_err_ptr(unsafe { c::rext3_read_mapping_folio(self.mapping(), index) }).map(Folio)
+    pub(crate) fn read_folio(&self, byte: u64) -> Result<Folio<'_>> {
+        let index = self.index_for_new_folio(byte)?;
+        // SAFETY: The inode can take folios, and by `Locked`'s invariants is not being truncated.
+        // The call gives us a reference.
+        unsafe {
+            let raw = from_err_ptr(c::rext3_read_mapping_folio(self.mapping(), index))?;
+            Ok(Folio::from_raw(raw, self))
+        }
     }
 
-    /// The folio that caches the start of `bytes`, or a blank one of a size to suit them.
-    pub(crate) fn lock_folio_for_write(&self, bytes: Range<u64>) -> Result<LockedFolio> {
-        let index = usize::try_from(bytes.start / PAGE_SIZE)?;
+    /// The folio that caches the start of `bytes` of a regular file, or a blank one of a size to
+    /// suit them. Any read into it has finished.
+    pub(crate) fn grab_folio(&self, bytes: Range<u64>) -> Result<Folio<'_>> {
+        let index = self.index_for_new_folio(bytes.start)?;
         let len = usize::try_from(bytes.end.saturating_sub(bytes.start))?;
-        // SAFETY: The inode's lock keeps truncation away. The call gives us a reference and the lock.
-        let raw = from_err_ptr(unsafe {
+        // SAFETY: As in `read_folio`. The call gives us a reference and the lock.
+        unsafe {
             let flags = c::REXT3_FGP_WRITEBEGIN | c::rext3_fgf_set_order(len);
-            c::__filemap_get_folio(self.mapping(), index, flags, (*self.mapping()).gfp_mask)
-        })?;
-        Ok(LockedFolio(Folio(raw)))
+            let gfp = (*self.mapping()).gfp_mask;
+            let raw = from_err_ptr(c::__filemap_get_folio(self.mapping(), index, flags, gfp))?;
+            c::folio_unlock(raw);
+            Ok(Folio::from_raw(raw, self))
+        }
+    }
+
+    /// The index of the page at `byte`, if a folio may be allocated for it now.
+    ///
+    /// That takes a regular file that is not being evicted, and a task with no handle: its control
+    /// group may put it to sleep for seconds, and every commit would wait.
+    fn index_for_new_folio(&self, byte: u64) -> Result<usize> {
+        task::check_no_handle()?;
+        // SAFETY: By `Inode`'s invariants it is live. `a_ops` always points to a static table.
+        let takes_folios = unsafe {
+            (*(*self.mapping()).a_ops).read_folio.is_some()
+                && !c::rext3_mapping_exiting(self.mapping())
+        };
+        if !takes_folios || i64::try_from(byte).is_err() {
+            return Err(EINVAL);
+        }
+        Ok(usize::try_from(byte / PAGE_SIZE)?)
     }
 
     /// Runs `work` while no folio can be added to the cache or made writable through a mapping.
     pub(crate) fn with_invalidate_lock<R>(&self, work: impl FnOnce() -> R) -> R {
-        // SAFETY: The inode is live, and the lock is dropped again.
+        // SAFETY: By its invariants the inode is live, and the lock is dropped again.
         unsafe {
             let lock = addr_of_mut!((*self.mapping()).invalidate_lock);
             c::down_write(lock);
@@ -162,13 +291,13 @@ impl<D: Driver> Locked<D> {
 
     /// Waits for the direct reads and writes that are in flight. The lock keeps new ones away.
     pub(crate) fn inode_dio_wait(&self) {
-        // SAFETY: The inode is live and locked.
+        // SAFETY: By its invariants the inode is live and locked.
         unsafe { c::inode_dio_wait(self.raw()) };
     }
 
     /// Writes back the cache of `bytes`, which must not be empty, and waits.
     pub(crate) fn write_back(&self, bytes: Range<u64>) -> Result {
-        // SAFETY: The inode is live.
+        // SAFETY: By its invariants the inode is live.
         to_result(unsafe {
             c::filemap_write_and_wait_range(
                 self.mapping(),
@@ -180,7 +309,7 @@ impl<D: Driver> Locked<D> {
 
     /// Drops the cache of `bytes`, which must not be empty, or zeroes it where a folio has more.
     pub(crate) fn truncate_pagecache_range(&self, bytes: Range<u64>) {
-        // SAFETY: The inode is live and locked.
+        // SAFETY: By its invariants the inode is live and locked.
         unsafe {
             c::truncate_pagecache_range(
                 self.raw(),
@@ -192,14 +321,14 @@ impl<D: Driver> Locked<D> {
 
     /// Drops the cache beyond the size, and waits for its writeback. No folio may be locked.
     pub(crate) fn truncate_pagecache(&self) {
-        // SAFETY: The inode is live and locked.
+        // SAFETY: By its invariants the inode is live and locked.
         unsafe { c::truncate_pagecache(self.raw(), loff(self.i_size())) };
     }
 
     /// Notes that the file has grown by the hole `gap`. With blocks smaller than a page, a mapping
     /// of the old last page must fault again, to give them storage. No folio may be locked.
     pub(crate) fn pagecache_isize_extended(&self, gap: Range<u64>) {
-        // SAFETY: The inode is live and locked, and the end is within its size.
+        // SAFETY: By its invariants the inode is live and locked, and the end is within its size.
         unsafe {
             c::pagecache_isize_extended(
                 self.raw(),

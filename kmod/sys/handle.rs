@@ -7,8 +7,8 @@ use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
 use rext3_format::BlockNr;
 
-use super::buffer::with_locked_bytes;
-use super::{c, errno, loff, Buffer, Device, Driver, Inode, Journal, Tid};
+use super::buffer::{with_locked_bytes, RawBuffer};
+use super::{c, loff, task, Buffer, Device, Driver, Inode, Journal, SuperBlock, Tid};
 
 /// What the journal does for a block besides logging it.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -25,21 +25,28 @@ pub(crate) enum Access {
 ///
 /// While it is open the transaction cannot commit. So the task must not wait for a commit, touch
 /// user memory, or drop an inode.
+///
+/// # Invariants
+///
+/// `raw` is the current task's one handle, on `journal`, which is the journal of `device`.
 pub(crate) struct Handle<'a> {
     raw: NonNull<c::handle_t>,
     journal: &'a Journal,
+    device: &'a Device,
 }
 
 impl<'a> Handle<'a> {
     /// Joins the running transaction, to change at most `blocks` and forget at most `revokes`.
-    pub(crate) fn start(journal: &'a Journal, blocks: u16, revokes: u16) -> Result<Self> {
+    pub(crate) fn start<D: Driver>(
+        sb: &'a SuperBlock<D>,
+        blocks: u16,
+        revokes: u16,
+    ) -> Result<Self> {
         // A nested handle would share the outer one's credits, or belong to another journal.
-        // SAFETY: It only reads the current task.
-        if !unsafe { c::rext3_journal_current_handle() }.is_null() {
-            return Err(errno::deadlock());
-        }
+        task::check_no_handle()?;
+        let (journal, device) = (sb.journal(), sb.device());
         loop {
-            // SAFETY: The journal is live, and the task has no handle.
+            // SAFETY: By `Journal`'s invariants it is live, and the task has no handle.
             let started = from_err_ptr(unsafe {
                 c::jbd2__journal_start(
                     journal.raw(),
@@ -56,6 +63,7 @@ impl<'a> Handle<'a> {
                     return Ok(Self {
                         raw: NonNull::new(raw).ok_or(ENOMEM)?,
                         journal,
+                        device,
                     })
                 }
                 // The later steps of a truncation have no way to fail and leave the file sound.
@@ -73,7 +81,7 @@ impl<'a> Handle<'a> {
     }
 
     fn transaction(&self) -> *mut c::transaction_t {
-        // SAFETY: The handle is live, and only a reserved one uses the union's other member.
+        // SAFETY: By the invariants the handle is live, and only a reserved one uses the union's other member.
         unsafe { (*self.raw()).__bindgen_anon_1.h_transaction }
     }
 
@@ -90,32 +98,31 @@ impl<'a> Handle<'a> {
         access: Access,
         change: impl FnOnce(&mut [u8]) -> R,
     ) -> Result<R> {
-        // SAFETY: The handle is live and the buffer is held. It has been read, and is changed only
-        // once JBD2 has given leave.
+        // SAFETY: By the invariants the handle is live. By `Buffer`'s the block is held and filled,
+        // and it is of this mount, as all that the driver holds is.
         let result = unsafe {
             to_result(match access {
                 Access::Undoable => c::jbd2_journal_get_undo_access(self.raw(), buffer.raw()),
                 _ => c::jbd2_journal_get_write_access(self.raw(), buffer.raw()),
             })?;
-            self.set_triggers(buffer, access);
+            self.set_triggers(&buffer.0, access);
             with_locked_bytes(buffer.raw(), change)
         };
-        self.log(buffer).map(|()| result)
+        self.log(&buffer.0).map(|()| result)
     }
 
     /// Lets `fill` write a block from zeros, without reading it.
     pub(crate) fn create<R>(
         &self,
-        device: &Device,
         block: BlockNr,
         access: Access,
         fill: impl FnOnce(&mut [u8]) -> R,
     ) -> Result<R> {
-        let buffer = device.buffer(block)?;
+        let buffer = self.device.buffer(block)?;
         self.wait_until_forgotten(&buffer)?;
         let head = buffer.raw();
-        // SAFETY: The handle is live and the buffer is held. Its lock, which JBD2 requires here,
-        // keeps reads off it until it is filled.
+        // SAFETY: By the invariants the handle is live, and by `RawBuffer`'s the buffer is held.
+        // Its lock, which JBD2 requires here, keeps reads off it until it is filled.
         let result = unsafe {
             c::rext3_lock_buffer(head);
             let result = to_result(c::jbd2_journal_get_create_access(self.raw(), head)).map(|()| {
@@ -134,10 +141,10 @@ impl<'a> Handle<'a> {
     }
 
     /// Drops a freed block from the journal, and keeps replay from writing any older copy of it.
-    pub(crate) fn revoke(&self, device: &Device, block: BlockNr) -> Result {
-        let head = device.buffer(block)?.into_raw();
-        // SAFETY: The handle is live. JBD2 takes over the reference, except when it returns an
-        // error before it gets that far, which leaks it on a volume that is then stopped.
+    pub(crate) fn revoke(&self, block: BlockNr) -> Result {
+        let head = self.device.buffer(block)?.into_raw();
+        // SAFETY: By the invariants the handle is live. JBD2 takes over the reference, except when
+        // it fails before it gets that far, which leaks it on a volume that is then stopped.
         to_result(unsafe { c::jbd2_journal_revoke(self.raw(), block.0, head) })
     }
 
@@ -148,9 +155,9 @@ impl<'a> Handle<'a> {
             loff(bytes.start),
             loff(bytes.end.saturating_sub(bytes.start)),
         );
-        let tracked = inode.track_in(self.journal);
-        // SAFETY: The handle is live, and `track_in` sees that the inode leaves the journal's
-        // lists before it is freed.
+        let tracked = inode.jbd2_inode();
+        // SAFETY: By the invariants the handle is live. The inode is of this mount, as all that
+        // the driver holds is, and by its invariants leaves the journal's lists before it is freed.
         to_result(unsafe { c::jbd2_journal_inode_ranged_write(self.raw(), tracked, start, len) })?;
         // JBD2 lists the newest file first, so a commit would write small files backwards, at a
         // turn of the disk each. This lists them in the order in which they took their blocks.
@@ -173,15 +180,15 @@ impl<'a> Handle<'a> {
     /// # Safety
     ///
     /// JBD2 must have given this handle access to the buffer.
-    unsafe fn set_triggers(&self, buffer: &Buffer<'_>, access: Access) {
+    unsafe fn set_triggers(&self, buffer: &RawBuffer<'_>, access: Access) {
         if access == Access::Checksummed {
             // SAFETY: The access keeps the buffer in the journal, which the triggers outlive.
             unsafe { c::jbd2_journal_set_triggers(buffer.raw(), self.journal.triggers()) };
         }
     }
 
-    fn log(&self, buffer: &Buffer<'_>) -> Result {
-        // SAFETY: The handle is live, and both callers have been given access to the buffer.
+    fn log(&self, buffer: &RawBuffer<'_>) -> Result {
+        // SAFETY: By the invariants the handle is live, and both callers have been given access to the buffer.
         to_result(unsafe {
             // A checkpoint's write of it may have failed since it was read, and cleared the flag.
             c::rext3_set_buffer_uptodate(buffer.raw());
@@ -192,7 +199,7 @@ impl<'a> Handle<'a> {
     /// A commit lets go of its buffers one at a time, so a bitmap can offer a block whose own
     /// buffer is still marked as freed. New contents would inherit the mark and never be written
     /// back. The commit is past all its I/O by then, and needs nothing that this task holds.
-    fn wait_until_forgotten(&self, buffer: &Buffer<'_>) -> Result {
+    fn wait_until_forgotten(&self, buffer: &RawBuffer<'_>) -> Result {
         let freed_in = with_journal_head(buffer, |head| {
             let head = head?.as_ptr();
             // SAFETY: The head's lock is held, which keeps it in its transaction.
@@ -211,7 +218,7 @@ impl<'a> Handle<'a> {
 
 impl Drop for Handle<'_> {
     fn drop(&mut self) {
-        // SAFETY: The handle is live and this task's. It fails only if the journal has been
+        // SAFETY: By the invariants the handle is live and this task's. It fails only if the journal has been
         // aborted, which the next start or commit reports.
         unsafe { c::jbd2_journal_stop(self.raw()) };
     }
@@ -221,7 +228,7 @@ impl Buffer<'_> {
     /// Shows `work` the bytes, and the copy that [`Access::Undoable`] keeps until the changes since
     /// it are committed, if there is one. JBD2 itself never looks at the copy.
     pub(crate) fn with_committed<R>(&self, work: impl FnOnce(&[u8], Option<&mut [u8]>) -> R) -> R {
-        with_journal_head(self, |head| {
+        with_journal_head(&self.0, |head| {
             self.with_bytes(|bytes| {
                 // SAFETY: The head's lock is held, which guards the pointer and what it points to:
                 // a separate allocation as long as the buffer.
@@ -237,10 +244,10 @@ impl Buffer<'_> {
 
 /// Runs `work` with JBD2's state for `buffer` locked, if it has any.
 fn with_journal_head<R>(
-    buffer: &Buffer<'_>,
+    buffer: &RawBuffer<'_>,
     work: impl FnOnce(Option<NonNull<c::journal_head>>) -> R,
 ) -> R {
-    // SAFETY: The buffer is held.
+    // SAFETY: By `RawBuffer`'s invariants the buffer is held.
     let Some(head) = NonNull::new(unsafe { c::jbd2_journal_grab_journal_head(buffer.raw()) })
     else {
         return work(None);

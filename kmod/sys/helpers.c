@@ -19,6 +19,7 @@
 #include <linux/iomap.h>
 #include <linux/jbd2.h>
 #include <linux/mm.h>
+#include <linux/module.h>
 #include <linux/mount.h>
 #include <linux/pagemap.h>
 #include <linux/posix_acl_xattr.h>
@@ -61,8 +62,10 @@ bool rext3_printk_ratelimit(void) { return printk_ratelimit(); }
 bool rext3_is_fsuid(uid_t uid) { return uid_eq(current_fsuid(), KUIDT_INIT(uid)); }
 bool rext3_in_group_p(gid_t gid) { return in_group_p(KGIDT_INIT(gid)); }
 void rext3_memalloc_retry_wait(gfp_t flags) { memalloc_retry_wait(flags); }
-void rext3_bit_spin_lock(int bit, unsigned long *word) { bit_spin_lock(bit, word); }
-void rext3_bit_spin_unlock(int bit, unsigned long *word) { bit_spin_unlock(bit, word); }
+/* Unlike bit_spin_lock(), this takes the bit on a uniprocessor too, where it bars re-entry. */
+void rext3_bit_lock(int bit, unsigned long *word) { preempt_disable(); while (test_and_set_bit_lock(bit, word)) while (test_bit(bit, word)) cpu_relax(); }
+void rext3_bit_unlock(int bit, unsigned long *word) { clear_bit_unlock(bit, word); preempt_enable(); }
+bool rext3_module_is_live(struct module *module) { return module_is_live(module); }
 void rext3_spin_lock(spinlock_t *lock) { spin_lock(lock); }
 void rext3_spin_unlock(spinlock_t *lock) { spin_unlock(lock); }
 void rext3_write_lock(rwlock_t *lock) { write_lock(lock); }
@@ -145,6 +148,7 @@ int rext3_security_inode_init_security(struct inode *inode, struct inode *dir, c
 /* The page cache */
 void rext3_mapping_set_gfp_mask(struct address_space *mapping, gfp_t mask) { mapping_set_gfp_mask(mapping, mask); }
 void rext3_mapping_set_folio_order_range(struct address_space *mapping, unsigned int min, unsigned int max) { mapping_set_folio_order_range(mapping, min, max); }
+bool rext3_mapping_exiting(struct address_space *mapping) { return mapping_exiting(mapping); }
 struct folio *rext3_read_mapping_folio(struct address_space *mapping, pgoff_t index) { return read_mapping_folio(mapping, index, NULL); }
 fgf_t rext3_fgf_set_order(size_t size) { return fgf_set_order(size); }
 struct folio *rext3_page_folio(struct page *page) { return page_folio(page); }

@@ -1,15 +1,15 @@
 //! A VFS inode, with the driver's state beside it.
 
+use core::marker::PhantomData;
 use core::mem::ManuallyDrop;
 use core::ops::Deref;
-use core::ptr::{addr_of, addr_of_mut, null_mut, NonNull};
-use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+use core::ptr::{addr_of, addr_of_mut, NonNull};
 
 use kernel::prelude::*;
 use kernel::types::Opaque;
 use rext3_format::{InodeFlags, InodeNr, Mode, Timestamp};
 
-use super::{c, loff, position, Driver, Journal, SuperBlock};
+use super::{c, loff, position, Driver, SuperBlock};
 
 /// What `stat(2)` shows of an inode, and the VFS keeps.
 #[derive(Clone, Copy)]
@@ -24,15 +24,20 @@ pub(crate) struct Stat {
     pub(crate) changed: Timestamp,
 }
 
-/// An inode of a mount of `D`.
+/// An inode of a mount of `D`. The driver only ever borrows one.
+///
+/// # Invariants
+///
+/// - The inode is live: every field is initialised, and its superblock upholds [`SuperBlock`]'s
+///   invariants.
+/// - `ordered` is on no lists but those of that superblock's journal, and eviction takes it off.
+/// - Once the inode has operations, its file type never changes. The VFS reads a union by it.
 #[repr(C)]
 pub(crate) struct Inode<D: Driver> {
     /// First, so that a pointer to it is a pointer to the whole.
     vfs: Opaque<c::inode>,
     /// JBD2's record of the data that commits must wait for.
     ordered: Opaque<c::jbd2_inode>,
-    /// The journal whose lists `ordered` may be on, or null.
-    journal: AtomicPtr<c::journal_t>,
     info: D::InodeInfo,
 }
 
@@ -46,7 +51,6 @@ impl<D: Driver> Inode<D> {
             let vfs = Opaque::raw_get(addr_of!((*slot).vfs));
             c::inode_init_once(vfs);
             c::jbd2_journal_init_jbd_inode(Opaque::raw_get(addr_of!((*slot).ordered)), vfs);
-            addr_of_mut!((*slot).journal).write(AtomicPtr::new(null_mut()));
             let Ok(()) = D::new_info().__pinned_init(addr_of_mut!((*slot).info));
         }
     }
@@ -72,7 +76,7 @@ impl<D: Driver> Inode<D> {
     }
 
     pub(super) fn mapping(&self) -> *mut c::address_space {
-        // SAFETY: The inode is live. `i_mapping` is not used: a block device's leads elsewhere.
+        // SAFETY: By the invariants the inode is live. `i_mapping` is not used: a block device's leads elsewhere.
         unsafe { addr_of_mut!((*self.raw()).i_data) }
     }
 
@@ -83,24 +87,19 @@ impl<D: Driver> Inode<D> {
 
     /// The mount that the inode belongs to.
     pub(crate) fn superblock(&self) -> &SuperBlock<D> {
-        // SAFETY: A superblock outlives its inodes.
+        // SAFETY: By the invariants. A superblock outlives its inodes.
         unsafe { SuperBlock::from_raw((*self.raw()).i_sb) }
-    }
-
-    /// The driver's state for that mount.
-    pub(crate) fn driver(&self) -> &D {
-        self.superblock().driver()
     }
 
     /// Its number.
     pub(crate) fn number(&self) -> InodeNr {
-        // SAFETY: The inode is live, and the field is set before it is shared.
+        // SAFETY: By the invariants the inode is live, and the field is set before it is shared.
         InodeNr(unsafe { (*self.raw()).i_ino } as u32)
     }
 
     /// Its type and permissions.
     pub(crate) fn mode(&self) -> Mode {
-        // SAFETY: The inode is live. The kernel reads this field without a lock too.
+        // SAFETY: By the invariants the inode is live. The kernel reads this field without a lock too.
         Mode(unsafe { addr_of!((*self.raw()).i_mode).read_volatile() })
     }
 
@@ -113,7 +112,7 @@ impl<D: Driver> Inode<D> {
 
     /// Its size in bytes.
     pub(crate) fn i_size(&self) -> u64 {
-        // SAFETY: The inode is live.
+        // SAFETY: By the invariants the inode is live.
         position(unsafe { c::rext3_i_size_read(self.raw()) })
     }
 
@@ -123,7 +122,7 @@ impl<D: Driver> Inode<D> {
             seconds: time.tv_sec,
             nanoseconds: time.tv_nsec as u32,
         };
-        // SAFETY: The inode is live, and these only read it.
+        // SAFETY: By the invariants the inode is live, and these only read it.
         unsafe {
             Stat {
                 mode: self.mode(),
@@ -140,7 +139,7 @@ impl<D: Driver> Inode<D> {
 
     /// Sets the space that `stat(2)` says the file takes, in 512-byte units.
     pub(crate) fn set_i_blocks(&self, sectors: u64) {
-        // SAFETY: The inode is live, and `i_lock` guards the field.
+        // SAFETY: By the invariants the inode is live, and `i_lock` guards the field.
         unsafe {
             let lock = addr_of_mut!((*self.raw()).i_lock);
             c::rext3_spin_lock(lock);
@@ -151,7 +150,7 @@ impl<D: Driver> Inode<D> {
 
     /// Sets the change time to now.
     pub(crate) fn update_ctime(&self) {
-        // SAFETY: The inode is live. The kernel sets times without a lock too.
+        // SAFETY: By the invariants the inode is live. The kernel sets times without a lock too.
         unsafe { c::inode_set_ctime_current(self.raw()) };
     }
 
@@ -163,7 +162,7 @@ impl<D: Driver> Inode<D> {
 
     /// Fails for an immutable file. The VFS does not ask again for one that was open already.
     pub(crate) fn check_mutable(&self) -> Result {
-        // SAFETY: The inode is live.
+        // SAFETY: By the invariants the inode is live.
         if unsafe { c::rext3_is_immutable(self.raw()) } {
             return Err(EPERM);
         }
@@ -172,49 +171,44 @@ impl<D: Driver> Inode<D> {
 
     /// Whether changes to the inode must be durable before they return.
     pub(crate) fn is_synchronous(&self) -> bool {
-        // SAFETY: The inode is live.
+        // SAFETY: By the invariants the inode is live.
         unsafe { c::rext3_is_sync(self.raw()) }
     }
 
     /// Whether changes to this directory's entries must be durable before they return.
     pub(crate) fn is_synchronous_directory(&self) -> bool {
-        // SAFETY: The inode is live.
+        // SAFETY: By the invariants the inode is live.
         unsafe { c::rext3_is_dirsync(self.raw()) }
     }
 
-    /// JBD2's record for the inode, which may now be put on the lists of `journal`.
-    pub(super) fn track_in(&self, journal: &Journal) -> *mut c::jbd2_inode {
-        self.journal.store(journal.raw(), Relaxed);
+    pub(super) fn jbd2_inode(&self) -> *mut c::jbd2_inode {
         self.ordered.get()
     }
 
     /// Starts writing what a commit in progress needs of the data from `size` on. It must come
     /// before that data is dropped: after a crash the file could still have those blocks.
     pub(crate) fn begin_ordered_truncate(&self, size: u64) {
-        if let Some(journal) = NonNull::new(self.journal.load(Relaxed)) {
-            // SAFETY: The journal outlives the inode. On failure it aborts itself.
-            unsafe {
-                c::jbd2_journal_begin_ordered_truncate(
-                    journal.as_ptr(),
-                    self.ordered.get(),
-                    loff(size),
-                )
-            };
-        }
+        let journal = self.superblock().journal().raw();
+        // SAFETY: By the invariants the record is on no other journal's lists, and one that is on
+        // none is ignored. On failure the journal aborts itself.
+        unsafe { c::jbd2_journal_begin_ordered_truncate(journal, self.jbd2_inode(), loff(size)) };
     }
 
     /// # Safety
     ///
     /// The inode must be being evicted, with no data left to write.
     pub(super) unsafe fn leave_journal(&self) {
-        // SAFETY: The journal outlives the inode, and a null one is ignored.
-        unsafe {
-            c::jbd2_journal_release_jbd_inode(self.journal.load(Relaxed), self.ordered.get())
-        };
+        let journal = self.superblock().journal().raw();
+        // SAFETY: By the invariants the record is on no other journal's lists.
+        unsafe { c::jbd2_journal_release_jbd_inode(journal, self.jbd2_inode()) };
     }
 }
 
-/// An inode whose `i_rwsem` this task holds for writing, or that no other task can reach.
+/// An inode that only this task may change.
+///
+/// # Invariants
+///
+/// This task holds its `i_rwsem` for writing, or no other task can reach it.
 #[repr(transparent)]
 pub(crate) struct Locked<D: Driver>(Inode<D>);
 
@@ -229,14 +223,14 @@ impl<D: Driver> Locked<D> {
 
     /// Sets the link count.
     pub(crate) fn set_links(&self, links: u16) {
-        // SAFETY: The inode is live and locked.
+        // SAFETY: By the invariants the inode is live and locked.
         unsafe { c::set_nlink(self.raw(), links.into()) };
     }
 
     /// Sets the mode's permission bits.
     pub(crate) fn set_permissions(&self, mode: Mode) {
         if let Some(file_type) = self.mode().file_type() {
-            // SAFETY: The inode is live and locked, and keeps its type.
+            // SAFETY: By the invariants the inode is live and locked, and keeps its type.
             unsafe { (*self.raw()).i_mode = Mode::new(file_type, mode.permissions()).0 };
         }
     }
@@ -256,13 +250,13 @@ impl<D: Driver> Locked<D> {
                 .filter(|(stored, _)| flags.contains(*stored))
                 .fold(0, |all, (_, flag)| all | flag)
         };
-        // SAFETY: The inode is live and locked.
+        // SAFETY: By the invariants the inode is live and locked.
         unsafe { c::inode_set_flags(self.raw(), for_vfs(flags), for_vfs(InodeFlags(u32::MAX))) };
     }
 
     /// Sets the size, and leaves the page cache as it is.
     pub(crate) fn set_i_size(&self, size: u64) {
-        // SAFETY: The inode is live and locked.
+        // SAFETY: By the invariants the inode is live and locked.
         unsafe { c::rext3_i_size_write(self.raw(), loff(size)) };
     }
 }
@@ -276,14 +270,18 @@ impl<D: Driver> Deref for Locked<D> {
 }
 
 /// A counted reference to an inode. Dropping it may delete the file, so no handle may be open.
-pub(crate) struct InodeRef<D: Driver>(NonNull<Inode<D>>);
+///
+/// # Invariants
+///
+/// We hold a reference to an inode that has its operations, of a mount that lasts throughout `'a`.
+pub(crate) struct InodeRef<'a, D: Driver>(NonNull<Inode<D>>, PhantomData<&'a SuperBlock<D>>);
 
-impl<D: Driver> InodeRef<D> {
+impl<D: Driver> InodeRef<'_, D> {
     /// # Safety
     ///
-    /// `raw` must be an inode of a mount of `D`, and the caller gives up a reference to it.
+    /// The invariants must hold, with a reference that the caller gives up.
     pub(super) unsafe fn from_raw(raw: NonNull<c::inode>) -> Self {
-        Self(raw.cast())
+        Self(raw.cast(), PhantomData)
     }
 
     pub(super) fn into_raw(self) -> *mut c::inode {
@@ -292,7 +290,7 @@ impl<D: Driver> InodeRef<D> {
 
     /// Runs `work` with the inode locked.
     pub(crate) fn with_lock<R>(&self, work: impl FnOnce(&Locked<D>) -> R) -> R {
-        // SAFETY: `self` keeps the inode live, and it is locked while `work` runs.
+        // SAFETY: By the invariants the inode is held, and it is locked while `work` runs.
         unsafe {
             c::rext3_inode_lock(self.raw());
             let result = work(Locked::from_raw(self.raw()));
@@ -302,18 +300,18 @@ impl<D: Driver> InodeRef<D> {
     }
 }
 
-impl<D: Driver> Deref for InodeRef<D> {
+impl<D: Driver> Deref for InodeRef<'_, D> {
     type Target = Inode<D>;
 
     fn deref(&self) -> &Inode<D> {
-        // SAFETY: `self` holds a reference.
+        // SAFETY: By the invariants we hold a reference.
         unsafe { self.0.as_ref() }
     }
 }
 
-impl<D: Driver> Drop for InodeRef<D> {
+impl<D: Driver> Drop for InodeRef<'_, D> {
     fn drop(&mut self) {
-        // SAFETY: `self` holds a reference, and is not used again.
+        // SAFETY: By the invariants we hold a reference, and `self` is not used again.
         unsafe { c::iput(self.0.as_ptr().cast()) };
     }
 }

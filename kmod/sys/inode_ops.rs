@@ -70,6 +70,10 @@ impl<D: Driver> Tables<D> {
 }
 
 /// Who is making a file, and the mode that they ask for.
+///
+/// # Invariants
+///
+/// `idmap`, and `name` unless it is null, are live throughout `'a`.
 pub(crate) struct Creator<'a> {
     idmap: *mut c::mnt_idmap,
     mode: c::umode_t,
@@ -93,6 +97,10 @@ impl Creator<'_> {
 }
 
 /// A permitted change to the attributes of a locked inode.
+///
+/// # Invariants
+///
+/// `idmap` is live throughout `'a`. The VFS has checked `request`, which keeps the file's type.
 pub(crate) struct Iattr<'a, D: Driver> {
     inode: &'a Locked<D>,
     idmap: *mut c::mnt_idmap,
@@ -107,7 +115,7 @@ impl<D: Driver> Iattr<'_, D> {
 
     /// Makes every change but that of the size, in memory.
     pub(crate) fn apply(&self) {
-        // SAFETY: The inode is locked, and the rest is live during `setattr`.
+        // SAFETY: By the invariants the inode is locked, the map live and the request checked.
         unsafe { c::setattr_copy(self.idmap, self.inode.raw(), self.request) };
     }
 }

@@ -31,7 +31,7 @@ pub(super) unsafe extern "C" fn read_iter<D: Driver>(
     unsafe {
         let file = (*request).ki_filp;
         let inode = Inode::<D>::from_raw((*file).f_inode);
-        if inode.driver().is_shut_down() {
+        if D::is_shut_down(inode.superblock()) {
             return EIO.to_errno() as isize;
         }
         if !is_direct(request) {
@@ -62,10 +62,7 @@ pub(super) unsafe extern "C" fn splice_read<D: Driver>(
 ) -> isize {
     // SAFETY: The file is open and holds its inode, and the request is passed on as it came.
     unsafe {
-        if Inode::<D>::from_raw((*file).f_inode)
-            .driver()
-            .is_shut_down()
-        {
+        if D::is_shut_down(Inode::<D>::from_raw((*file).f_inode).superblock()) {
             return EIO.to_errno() as isize;
         }
         c::filemap_splice_read(file, offset, pipe, len, flags)
@@ -107,7 +104,7 @@ unsafe fn write<D: Driver>(
     request: *mut c::kiocb,
     from: *mut c::iov_iter,
 ) -> Result<Written> {
-    inode.driver().check_writable()?;
+    D::check_writable(inode.superblock())?;
     inode.check_mutable()?;
     // SAFETY: By the caller's promise. The checks bound the write and set its position.
     unsafe {

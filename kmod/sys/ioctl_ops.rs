@@ -14,7 +14,7 @@ use kernel::prelude::*;
 use kernel::uaccess::UserSlice;
 use rext3_format::{FileType, InodeFlags};
 
-use super::{c, errno, status, Driver, Inode, Locked};
+use super::{c, errno, status, Driver, Inode, Locked, SuperBlock};
 
 /// The shutdown request that ext4 and XFS share, and its three arguments.
 const SHUT_DOWN: c_uint = kernel::ioctl::_IOR::<u32>(b'X' as u32, 125);
@@ -48,7 +48,7 @@ pub(super) unsafe extern "C" fn ioctl<D: Driver>(
     status(match request {
         // SAFETY: The inode is live, and the field is set before it is shared.
         c::REXT3_IOC_GETVERSION => put(&unsafe { (*inode.raw()).i_generation }.to_ne_bytes()),
-        c::REXT3_IOC_GETFSLABEL => inode.driver().label().and_then(|label| {
+        c::REXT3_IOC_GETFSLABEL => D::label(inode.superblock()).and_then(|label| {
             let mut terminated = [0; LABEL_LEN + 1];
             terminated
                 .iter_mut()
@@ -61,12 +61,12 @@ pub(super) unsafe extern "C" fn ioctl<D: Driver>(
             // SAFETY: The file is open, and the access is dropped again.
             unsafe {
                 to_result(c::mnt_want_write_file(file))?;
-                let result = inode.driver().set_label(label);
+                let result = D::set_label(inode.superblock(), label);
                 c::mnt_drop_write_file(file);
                 result
             }
         }),
-        c::REXT3_FITRIM => administer(&|| trim(inode.driver(), argument)),
+        c::REXT3_FITRIM => administer(&|| trim(inode.superblock(), argument)),
         SHUT_DOWN => administer(&|| shut_down(inode, UserSlice::new(argument, 4).reader().read()?)),
         _ => Err(ENOTTY),
     }) as isize
@@ -85,31 +85,31 @@ fn read_label(argument: usize) -> Result<[u8; LABEL_LEN]> {
 }
 
 /// The argument is a `struct fstrim_range`, whose length is set to the bytes discarded.
-fn trim<D: Driver>(driver: &D, argument: usize) -> Result {
+fn trim<D: Driver>(sb: &SuperBlock<D>, argument: usize) -> Result {
     let (mut reader, mut writer) = UserSlice::new(argument, 24).reader_writer();
     let (start, len, least): (u64, u64, u64) = (reader.read()?, reader.read()?, reader.read()?);
-    let discarded = driver.trim(start..start.saturating_add(len), least)?;
+    let discarded = D::trim(sb, start..start.saturating_add(len), least)?;
     writer.write(&start)?;
     writer.write(&discarded)
 }
 
 fn shut_down<D: Driver>(inode: &Inode<D>, when: u32) -> Result {
-    let driver = inode.driver();
+    let sb = inode.superblock();
     match when {
-        AFTER_SYNC | AFTER_COMMIT if driver.is_shut_down() => {}
+        AFTER_SYNC | AFTER_COMMIT if D::is_shut_down(sb) => {}
         // SAFETY: The superblock is live, and its device is thawed again.
         AFTER_SYNC => unsafe {
             let device = (*inode.superblock().raw()).s_bdev;
             to_result(c::bdev_freeze(device))?;
-            driver.shut_down();
+            D::shut_down(sb);
             return to_result(c::bdev_thaw(device));
         },
         // It is to stop whether or not this works.
-        AFTER_COMMIT => drop(driver.sync_fs(true)),
+        AFTER_COMMIT => drop(D::sync_fs(sb, true)),
         AT_ONCE => {}
         _ => return Err(EINVAL),
     }
-    driver.shut_down();
+    D::shut_down(sb);
     Ok(())
 }
 

@@ -1,15 +1,14 @@
-//! A JBD2 journal: opening and replaying it, committing it, and its callbacks.
+//! A JBD2 journal: opening and replaying it, committing it, and aborting it.
 
-use core::mem::offset_of;
-use core::ptr::{addr_of, addr_of_mut, NonNull};
+use core::ptr::{addr_of_mut, NonNull};
 
 use kernel::error::{from_err_ptr, to_result};
-use kernel::ffi::{c_int, c_void};
+use kernel::ffi::c_int;
 use kernel::prelude::*;
-use rext3_format::{BlockNr, BlockRange, Checksums};
+use rext3_format::{BlockRange, Checksums};
 
-use super::buffer::with_locked_bytes;
-use super::{c, status, Device};
+use super::journal_ops::Shared;
+use super::{c, task, Device};
 
 /// The number of a transaction.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -24,19 +23,14 @@ pub(crate) struct JournalRun {
     pub(crate) blocks: BlockRange,
 }
 
-/// What JBD2's callbacks need. It never changes.
-struct Shared {
-    triggers: c::jbd2_buffer_trigger_type,
-    checksums: Checksums,
-    runs: KVVec<JournalRun>,
-}
-
 /// An open journal.
 ///
 /// # Invariants
 ///
-/// `raw` is a live journal whose `j_private` points to `shared`. Like the [`Device`] that it is
-/// on, it is kept in the driver's state for the mount, which outlives every inode.
+/// - `raw` is a live journal whose `j_private` points to `shared`.
+/// - Its device is open. Only a [`super::Disk`] or a [`super::SuperBlock`] owns a `Journal`, and
+///   each drops it before that device, and after the mount's last inode.
+/// - Until `is_loaded`, JBD2 counts it as aborted and has no thread for it.
 pub(crate) struct Journal {
     raw: NonNull<c::journal_t>,
     shared: Pin<KBox<Shared>>,
@@ -49,9 +43,11 @@ unsafe impl Send for Journal {}
 unsafe impl Sync for Journal {}
 
 impl Journal {
-    /// Opens the journal that lies in `runs`, which are in order and without gaps. Until it is
-    /// loaded it counts as aborted, and nothing is ever written to it.
-    pub(crate) fn open(
+    /// # Safety
+    ///
+    /// `device` must have set `runs` aside, and must outlive the journal with its block size
+    /// unchanged.
+    pub(super) unsafe fn open(
         device: &Device,
         runs: KVVec<JournalRun>,
         checksums: Checksums,
@@ -62,18 +58,7 @@ impl Journal {
             .and_then(|run| run.first.checked_add(run.blocks.short_len()))
             .ok_or(EINVAL)?;
         let (len, block_size) = (c_int::try_from(len)?, c_int::try_from(device.block_size())?);
-        let triggers = c::jbd2_buffer_trigger_type {
-            t_frozen: Some(set_checksum),
-            t_abort: None,
-        };
-        let shared = KBox::pin(
-            Shared {
-                triggers,
-                checksums,
-                runs,
-            },
-            GFP_KERNEL,
-        )?;
+        let shared = Shared::new(runs, checksums)?;
 
         // SAFETY: The device is open. This only reads the journal's superblock; with `j_bmap` set,
         // JBD2 finds all other blocks through it and needs no inode.
@@ -85,27 +70,29 @@ impl Journal {
             shared,
             is_loaded: false,
         };
-        // SAFETY: No thread of the journal runs before it is loaded, so its fields are ours.
+        // SAFETY: The journal is not loaded, so its fields are ours. It is destroyed before
+        // `shared` is dropped.
         unsafe {
-            (*raw).j_private = core::ptr::from_ref::<Shared>(&journal.shared)
-                .cast_mut()
-                .cast();
-            (*raw).j_bmap = Some(bmap);
-            (*raw).j_submit_inode_data_buffers = Some(write_ordered_data);
-            (*raw).j_finish_inode_data_buffers = Some(c::jbd2_journal_finish_inode_data_buffers);
+            journal.shared.install(raw);
             (*raw).j_flags |= c::JBD2_BARRIER as usize;
         }
         Ok(journal)
     }
 
-    /// Replays the journal and starts it. `may_replay` is asked first, if there is anything to replay.
-    pub(crate) fn load(&mut self, may_replay: impl FnOnce() -> Result) -> Result {
+    /// Whether the log holds transactions that a load would replay.
+    pub(crate) fn needs_replay(&self) -> bool {
+        // SAFETY: By the invariants the journal is live, and has no thread until it is loaded.
+        !self.is_loaded && unsafe { (*self.raw()).j_tail } != 0
+    }
+
+    /// Replays the journal and starts it.
+    pub(super) fn load(&mut self) -> Result {
         let raw = self.raw();
         if self.is_loaded {
             return Err(EINVAL);
         }
         // JBD2 turns revoke records on at the first one, and a journal too old for them is a BUG then.
-        // SAFETY: The journal is live.
+        // SAFETY: By the invariants the journal is live.
         if unsafe {
             c::jbd2_journal_check_available_features(
                 raw,
@@ -117,15 +104,11 @@ impl Journal {
         {
             return Err(EINVAL);
         }
-        // SAFETY: No thread of the journal runs yet.
-        if unsafe { (*raw).j_tail } != 0 {
-            may_replay()?;
-        }
-        // SAFETY: The journal is live, and is loaded once.
+        // SAFETY: By the invariants the journal is live, and is loaded once.
         to_result(unsafe { c::jbd2_journal_load(raw) })?;
         self.is_loaded = true;
         // ext4 leaves this flag behind. With it a commit record could overtake the ordered data.
-        // SAFETY: The journal is live, and has no transaction yet.
+        // SAFETY: By the invariants the journal is live, and has no transaction yet.
         unsafe {
             c::jbd2_journal_clear_features(
                 raw,
@@ -137,7 +120,7 @@ impl Journal {
         Ok(())
     }
 
-    /// Whether [`Self::load`] has succeeded.
+    /// Whether it has been replayed and started.
     pub(crate) fn is_loaded(&self) -> bool {
         self.is_loaded
     }
@@ -147,17 +130,12 @@ impl Journal {
     }
 
     pub(super) fn triggers(&self) -> *mut c::jbd2_buffer_trigger_type {
-        // Derived from the whole of `Shared`, which `set_checksum` gets back to. JBD2 only reads it.
-        let shared = core::ptr::from_ref::<Shared>(&self.shared);
-        shared
-            .wrapping_byte_add(offset_of!(Shared, triggers))
-            .cast_mut()
-            .cast()
+        self.shared.triggers()
     }
 
     /// The newest transaction that may hold a change.
     pub(crate) fn newest(&self) -> Tid {
-        // SAFETY: The journal is live, and the field is read under its lock.
+        // SAFETY: By the invariants the journal is live, and the field is read under its lock.
         unsafe {
             let lock = addr_of_mut!((*self.raw()).j_state_lock);
             c::rext3_read_lock(lock);
@@ -170,7 +148,7 @@ impl Journal {
     /// Sets how long a transaction may stay open, and whether commits flush the device's cache.
     pub(crate) fn configure(&self, commit_seconds: u32, barriers: bool) {
         self.with_state(|journal| {
-            // SAFETY: The journal is live, and its lock guards these fields.
+            // SAFETY: By the invariants the journal is live, and its lock guards these fields.
             unsafe {
                 (*journal).j_commit_interval =
                     (commit_seconds as usize).saturating_mul(c::HZ as usize);
@@ -187,7 +165,7 @@ impl Journal {
 
     /// Runs `change`, which must not sleep, with `j_state_lock` held for writing.
     fn with_state<R>(&self, change: impl FnOnce(*mut c::journal_t) -> R) -> R {
-        // SAFETY: The journal is live, and the lock is dropped again.
+        // SAFETY: By the invariants the journal is live, and the lock is dropped again.
         unsafe {
             let lock = addr_of_mut!((*self.raw()).j_state_lock);
             c::rext3_write_lock(lock);
@@ -199,16 +177,16 @@ impl Journal {
 
     /// Starts a commit of the running transaction, and does not wait.
     pub(crate) fn start_commit(&self) {
-        // SAFETY: The journal is live, and the out-pointer may be null.
+        // SAFETY: By the invariants the journal is live, and the out-pointer may be null.
         unsafe { c::jbd2_journal_start_commit(self.raw(), core::ptr::null_mut()) };
     }
 
     /// Waits until transaction `tid` is durable. Returns whether that flushed the device's cache.
-    /// No handle may be open.
     pub(crate) fn commit(&self, tid: Tid) -> Result<bool> {
-        // SAFETY: The journal is live.
+        task::check_no_handle()?;
+        // SAFETY: By the invariants the journal is live.
         let flushes = unsafe { c::jbd2_trans_will_send_data_barrier(self.raw(), tid.0) } != 0;
-        // SAFETY: The journal is live.
+        // SAFETY: By the invariants the journal is live.
         to_result(unsafe { c::jbd2_complete_transaction(self.raw(), tid.0) })?;
         if self.is_aborted() {
             return Err(EIO);
@@ -219,9 +197,10 @@ impl Journal {
     /// Commits everything, writes it to its place and marks the log empty. Then runs `work`
     /// before any new handle can start.
     pub(crate) fn empty_then(&self, work: impl FnOnce() -> Result) -> Result {
-        // SAFETY: The journal is live, and the lock on updates is dropped below.
+        task::check_no_handle()?;
+        // SAFETY: By the invariants the journal is live, and the lock on updates is dropped below.
         unsafe { c::jbd2_journal_lock_updates(self.raw()) };
-        // SAFETY: The journal is live.
+        // SAFETY: By the invariants the journal is live.
         let result = to_result(unsafe { c::jbd2_journal_flush(self.raw(), 0) });
         let result = result.and_then(|()| if self.is_aborted() { Err(EIO) } else { work() });
         // SAFETY: Updates were locked above.
@@ -232,19 +211,19 @@ impl Journal {
     /// Stops the journal for good: what has not been committed never will be. The error is kept
     /// in the journal's superblock.
     pub(crate) fn abort(&self, error: Error) {
-        // SAFETY: The journal is live.
+        // SAFETY: By the invariants the journal is live.
         unsafe { c::jbd2_journal_abort(self.raw(), error.to_errno()) };
     }
 
     /// Whether the journal has stopped, through [`Self::abort`] or a failed write.
     pub(crate) fn is_aborted(&self) -> bool {
-        // SAFETY: The journal is live.
+        // SAFETY: By the invariants the journal is live.
         unsafe { c::rext3_is_journal_aborted(self.raw()) }
     }
 
     /// Keeps `error` in the journal's superblock, unless one is there, and goes on.
     pub(crate) fn record_error(&self, error: Error) {
-        // SAFETY: The journal is live, and its lock guards these fields. An error that has not
+        // SAFETY: By the invariants the journal is live, and its lock guards these fields. An error that has not
         // been acknowledged would keep handles from starting.
         let is_first = self.with_state(|journal| unsafe {
             let is_first = (*journal).j_errno == 0;
@@ -255,20 +234,20 @@ impl Journal {
             is_first
         });
         if is_first {
-            // SAFETY: The journal is live.
+            // SAFETY: By the invariants the journal is live.
             unsafe { c::jbd2_journal_update_sb_errno(self.raw()) };
         }
     }
 
     /// Whether the journal has an error, from this mount or an earlier one.
     pub(crate) fn has_recorded_error(&self) -> bool {
-        // SAFETY: The journal is live.
+        // SAFETY: By the invariants the journal is live.
         unsafe { c::jbd2_journal_errno(self.raw()) != 0 }
     }
 
     /// Clears that error, once it has been recorded elsewhere.
     pub(crate) fn clear_recorded_error(&self) {
-        // SAFETY: The journal is live.
+        // SAFETY: By the invariants the journal is live.
         unsafe {
             c::jbd2_journal_clear_err(self.raw());
             c::jbd2_journal_update_sb_errno(self.raw());
@@ -278,74 +257,8 @@ impl Journal {
 
 impl Drop for Journal {
     fn drop(&mut self) {
-        // SAFETY: The journal is live, and no handle borrows it. This ends its thread and lets go
+        // SAFETY: By the invariants the journal is live, and no handle borrows it. This ends its thread and lets go
         // of all its buffers, so no callback runs once `shared` is dropped.
         unsafe { c::jbd2_journal_destroy(self.raw()) };
-    }
-}
-
-/// Turns a position in the journal into an address on the device.
-///
-/// # Safety
-///
-/// Only JBD2 may call it, as `j_bmap`.
-unsafe extern "C" fn bmap(journal: *mut c::journal_t, block: *mut c::sector_t) -> c_int {
-    // SAFETY: JBD2 passes a journal that `Journal::open` set up, and a valid in-out pointer.
-    let (shared, block) = unsafe { (&*(*journal).j_private.cast::<Shared>(), &mut *block) };
-    let find = |position: u32| {
-        let index = shared
-            .runs
-            .partition_point(|run| run.first <= position)
-            .checked_sub(1)?;
-        let run = shared.runs.get(index)?;
-        let address = run
-            .blocks
-            .start
-            .plus(position.checked_sub(run.first)?.into());
-        run.blocks.contains(address).then_some(address)
-    };
-    let address = u32::try_from(*block).ok().and_then(find).ok_or(EIO);
-    status(address.map(|address| *block = address.0))
-}
-
-/// Starts writing the data that a committing transaction's new blocks must hold.
-///
-/// # Safety
-///
-/// Only JBD2 may call it, as `j_submit_inode_data_buffers`.
-unsafe extern "C" fn write_ordered_data(inode: *mut c::jbd2_inode) -> c_int {
-    // SAFETY: JBD2 keeps the inode from being released during this call. The range may grow
-    // meanwhile, for the next transaction, but either value of each end covers this one's.
-    unsafe {
-        let start = addr_of!((*inode).i_dirty_start).read_volatile();
-        let end = addr_of!((*inode).i_dirty_end).read_volatile();
-        c::filemap_fdatawrite_range((*(*inode).i_vfs_inode).i_mapping, start, end)
-    }
-}
-
-/// Gives a tagged block its checksum, when its contents for a transaction are final.
-///
-/// # Safety
-///
-/// Only JBD2 may call it, as `t_frozen`.
-unsafe extern "C" fn set_checksum(
-    triggers: *mut c::jbd2_buffer_trigger_type,
-    head: *mut c::buffer_head,
-    _mapped: *mut c_void,
-    _len: usize,
-) {
-    // SAFETY: The pointer came from `Journal::triggers`, and the journal is still live.
-    let shared = unsafe {
-        &*triggers
-            .byte_sub(offset_of!(Shared, triggers))
-            .cast::<Shared>()
-    };
-    // SAFETY: JBD2 holds the buffer, and calls this so that it may be changed. It does so before it
-    // makes any copy, so `_mapped` is the buffer's own bytes.
-    unsafe {
-        let address = BlockNr((*head).b_blocknr);
-        with_locked_bytes(head, |bytes| {
-            shared.checksums.block_csum_set(address, bytes)
-        });
     }
 }

@@ -141,6 +141,17 @@ fn describe<D: Driver>(
 ) -> Result {
     let start = position(offset);
     let mapping = D::map(inode, start..start.saturating_add(len))?;
+    // iomap marks whole blocks as read, whatever part of them the answer covers.
+    let block_size = inode.superblock().device().block_size();
+    let is_aligned = |byte: u64| byte.trailing_zeros() >= block_size.trailing_zeros();
+    let edges = [
+        mapping.bytes.start,
+        mapping.bytes.end,
+        mapping.address.unwrap_or(0),
+    ];
+    if !mapping.bytes.contains(&start) || !edges.into_iter().all(is_aligned) {
+        return Err(EIO);
+    }
     out.offset = loff(mapping.bytes.start);
     out.length = mapping.bytes.end.saturating_sub(mapping.bytes.start);
     out.addr = mapping.address.unwrap_or(u64::MAX);
@@ -151,7 +162,6 @@ fn describe<D: Driver>(
     } as u16;
     // The block map may not be committed, so a direct `O_DSYNC` write must end with an fsync.
     out.flags = (c::IOMAP_F_MERGED | c::IOMAP_F_DIRTY) as u16;
-    // SAFETY: The superblock is live, and this field is set once.
-    out.bdev = unsafe { (*inode.superblock().raw()).s_bdev };
+    out.bdev = inode.superblock().device().raw();
     Ok(())
 }

@@ -2,10 +2,27 @@
 //!
 //! The kernel calls the `*_ops` modules, which turn its pointers into the types here and call the
 //! [`Driver`]. Nothing in this layer knows the layout of a volume.
+//!
+//! # Soundness
+//!
+//! No safe caller can make this layer corrupt or expose memory. Each wrapper lists its
+//! invariants, and two rules hold for all of them:
+//!
+//! - **This layer owns the mount.** Its [`Device`] and [`Journal`] live in the [`SuperBlock`], and
+//!   the driver only borrows them.
+//! - **Whatever refers to a mount borrows from the kernel's call,** and the driver's own state is
+//!   `'static`. So the driver can keep nothing past the call that it was given in. A call concerns
+//!   one mount, so two values that the driver holds are always of the same mount.
+//!
+//! As in the `kernel` crate, the types do not rule out a deadlock, a leak, or a sleep under a
+//! spinlock. Comments say where those lie in wait, and lockdep checks it in the tests. Nor do they
+//! hold against a process that writes to the device while it is mounted.
 
 mod buffer;
 mod context_ops;
 mod crc;
+mod device;
+mod disk;
 mod driver;
 mod export_ops;
 mod file_ops;
@@ -16,6 +33,7 @@ mod inode_ops;
 mod io_ops;
 mod ioctl_ops;
 mod journal;
+mod journal_ops;
 mod mapping_ops;
 mod new_inode;
 mod registration;
@@ -26,11 +44,13 @@ mod superblock;
 pub(crate) mod task;
 mod xattr_ops;
 
-pub(crate) use buffer::{Buffer, Device};
+pub(crate) use buffer::Buffer;
 pub(crate) use crc::crc32c;
+pub(crate) use device::Device;
+pub(crate) use disk::Disk;
 pub(crate) use driver::{Details, Driver, Limits, Mapping, NewFile, Rename, RenameKind, Statfs};
 pub(crate) use file_ops::DirContext;
-pub(crate) use folio::{Folio, LockedFolio, MAX_FOLIO_SIZE};
+pub(crate) use folio::{Folio, FolioToWrite, LockedFolio, MAX_FOLIO_SIZE};
 pub(crate) use handle::{Access, Handle};
 pub(crate) use inode::{Inode, InodeRef, Locked, Stat};
 pub(crate) use inode_ops::{Creator, Iattr};

@@ -16,25 +16,31 @@ use super::{
 };
 
 /// What the inode cache has for a number.
-pub(crate) enum Cached<D: Driver> {
+pub(crate) enum Cached<'a, D: Driver> {
     /// The inode, ready for use.
-    Ready(InodeRef<D>),
+    Ready(InodeRef<'a, D>),
     /// A blank inode. Others that want it wait until it is finished or dropped.
-    Blank(NewInode<D>),
+    Blank(NewInode<'a, D>),
 }
 
 /// An inode that no other task can use yet. Dropping it discards it.
-pub(crate) struct NewInode<D: Driver> {
+///
+/// # Invariants
+///
+/// - We hold the one usable reference to `raw`, an inode of a mount that lasts throughout `'a`.
+/// - It gets its operations once, and its mode is not set after that. Only then can it be shared.
+pub(crate) struct NewInode<'a, D: Driver> {
     raw: NonNull<c::inode>,
     /// Whether it is in the inode cache, marked `I_NEW`.
     is_cached: bool,
-    _driver: PhantomData<D>,
+    has_operations: bool,
+    _mount: PhantomData<&'a SuperBlock<D>>,
 }
 
 impl<D: Driver> SuperBlock<D> {
     /// Looks `number` up in the inode cache.
-    pub(crate) fn inode(&self, number: InodeNr) -> Result<Cached<D>> {
-        // SAFETY: The superblock is live.
+    pub(crate) fn inode(&self, number: InodeNr) -> Result<Cached<'_, D>> {
+        // SAFETY: By `SuperBlock`'s invariants it is live.
         let raw =
             NonNull::new(unsafe { c::iget_locked(self.raw(), number.0 as _) }).ok_or(ENOMEM)?;
         // SAFETY: We hold a reference. The flag is only seen set by the task that must clear it.
@@ -43,7 +49,8 @@ impl<D: Driver> SuperBlock<D> {
                 Cached::Blank(NewInode {
                     raw,
                     is_cached: true,
-                    _driver: PhantomData,
+                    has_operations: false,
+                    _mount: PhantomData,
                 })
             } else {
                 // SAFETY: The inode is of this mount, and the reference is ours to give.
@@ -53,19 +60,20 @@ impl<D: Driver> SuperBlock<D> {
     }
 }
 
-impl<D: Driver> NewInode<D> {
+impl<'a, D: Driver> NewInode<'a, D> {
     /// An inode for a new file in `dir`, with the mode, owner and times that it should start with;
     /// and the extended attributes that it should.
     pub(crate) fn in_directory(
-        dir: &Inode<D>,
+        dir: &'a Inode<D>,
         creator: &Creator<'_>,
     ) -> Result<(Self, KVec<InheritedXattr>)> {
-        // SAFETY: The superblock is live.
+        // SAFETY: By `SuperBlock`'s invariants it is live.
         let raw = NonNull::new(unsafe { c::new_inode(dir.superblock().raw()) }).ok_or(ENOMEM)?;
         let inode = Self {
             raw,
             is_cached: false,
-            _driver: PhantomData,
+            has_operations: false,
+            _mount: PhantomData,
         };
         // SAFETY: The inode is ours alone, and `creator` keeps the map and the name live.
         let xattrs = unsafe {
@@ -77,9 +85,13 @@ impl<D: Driver> NewInode<D> {
     }
 
     /// Gives the inode the attributes that the disk has for it.
-    pub(crate) fn set_stat(&mut self, attributes: &Stat) {
+    /// Fails once it has been identified.
+    pub(crate) fn set_stat(&mut self, attributes: &Stat) -> Result {
+        if self.has_operations {
+            return Err(EINVAL);
+        }
         let raw = self.raw();
-        // SAFETY: The inode is ours alone.
+        // SAFETY: By the invariants the inode is ours alone, and its mode may still change.
         unsafe {
             (*raw).i_mode = attributes.mode.0;
             c::rext3_i_uid_write(raw, attributes.uid);
@@ -90,13 +102,18 @@ impl<D: Driver> NewInode<D> {
         }
         self.set_links(attributes.links);
         self.set_i_size(attributes.size);
+        Ok(())
     }
 
     /// Says which file the inode stands for, and gives it the operations of its type.
-    pub(crate) fn identify(&mut self, owner: Owner, device: DeviceNr) {
+    /// Fails the second time.
+    pub(crate) fn identify(&mut self, owner: Owner, device: DeviceNr) -> Result {
+        if core::mem::replace(&mut self.has_operations, true) {
+            return Err(EINVAL);
+        }
         let raw = self.raw();
-        // SAFETY: The inode is ours alone, and the tables are static. The number of one that is in
-        // the cache is left as it is, since others look it up by that.
+        // SAFETY: By the invariants the inode is ours alone. The tables are static. The number of
+        // one that is in the cache is left as it is, since others look it up by that.
         unsafe {
             if !self.is_cached {
                 (*raw).i_ino = owner.inode.0 as _;
@@ -124,17 +141,20 @@ impl<D: Driver> NewInode<D> {
                 ),
             }
         }
+        Ok(())
     }
 
-    /// Lets others use an inode that came from [`SuperBlock::inode`].
-    pub(crate) fn finish(self) -> InodeRef<D> {
+    /// Lets others use an inode that came from [`SuperBlock::inode`], once it has been identified.
+    pub(crate) fn finish(self) -> Result<InodeRef<'a, D>> {
+        if !self.is_cached || !self.has_operations {
+            return Err(EINVAL);
+        }
         let this = ManuallyDrop::new(self);
-        // SAFETY: A cached one is marked `I_NEW`. The reference passes to the `InodeRef`.
+        // SAFETY: A cached inode is marked `I_NEW`. It has its operations, and by the invariants
+        // the reference is ours to pass on.
         unsafe {
-            if this.is_cached {
-                c::unlock_new_inode(this.raw());
-            }
-            InodeRef::from_raw(this.raw)
+            c::unlock_new_inode(this.raw());
+            Ok(InodeRef::from_raw(this.raw))
         }
     }
 
@@ -144,7 +164,7 @@ impl<D: Driver> NewInode<D> {
     ///
     /// `dentry` must be a negative dentry of the same mount, that no one else can give an inode.
     pub(super) unsafe fn instantiate(self, dentry: *mut c::dentry) -> Result {
-        if self.is_cached {
+        if self.is_cached || !self.has_operations {
             return Err(EINVAL);
         }
         // SAFETY: The inode is not in the cache. It fails if another has its number, which takes a
@@ -156,18 +176,18 @@ impl<D: Driver> NewInode<D> {
     }
 }
 
-impl<D: Driver> Deref for NewInode<D> {
+impl<D: Driver> Deref for NewInode<'_, D> {
     type Target = Locked<D>;
 
     fn deref(&self) -> &Locked<D> {
-        // SAFETY: `self` holds a reference, and no other task can use the inode.
+        // SAFETY: By the invariants we hold a reference, and no other task can use the inode.
         unsafe { Locked::from_raw(self.raw.as_ptr()) }
     }
 }
 
-impl<D: Driver> Drop for NewInode<D> {
+impl<D: Driver> Drop for NewInode<'_, D> {
     fn drop(&mut self) {
-        // SAFETY: `self` holds a reference, which either call drops.
+        // SAFETY: By the invariants we hold a reference, which either call drops.
         unsafe {
             if self.is_cached {
                 c::iget_failed(self.raw.as_ptr());

@@ -2,7 +2,7 @@
 
 use core::mem::{align_of, size_of, MaybeUninit};
 use core::ptr::null_mut;
-use core::sync::atomic::{AtomicPtr, Ordering};
+use core::sync::atomic::{AtomicBool, AtomicPtr, Ordering};
 
 use kernel::error::to_result;
 use kernel::prelude::*;
@@ -19,6 +19,8 @@ unsafe impl Sync for FileSystemType {}
 static TYPE: FileSystemType =
     // SAFETY: All zeros is a valid `file_system_type`.
     FileSystemType(Opaque::new(unsafe { MaybeUninit::zeroed().assume_init() }));
+/// Set by the first call of [`Registration::new`], and never cleared.
+static IS_TAKEN: AtomicBool = AtomicBool::new(false);
 static INODE_CACHE: AtomicPtr<c::kmem_cache> = AtomicPtr::new(null_mut());
 
 /// The cache of the registered driver's inodes.
@@ -27,12 +29,16 @@ pub(super) fn inode_cache() -> *mut c::kmem_cache {
 }
 
 /// The module's file system, registered until this is dropped. There can be only one.
-pub(crate) struct Registration(());
+///
+/// # Invariants
+///
+/// `TYPE` is registered, with the module as its owner, and `INODE_CACHE` is the cache of its inodes.
+pub(crate) struct Registration(&'static ThisModule);
 
 impl Registration {
     /// Registers `D`. Each mount keeps `module` loaded.
     pub(crate) fn new<D: Driver>(module: &'static ThisModule) -> Result<Self> {
-        if !inode_cache().is_null() {
+        if IS_TAKEN.swap(true, Ordering::SeqCst) {
             return Err(EBUSY);
         }
         let (size, align) = (
@@ -64,22 +70,32 @@ impl Registration {
             c::register_filesystem(raw)
         });
         registered
-            .inspect_err(|_| destroy_inode_cache())
-            .map(|()| Self(()))
+            // SAFETY: The kernel never knew of the file system.
+            .inspect_err(|_| unsafe { destroy_inode_cache() })
+            .map(|()| Self(module))
     }
 }
 
 impl Drop for Registration {
     fn drop(&mut self) {
-        // SAFETY: `TYPE` is registered. The module is being unloaded, so nothing is mounted.
+        // SAFETY: By the invariants `TYPE` is registered. It is static, so mounts may outlast this.
         unsafe { c::unregister_filesystem(TYPE.0.get()) };
-        destroy_inode_cache();
+        let module = self.0.as_ptr();
+        // SAFETY: A module outlives its own code. Each mount holds it, so one that is being
+        // unloaded has none. Otherwise there may be mounts, and the cache is leaked.
+        unsafe {
+            if !module.is_null() && !c::rext3_module_is_live(module.cast()) {
+                destroy_inode_cache();
+            }
+        }
     }
 }
 
-fn destroy_inode_cache() {
-    // SAFETY: Nothing is mounted, so once the RCU callbacks that free inodes have run, the cache
-    // has no users.
+/// # Safety
+///
+/// Nothing may be mounted, now or later.
+unsafe fn destroy_inode_cache() {
+    // SAFETY: Once the RCU callbacks that free inodes have run, the cache has no users.
     unsafe {
         c::rcu_barrier();
         c::kmem_cache_destroy(INODE_CACHE.swap(null_mut(), Ordering::Relaxed));

@@ -9,6 +9,11 @@ use kernel::types::{Opaque, ScopeGuard};
 use super::c;
 
 /// A value behind a `struct rw_semaphore`.
+///
+/// # Invariants
+///
+/// The semaphore is initialised and pinned. `value` is read only while it is held, and changed
+/// only while it is held for writing.
 #[pin_data]
 pub(crate) struct RwSem<T> {
     #[pin]
@@ -40,7 +45,7 @@ impl<T> RwSem<T> {
 
     /// Runs `look` while no one may change the value.
     pub(crate) fn read<R>(&self, look: impl FnOnce(&T) -> R) -> R {
-        // SAFETY: The semaphore is initialised, and pinned.
+        // SAFETY: By the invariants the semaphore is initialised and pinned.
         unsafe { c::down_read(self.semaphore.get()) };
         // SAFETY: This task took it for reading just above.
         let _unlock = ScopeGuard::new(|| unsafe { c::up_read(self.semaphore.get()) });
@@ -50,7 +55,7 @@ impl<T> RwSem<T> {
 
     /// Runs `change` while no one else may see the value.
     pub(crate) fn write<R>(&self, change: impl FnOnce(&mut T) -> R) -> R {
-        // SAFETY: The semaphore is initialised, and pinned.
+        // SAFETY: By the invariants the semaphore is initialised and pinned.
         unsafe { c::down_write(self.semaphore.get()) };
         // SAFETY: This task took it for writing just above.
         let _unlock = ScopeGuard::new(|| unsafe { c::up_write(self.semaphore.get()) });

@@ -2,9 +2,13 @@
 
 use kernel::prelude::*;
 
-use super::{c, loff, mapping_ops, position, task, Driver, Locked, LockedFolio};
+use super::{c, loff, mapping_ops, position, task, Driver, FolioToWrite, Locked, LockedFolio};
 
 /// What is left of a write.
+///
+/// # Invariants
+///
+/// `request` and `from` belong to a `write_iter` call on `inode`, and are ours throughout `'a`.
 pub(crate) struct Source<'a, D: Driver> {
     inode: &'a Locked<D>,
     request: *mut c::kiocb,
@@ -14,7 +18,7 @@ pub(crate) struct Source<'a, D: Driver> {
 impl<'a, D: Driver> Source<'a, D> {
     /// # Safety
     ///
-    /// The pointers must be those of a `write_iter` call on `inode` that lasts throughout `'a`.
+    /// The invariants must hold.
     pub(super) unsafe fn new(
         inode: &'a Locked<D>,
         request: *mut c::kiocb,
@@ -29,22 +33,23 @@ impl<'a, D: Driver> Source<'a, D> {
 
     /// Where in the file the next byte goes.
     pub(crate) fn position(&self) -> u64 {
-        // SAFETY: The request is ours during the call.
+        // SAFETY: By the invariants the request is ours.
         position(unsafe { (*self.request).ki_pos })
     }
 
     /// How many bytes are left.
     pub(crate) fn remaining(&self) -> u64 {
-        // SAFETY: The iterator is ours during the call.
+        // SAFETY: By the invariants the iterator is ours.
         unsafe { c::rext3_iov_iter_count(self.from) as u64 }
     }
 
     /// Writes up to `len` bytes over a part of the file that has storage and lies within its size.
     /// This touches user memory.
     pub(crate) fn overwrite(&mut self, len: u64) -> Result {
+        task::check_no_handle()?;
         let held_back = self.remaining().saturating_sub(len);
-        // SAFETY: The request and the iterator are ours, and the inode is locked. The iterator gets
-        // back exactly what was cut from it.
+        // SAFETY: By the invariants the request and the iterator are ours, and the inode is locked.
+        // The iterator gets back exactly what was cut from it.
         let written = unsafe {
             c::rext3_iov_iter_truncate(self.from, len);
             let ops = mapping_ops::Tables::<D>::IOMAP;
@@ -64,10 +69,10 @@ impl<'a, D: Driver> Source<'a, D> {
     }
 
     /// Gets ready to copy `len` bytes: waits if too much memory is dirty, and faults them in.
-    /// No handle may be open.
     pub(crate) fn prepare(&mut self, len: u64) -> Result {
-        let len = usize::try_from(len)?;
-        // SAFETY: The inode is live, and the iterator is ours.
+        task::check_no_handle()?;
+        let len = usize::try_from(len.min(self.remaining()))?;
+        // SAFETY: By the invariants the inode is live, and the iterator is ours.
         let missing = unsafe {
             c::balance_dirty_pages_ratelimited(self.inode.mapping());
             c::fault_in_iov_iter_readable(self.from, len)
@@ -85,30 +90,19 @@ impl<'a, D: Driver> Source<'a, D> {
     /// `accept` is told where the copy ended, and says where the write has really got to.
     pub(crate) fn copy_into<E>(
         &mut self,
-        folio: &LockedFolio,
+        folio: FolioToWrite<'_>,
         end: u64,
-        accept: impl FnOnce(u64) -> Result<u64, E>,
+        accept: impl FnOnce(&LockedFolio<'_>, u64) -> Result<u64, E>,
     ) -> Result<(), E> {
         let start = self.position();
-        let offsets = folio.offsets(start..end);
-        // SAFETY: The folio is locked, the offsets lie within it, and the iterator is ours.
-        let copied = unsafe {
-            c::rext3_flush_dcache_folio(folio.raw());
-            let copied = c::rext3_copy_folio_from_iter_atomic(
-                folio.raw(),
-                offsets.start,
-                offsets.len(),
-                self.from,
-            );
-            c::rext3_flush_dcache_folio(folio.raw());
-            copied
-        };
+        // SAFETY: By the invariants the iterator is a write's, and ours.
+        let (folio, copied) = unsafe { folio.copy(start..end, self.from) };
         let copied_end = start.saturating_add(copied as u64);
-        let accepted = accept(copied_end);
+        let accepted = accept(&folio, copied_end);
         let reached = accepted
             .as_ref()
             .map_or(start, |end| copied_end.min(*end).max(start));
-        // SAFETY: The iterator goes back by no more than it has just advanced.
+        // SAFETY: By the invariants both are ours. The iterator goes back by no more than it has just advanced.
         unsafe {
             c::iov_iter_revert(self.from, copied_end.saturating_sub(reached) as usize);
             (*self.request).ki_pos = loff(reached);

@@ -17,6 +17,7 @@ use kernel::ffi::c_int;
 use kernel::prelude::*;
 
 use super::registration::inode_cache;
+use super::superblock::Mounted;
 use super::{c, status, Driver, Inode, Locked, SuperBlock};
 
 pub(super) struct Tables<D>(PhantomData<D>);
@@ -50,60 +51,60 @@ pub(super) unsafe extern "C" fn put_super<D: Driver>(raw: *mut c::super_block) {
         KBox::from_raw(
             addr_of_mut!((*raw).s_fs_info)
                 .replace(null_mut())
-                .cast::<D>(),
+                .cast::<Mounted<D>>(),
         )
     });
 }
 
 unsafe extern "C" fn freeze<D: Driver>(raw: *mut c::super_block) -> c_int {
     // SAFETY: The volume stays mounted during the call.
-    status(unsafe { SuperBlock::<D>::from_raw(raw) }.driver().freeze())
+    status(D::freeze(unsafe { SuperBlock::<D>::from_raw(raw) }))
 }
 
 unsafe extern "C" fn thaw<D: Driver>(raw: *mut c::super_block) -> c_int {
     // SAFETY: The volume stays mounted during the call.
-    unsafe { SuperBlock::<D>::from_raw(raw) }.driver().thaw();
+    D::thaw(unsafe { SuperBlock::<D>::from_raw(raw) });
     0
 }
 
 /// The device has gone.
 unsafe extern "C" fn shut_down<D: Driver>(raw: *mut c::super_block) {
     // SAFETY: The volume stays mounted during the call.
-    unsafe { SuperBlock::<D>::from_raw(raw) }
-        .driver()
-        .shut_down();
+    D::shut_down(unsafe { SuperBlock::<D>::from_raw(raw) });
 }
 
 unsafe extern "C" fn show_options<D: Driver>(out: *mut c::seq_file, root: *mut c::dentry) -> c_int {
+    /// # Invariants
+    ///
+    /// The file is ours for as long as the writer lives.
     struct Writer(*mut c::seq_file);
 
     impl fmt::Write for Writer {
         fn write_str(&mut self, text: &str) -> fmt::Result {
-            // SAFETY: The file is ours during the call. If it overflows, we are called again.
+            // SAFETY: By the invariants the file is ours. If it overflows, we are called again.
             unsafe { c::seq_write(self.0, text.as_ptr().cast(), text.len()) };
             Ok(())
         }
     }
 
     // SAFETY: The dentry keeps the volume mounted.
-    let driver = unsafe { SuperBlock::<D>::from_raw((*root).d_sb) }.driver();
+    let driver = unsafe { SuperBlock::<D>::from_raw((*root).d_sb) };
     status(write!(Writer(out), "{}", driver.options()).map_err(Error::from))
 }
 
 unsafe extern "C" fn sync_fs<D: Driver>(raw: *mut c::super_block, wait: c_int) -> c_int {
     // SAFETY: The volume stays mounted during the call.
-    status(
-        unsafe { SuperBlock::<D>::from_raw(raw) }
-            .driver()
-            .sync_fs(wait != 0),
-    )
+    status(D::sync_fs(
+        unsafe { SuperBlock::<D>::from_raw(raw) },
+        wait != 0,
+    ))
 }
 
 unsafe extern "C" fn statfs<D: Driver>(dentry: *mut c::dentry, out: *mut c::kstatfs) -> c_int {
     // SAFETY: The dentry keeps the volume mounted, and `out` is ours to fill.
     unsafe {
         let raw = (*dentry).d_sb;
-        let statistics = SuperBlock::<D>::from_raw(raw).driver().statfs();
+        let statistics = D::statfs(SuperBlock::<D>::from_raw(raw));
         (*out).f_type = (*raw).s_magic as _;
         (*out).f_bsize = (*raw).s_blocksize as _;
         (*out).f_blocks = statistics.blocks.into();

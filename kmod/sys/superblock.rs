@@ -1,16 +1,42 @@
 //! A mounted volume, as the VFS sees it.
 
 use core::marker::PhantomData;
+use core::ops::Deref;
 
+use kernel::prelude::*;
 use kernel::types::Opaque;
 
-use super::{c, Driver};
+use super::{c, Device, Disk, Driver, Journal};
 
-/// A `struct super_block`.
+/// All that a mount owns.
+pub(super) struct Mounted<D> {
+    driver: D,
+    /// Before `device`, so that it is closed first.
+    journal: Journal,
+    device: Device,
+}
+
+impl<D> Mounted<D> {
+    /// Fails if the driver has opened no journal.
+    pub(super) fn new(driver: D, disk: Disk) -> Result<KBox<Self>> {
+        // SAFETY: Both go straight into the fields, whose order is the one asked for, and which
+        // are only ever shared from then on.
+        let (journal, device) = unsafe { disk.into_parts() }?;
+        let mounted = Self {
+            driver,
+            journal,
+            device,
+        };
+        Ok(KBox::new(mounted, GFP_KERNEL)?)
+    }
+}
+
+/// A `struct super_block`. It dereferences to the driver's state for the mount.
 ///
 /// # Invariants
 ///
-/// `s_fs_info` points to a `D`, from before the first inode is made until after the last has gone.
+/// `s_fs_info` points to a `Mounted<D>`, from before the first inode is made until after the last
+/// has gone.
 #[repr(transparent)]
 pub(crate) struct SuperBlock<D>(Opaque<c::super_block>, PhantomData<D>);
 
@@ -27,9 +53,26 @@ impl<D: Driver> SuperBlock<D> {
         self.0.get()
     }
 
-    /// The driver's state for the mount.
-    pub(crate) fn driver(&self) -> &D {
+    fn mounted(&self) -> &Mounted<D> {
         // SAFETY: By the invariants.
-        unsafe { &*(*self.raw()).s_fs_info.cast::<D>() }
+        unsafe { &*(*self.raw()).s_fs_info.cast() }
+    }
+
+    /// The device that the volume is on.
+    pub(crate) fn device(&self) -> &Device {
+        &self.mounted().device
+    }
+
+    /// The volume's journal.
+    pub(crate) fn journal(&self) -> &Journal {
+        &self.mounted().journal
+    }
+}
+
+impl<D: Driver> Deref for SuperBlock<D> {
+    type Target = D;
+
+    fn deref(&self) -> &D {
+        &self.mounted().driver
     }
 }

@@ -45,3 +45,13 @@ pub(crate) fn may_log() -> bool {
     // SAFETY: It has no requirements.
     unsafe { c::rext3_printk_ratelimit() }
 }
+
+/// Fails if the task has a handle open, on this journal or another.
+pub(super) fn check_no_handle() -> kernel::error::Result {
+    // SAFETY: It only reads the current task.
+    if unsafe { c::rext3_journal_current_handle() }.is_null() {
+        Ok(())
+    } else {
+        Err(super::errno::deadlock())
+    }
+}

@@ -170,7 +170,7 @@ pub(super) unsafe extern "C" fn list<D: Driver>(
             c::rext3_sees_trusted_xattrs(),
         )
     };
-    let shows_acls = inode.driver().has_acls();
+    let shows_acls = inode.superblock().has_acls();
     let mut len = 0usize;
     let listed = D::list_xattrs(inode, |name| {
         let is_hidden =
