@@ -8,13 +8,13 @@
 use core::ops::Range;
 
 use kernel::prelude::*;
-use rext3_format::{FileBlock, Flavour, Geometry};
+use rext3_format::{FileBlock, Geometry};
 use rext3_volume::{self as volume, credits, Extent, Store};
 
 use super::error::Outcome;
 use super::metadata::{failed, Txn};
 use super::{Inode, Locked, SbInfo};
-use crate::sys::{Folio, LockedFolio, Mapping, Source, MAX_FOLIO_SIZE, PAGE_SIZE};
+use crate::sys::{Folio, LockedFolio, MapFor, Mapping, Source, MAX_FOLIO_SIZE, PAGE_SIZE};
 
 /// The first of the blocks that `bytes` touch, and how many there are.
 fn blocks_of(geometry: &Geometry, bytes: &Range<u64>) -> (FileBlock, u32) {
@@ -28,15 +28,27 @@ fn bytes_of(geometry: &Geometry, first: FileBlock, count: u32) -> Range<u64> {
     first.0 << geometry.block_shift()..first.plus(count.into()).0 << geometry.block_shift()
 }
 
-pub(super) fn map(inode: &Inode, bytes: Range<u64>) -> Result<Mapping> {
-    // The disk never got the new indirect blocks, the cache may have dropped them, and without
-    // tags nothing would show that what lies there is another file's.
-    if inode.superblock().geometry().flavour() == Flavour::Plain && inode.map_may_be_lost() {
-        return Err(EIO);
+/// Where the start of `bytes` lies, unless an abort bars using that for `purpose`.
+pub(super) fn map(inode: &Inode, bytes: Range<u64>, purpose: MapFor) -> Result<Mapping> {
+    let sb = inode.superblock();
+    let found = sb.read(|metadata| Ok(locate(metadata, inode, bytes)?));
+    // After the look, so that an answer is one from before the abort.
+    let is_barred = match purpose {
+        MapFor::Read => inode.has_lost_contents(),
+        MapFor::Write | MapFor::Writeback => sb.journal().is_aborted(),
+    };
+    let found = if is_barred { Err(EIO) } else { found };
+    if let (Err(error), MapFor::Writeback) = (&found, purpose) {
+        inode.note_dropped_folio();
+        // The commit would find the folio clean, and give the file blocks that were never written.
+        if sb.settings.is_ordered()
+            && inode.has_uncommitted_contents()
+            && !sb.journal().is_aborted()
+        {
+            sb.journal().abort(*error);
+        }
     }
-    inode
-        .superblock()
-        .read(|metadata| Ok(locate(metadata, inode, bytes)?))
+    found
 }
 
 fn locate(store: &impl Store, inode: &Inode, bytes: Range<u64>) -> volume::Result<Mapping> {
@@ -61,6 +73,7 @@ fn locate(store: &impl Store, inode: &Inode, bytes: Range<u64>) -> volume::Resul
 /// where that storage ends. The caller must dirty the folio before it drops the handle.
 fn allocate(txn: &Txn<'_>, inode: &Inode, bytes: Range<u64>) -> volume::Result<u64> {
     let (first, count) = blocks_of(txn.geometry(), &bytes);
+    inode.note_new_contents(txn.handle.tid());
     let run = inode.change_file(txn, |file| file.allocate(txn, first, count))?;
     let stored = bytes_of(txn.geometry(), first, run.short_len());
     order(txn, inode, stored.clone())?;
@@ -79,7 +92,7 @@ pub(super) fn write(inode: &Locked, source: &mut Source<'_, SbInfo>) -> Result {
     let (start, size) = (source.position(), inode.i_size());
     let end = start.saturating_add(source.remaining());
     if start < size {
-        let mapping = map(inode, start..end.min(size))?;
+        let mapping = map(inode, start..end.min(size), MapFor::Write)?;
         if mapping.address.is_some() {
             return source.overwrite(mapping.bytes.end.min(size).saturating_sub(start));
         }
@@ -171,6 +184,7 @@ pub(super) fn clear(inode: &Locked, bytes: Range<u64>) -> Result {
             folio.zero(bytes.clone());
             let first = locate(txn, inode, bytes.start..bytes.start.saturating_add(1))?;
             if first.address.is_some() {
+                inode.note_new_contents(txn.handle.tid());
                 folio.mark_dirty();
                 order(txn, inode, first.bytes)?;
             }

@@ -94,7 +94,10 @@ impl SuperBlock {
         } else {
             ErrorPolicy::CONTINUE
         };
-        if is_half_done || (policy != ErrorPolicy::CONTINUE && self.is_writable()) {
+        if is_half_done
+            || device.has_failed_write()
+            || (policy != ErrorPolicy::CONTINUE && self.is_writable())
+        {
             self.journal().abort(error);
         } else if !device.is_read_only() {
             self.journal().record_error(error);

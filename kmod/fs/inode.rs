@@ -1,6 +1,6 @@
 //! The driver's state for an inode, and how an inode gets to and from the disk.
 
-use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use kernel::prelude::*;
 use kernel::{c_str, static_lock_class};
@@ -8,6 +8,7 @@ use rext3_format::{FileType, InodeNr, InodeTime, Owner};
 use rext3_volume::{self as volume, credits, inodes, Corruption, File};
 
 use super::metadata::{Metadata, Txn};
+use super::unwritten::Unwritten;
 use super::{Inode, InodeRef, Locked, NewInode, SuperBlock};
 use crate::sys::{Cached, RwSem, Stat, Tid};
 
@@ -21,8 +22,7 @@ pub(crate) struct InodeInfo {
     changed_in: AtomicU32,
     /// The last that changed its size or its blocks.
     data_changed_in: AtomicU32,
-    /// Whether its map has been changed since it was loaded.
-    has_changed_map: AtomicBool,
+    pub(super) unwritten: Unwritten,
 }
 
 impl InodeInfo {
@@ -31,7 +31,7 @@ impl InodeInfo {
             file <- RwSem::new(None, c_str!("rext3 map"), static_lock_class!()),
             changed_in: AtomicU32::new(0),
             data_changed_in: AtomicU32::new(0),
-            has_changed_map: AtomicBool::new(false),
+            unwritten: Unwritten::new(),
         })
     }
 }
@@ -67,6 +67,7 @@ fn fill(mut inode: NewInode<'_>) -> Result<InodeRef<'_>> {
     inode.set_flags(flags);
     inode.identify(file.owner(), device)?;
     inode.attach(file, changed_in);
+    inode.superblock().lost_files.recall(&inode);
     inode.finish()
 }
 
@@ -133,7 +134,6 @@ impl Inode {
         change: impl FnOnce(&mut File) -> volume::Result<T>,
     ) -> volume::Result<T> {
         self.note_data_change(txn.handle.tid());
-        self.info().has_changed_map.store(true, Relaxed);
         self.info().file.write(|file| {
             let file = file
                 .as_mut()
@@ -142,18 +142,6 @@ impl Inode {
             self.set_i_blocks(file.i_blocks());
             result
         })
-    }
-
-    /// Whether the journal was aborted with a change to the map running or committing.
-    pub(super) fn map_may_be_lost(&self) -> bool {
-        let (journal, info) = (self.superblock().journal(), self.info());
-        journal.is_aborted()
-            && info.has_changed_map.load(Relaxed)
-            && journal
-                .newest()
-                .0
-                .wrapping_sub(info.data_changed_in.load(Relaxed))
-                <= 1
     }
 
     /// Writes the attributes that the VFS keeps to the inode on disk.

@@ -50,7 +50,8 @@ pub(super) fn trim(sb: &SuperBlock, bytes: Range<u64>, least: u64) -> Result<u64
         let mut result = Ok(());
         rest.start = sb.change(credits::NOTHING, |txn| {
             Ok(blocks::with_free_run(txn, rest, least, |run| {
-                result = device.discard(run);
+                // An abort frees, in memory, blocks that on the disk are still a file's.
+                result = sb.check_not_aborted().and_then(|()| device.discard(run));
                 discarded = discarded.saturating_add(run.len());
             })?)
         })?;

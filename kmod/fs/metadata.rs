@@ -90,9 +90,13 @@ impl Metadata<'_> {
         task::cond_resched();
         let neighbours = || volume::read_ahead(self, block, kind);
         let buffer = self.device.read_with(block, neighbours).map_err(failed)?;
-        if kind != Kind::Records {
-            buffer.verify_once(|bytes| self.volume().verify(block, kind, bytes))?;
-        }
+        buffer.verify_once(|bytes| {
+            // It may be the block that failed, read back as it was before, with a valid checksum.
+            if self.device.has_failed_write() {
+                return Err(failed(EIO));
+            }
+            self.volume().verify(block, kind, bytes)
+        })?;
         Ok(buffer)
     }
 }

@@ -16,6 +16,7 @@ mod rename;
 mod setattr;
 mod superblock;
 mod truncate;
+mod unwritten;
 mod xattr;
 
 use core::fmt::Display;
@@ -29,8 +30,8 @@ use rext3_format::{InodeFlags, Owner};
 pub(crate) use superblock::SbInfo;
 
 use crate::sys::{
-    self, Creator, Details, DirContext, Disk, Driver, Folio, Iattr, Limits, LockedFolio, Mapping,
-    NewFile, Rename, Source, Statfs, XattrChange,
+    self, Creator, Details, DirContext, Disk, Driver, Folio, Iattr, Limits, LockedFolio, MapFor,
+    Mapping, NewFile, Rename, Source, Statfs, XattrChange,
 };
 
 type Inode = sys::Inode<SbInfo>;
@@ -157,6 +158,10 @@ impl Driver for SbInfo {
         inode.sync(data_only)
     }
 
+    fn evict(inode: &Locked) {
+        inode.superblock().lost_files.remember(inode);
+    }
+
     fn delete(inode: &Locked) {
         // A file that cannot be deleted now stays on the orphan list for the next mount.
         let _ = truncate::delete(inode);
@@ -203,8 +208,8 @@ impl Driver for SbInfo {
         namei::read_link(inode)
     }
 
-    fn map(inode: &Inode, bytes: Range<u64>) -> Result<Mapping> {
-        contents::map(inode, bytes)
+    fn map(inode: &Inode, bytes: Range<u64>, purpose: MapFor) -> Result<Mapping> {
+        contents::map(inode, bytes, purpose)
     }
 
     fn write(inode: &Locked, source: &mut Source<'_, Self>) -> Result {

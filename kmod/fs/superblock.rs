@@ -14,6 +14,7 @@ use super::error::Outcome;
 use super::metadata::{Metadata, Txn, VolumeState};
 use super::options::Settings;
 use super::orphans::Orphans;
+use super::unwritten::LostFiles;
 use super::SuperBlock;
 use crate::sys::{errno, task, Handle, RwSem, Statfs, Tid};
 
@@ -24,6 +25,7 @@ const FULL_RETRIES: u32 = 3;
 pub(crate) struct SbInfo {
     state: VolumeState,
     pub(super) orphans: Orphans,
+    pub(super) lost_files: LostFiles,
     pub(super) settings: Settings,
     /// Whether files may be given extended attributes.
     pub(super) allows_xattrs: bool,
@@ -55,6 +57,7 @@ impl SbInfo {
             settings: Settings::new(errors, is_recovered),
             state,
             orphans: Orphans::new()?,
+            lost_files: LostFiles::new()?,
             allows_xattrs: superblock.compat().contains(Compat::EXT_ATTR),
             capacity,
             writable: AtomicBool::new(false),
@@ -93,7 +96,14 @@ impl SuperBlock {
 
     pub(super) fn check_takes_writes(&self) -> Result {
         self.check_alive()?;
-        if !self.is_writable() || self.journal().is_aborted() {
+        if !self.is_writable() {
+            return Err(EROFS);
+        }
+        self.check_not_aborted()
+    }
+
+    pub(super) fn check_not_aborted(&self) -> Result {
+        if self.journal().is_aborted() {
             return Err(EROFS);
         }
         Ok(())

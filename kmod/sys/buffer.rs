@@ -9,8 +9,13 @@ use kernel::prelude::*;
 
 use super::{c, Device};
 
-/// The bit of `b_state` that serves as a spinlock for the buffer's bytes.
-const BYTES_LOCK: i32 = c::jbd_state_bits_BH_JBDPrivateStart as i32;
+// Our bits of `b_state` are the highest. Other file systems take theirs from `BH_JBDPrivateStart`
+// up, and leave them set in buffers that can outlive their mount.
+/// The bit that serves as a spinlock for the buffer's bytes.
+const STATE_BYTES_LOCK: usize = 63;
+/// The bits that say which list of [`super::uncommitted`] the buffer is on.
+pub(super) const STATE_ON_LIST: [usize; 2] = [61, 62];
+const _: () = assert!(usize::BITS == 64);
 
 /// A reference to a block's buffer, which may not have been filled.
 ///
@@ -176,12 +181,12 @@ pub(super) unsafe fn with_locked_bytes<R>(
     // Every reference that Rust makes to them is made here, under the lock.
     unsafe {
         let state = addr_of_mut!((*head).b_state);
-        c::rext3_bit_lock(BYTES_LOCK, state);
+        c::rext3_bit_lock(STATE_BYTES_LOCK, state);
         let result = work(core::slice::from_raw_parts_mut(
             (*head).b_data,
             (*head).b_size,
         ));
-        c::rext3_bit_unlock(BYTES_LOCK, state);
+        c::rext3_bit_unlock(STATE_BYTES_LOCK, state);
         result
     }
 }

@@ -20,6 +20,8 @@ use super::c;
 pub(crate) struct Device {
     superblock: NonNull<c::super_block>,
     journal_blocks: KVVec<BlockRange>,
+    /// The count of failed writes in the device's cache, as it stood before this mount.
+    earlier_errors: c::errseq_t,
 }
 
 // SAFETY: The block layer and the buffer cache do their own locking.
@@ -32,12 +34,30 @@ impl Device {
     ///
     /// `superblock` must stay live, with its device open, until the value is dropped.
     pub(super) unsafe fn new(superblock: NonNull<c::super_block>) -> Self {
-        let device = Self {
+        let mut device = Self {
             superblock,
             journal_blocks: KVVec::new(),
+            earlier_errors: 0,
         };
         device.drop_cache();
+        // SAFETY: By the invariants the device is open, so its cache is live.
+        unsafe {
+            let errors = addr_of_mut!((*device.mapping()).wb_err);
+            c::errseq_check_and_advance(errors, &mut device.earlier_errors);
+        }
         device
+    }
+
+    fn mapping(&self) -> *mut c::address_space {
+        // SAFETY: By the invariants the device is open, and this field is set once.
+        unsafe { (*self.raw()).bd_mapping }
+    }
+
+    /// Whether a cached block has failed to reach the disk during this mount. The cache may have
+    /// dropped it since, and nothing says which block it was.
+    pub(crate) fn has_failed_write(&self) -> bool {
+        // SAFETY: By the invariants the device is open, so its cache is live.
+        unsafe { c::rext3_filemap_check_wb_err(self.mapping(), self.earlier_errors) != 0 }
     }
 
     pub(super) fn raw(&self) -> *mut c::block_device {
@@ -174,10 +194,12 @@ impl Device {
 
     /// Forgets cached blocks, which another mount may have verified or left uncommitted.
     fn drop_cache(&self) {
-        // SAFETY: By the invariants the device is open. Buffers that are still in use are left alone.
+        // SAFETY: By the invariants the device is open. Buffers that are still in use are left
+        // alone. The last call also takes folios that a process has mapped or holds.
         unsafe {
             c::sync_blockdev(self.raw());
             c::invalidate_bdev(self.raw());
+            c::invalidate_inode_pages2(self.mapping());
         }
     }
 }

@@ -40,6 +40,17 @@ pub(crate) struct Details {
     pub(crate) created: Option<Timestamp>,
 }
 
+/// What a [`Mapping`] is wanted for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum MapFor {
+    /// Reading, or telling a user where the bytes lie.
+    Read,
+    /// Overwriting, directly or in the cache.
+    Write,
+    /// Writing a dirty folio. If there is no answer, it is marked clean all the same.
+    Writeback,
+}
+
 /// Where some of a file's bytes lie.
 pub(crate) struct Mapping {
     /// Which bytes: whole blocks.
@@ -143,6 +154,8 @@ pub(crate) trait Driver: Sized + Send + Sync + 'static {
     /// Makes the metadata of `inode`, and all writes that have completed, durable.
     /// With `data_only`, changes that reading the data does not need may be left.
     fn sync_inode(inode: &Inode<Self>, data_only: bool) -> Result;
+    /// An inode that has links is leaving the cache.
+    fn evict(inode: &Locked<Self>);
     /// The last user of an inode with no links has gone. Its page cache is empty.
     fn delete(inode: &Locked<Self>);
     /// `chmod(2)`, `chown(2)`, `utimensat(2)` and `truncate(2)`, once permitted.
@@ -182,7 +195,7 @@ pub(crate) trait Driver: Sized + Send + Sync + 'static {
     fn read_link(inode: &Inode<Self>) -> Result<KVec<u8>>;
 
     /// Where the start of `bytes` lies. It must not allocate: folios are locked.
-    fn map(inode: &Inode<Self>, bytes: Range<u64>) -> Result<Mapping>;
+    fn map(inode: &Inode<Self>, bytes: Range<u64>, purpose: MapFor) -> Result<Mapping>;
     /// Takes some of `source`, or fails. It is called again while any is left.
     fn write(inode: &Locked<Self>, source: &mut Source<'_, Self>) -> Result;
     /// Makes `bytes` of a regular file a hole.

@@ -98,6 +98,8 @@ impl<'a> Handle<'a> {
         access: Access,
         change: impl FnOnce(&mut [u8]) -> R,
     ) -> Result<R> {
+        // First: from the access on, an abort takes away the mark that it is dirty.
+        self.journal.keep_cached(self.tid(), &buffer.0);
         // SAFETY: By the invariants the handle is live. By `Buffer`'s the block is held and filled,
         // and it is of this mount, as all that the driver holds is.
         let result = unsafe {
@@ -120,6 +122,7 @@ impl<'a> Handle<'a> {
     ) -> Result<R> {
         let buffer = self.device.buffer(block)?;
         self.wait_until_forgotten(&buffer)?;
+        self.journal.keep_cached(self.tid(), &buffer);
         let head = buffer.raw();
         // SAFETY: By the invariants the handle is live, and by `RawBuffer`'s the buffer is held.
         // Its lock, which JBD2 requires here, keeps reads off it until it is filled.

@@ -63,9 +63,12 @@ bool rext3_is_fsuid(uid_t uid) { return uid_eq(current_fsuid(), KUIDT_INIT(uid))
 bool rext3_in_group_p(gid_t gid) { return in_group_p(KGIDT_INIT(gid)); }
 void rext3_memalloc_retry_wait(gfp_t flags) { memalloc_retry_wait(flags); }
 /* Unlike bit_spin_lock(), this takes the bit on a uniprocessor too, where it bars re-entry. */
-void rext3_bit_lock(int bit, unsigned long *word) { preempt_disable(); while (test_and_set_bit_lock(bit, word)) while (test_bit(bit, word)) cpu_relax(); }
-void rext3_bit_unlock(int bit, unsigned long *word) { clear_bit_unlock(bit, word); preempt_enable(); }
+void rext3_bit_lock(unsigned long bit, unsigned long *word) { preempt_disable(); while (test_and_set_bit_lock(bit, word)) while (test_bit(bit, word)) cpu_relax(); }
+void rext3_bit_unlock(unsigned long bit, unsigned long *word) { clear_bit_unlock(bit, word); preempt_enable(); }
 bool rext3_module_is_live(struct module *module) { return module_is_live(module); }
+bool rext3_test_bit(unsigned long bit, unsigned long *word) { return test_bit(bit, word); }
+bool rext3_test_and_set_bit(unsigned long bit, unsigned long *word) { return test_and_set_bit(bit, word); }
+bool rext3_test_and_clear_bit(unsigned long bit, unsigned long *word) { return test_and_clear_bit(bit, word); }
 void rext3_spin_lock(spinlock_t *lock) { spin_lock(lock); }
 void rext3_spin_unlock(spinlock_t *lock) { spin_unlock(lock); }
 void rext3_write_lock(rwlock_t *lock) { write_lock(lock); }
@@ -84,6 +87,8 @@ unsigned int rext3_bdev_max_discard_sectors(struct block_device *bdev) { return 
 unsigned int rext3_bdev_discard_granularity(struct block_device *bdev) { return bdev_discard_granularity(bdev); }
 int rext3_sb_issue_discard(struct super_block *sb, sector_t block, sector_t count) { return sb_issue_discard(sb, block, count, GFP_NOFS, 0); }
 struct buffer_head *rext3_sb_getblk(struct super_block *sb, sector_t block) { return sb_getblk(sb, block); }
+int rext3_filemap_check_wb_err(struct address_space *mapping, errseq_t since) { return filemap_check_wb_err(mapping, since); }
+void rext3_get_bh(struct buffer_head *bh) { get_bh(bh); }
 void rext3_brelse(struct buffer_head *bh) { brelse(bh); }
 void rext3_lock_buffer(struct buffer_head *bh) { lock_buffer(bh); }
 bool rext3_trylock_buffer(struct buffer_head *bh) { return trylock_buffer(bh); }
@@ -98,6 +103,8 @@ void rext3_clear_buffer_verified(struct buffer_head *bh) { clear_buffer_verified
 handle_t *rext3_journal_current_handle(void) { return journal_current_handle(); }
 bool rext3_is_journal_aborted(journal_t *journal) { return is_journal_aborted(journal); }
 void rext3_list_move_tail(struct list_head *entry, struct list_head *list) { list_move_tail(entry, list); }
+void rext3_list_del_init(struct list_head *entry) { list_del_init(entry); }
+struct buffer_head *rext3_first_associated_buffer(struct list_head *list) { return list_first_entry_or_null(list, struct buffer_head, b_assoc_buffers); }
 
 /* Superblocks */
 bool rext3_sb_rdonly(struct super_block *sb) { return sb_rdonly(sb); }

@@ -12,7 +12,7 @@ use core::ptr::{null, null_mut};
 
 use kernel::prelude::*;
 
-use super::{c, mapping_ops, position, status, Driver, Inode, Locked, Source};
+use super::{c, mapping_ops, position, status, Driver, Inode, Locked, MapFor, Source};
 
 /// # Safety
 ///
@@ -157,7 +157,7 @@ fn has_storage<D: Driver>(inode: &Inode<D>, mut bytes: core::ops::Range<u64>) ->
         return Ok(false);
     }
     while !bytes.is_empty() {
-        let mapping = D::map(inode, bytes.clone())?;
+        let mapping = D::map(inode, bytes.clone(), MapFor::Write)?;
         if mapping.address.is_none() {
             return Ok(false);
         }

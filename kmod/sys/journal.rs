@@ -7,6 +7,7 @@ use kernel::ffi::c_int;
 use kernel::prelude::*;
 use rext3_format::{BlockRange, Checksums};
 
+use super::buffer::RawBuffer;
 use super::journal_ops::Shared;
 use super::{c, task, Device};
 
@@ -37,7 +38,7 @@ pub(crate) struct Journal {
     is_loaded: bool,
 }
 
-// SAFETY: JBD2 does its own locking, and `shared` is only read.
+// SAFETY: JBD2 does its own locking, and all that changes in `shared` is atomic or under its lock.
 unsafe impl Send for Journal {}
 // SAFETY: As above.
 unsafe impl Sync for Journal {}
@@ -107,6 +108,8 @@ impl Journal {
         // SAFETY: By the invariants the journal is live, and is loaded once.
         to_result(unsafe { c::jbd2_journal_load(raw) })?;
         self.is_loaded = true;
+        // SAFETY: By the invariants the journal is live, and `shared` is its own.
+        unsafe { self.shared.uncommitted.note_commit(raw, self.newest()) };
         // ext4 leaves this flag behind. With it a commit record could overtake the ordered data.
         // SAFETY: By the invariants the journal is live, and has no transaction yet.
         unsafe {
@@ -131,6 +134,17 @@ impl Journal {
 
     pub(super) fn triggers(&self) -> *mut c::jbd2_buffer_trigger_type {
         self.shared.triggers()
+    }
+
+    /// Keeps `buffer` in the cache until `tid` has committed: after an abort, until the unmount.
+    pub(super) fn keep_cached(&self, tid: Tid, buffer: &RawBuffer<'_>) {
+        // SAFETY: By the invariants the journal is live, and `shared` is its own.
+        unsafe { self.shared.uncommitted.add(self.raw(), tid, buffer) };
+    }
+
+    /// Whether `tid` is running or committing, or was when the journal aborted.
+    pub(crate) fn is_uncommitted(&self, tid: Tid) -> bool {
+        self.shared.uncommitted.contains(tid)
     }
 
     /// The newest transaction that may hold a change.

@@ -8,13 +8,17 @@ use kernel::prelude::*;
 use rext3_format::{BlockNr, Checksums};
 
 use super::buffer::with_locked_bytes;
-use super::{c, status, JournalRun};
+use super::uncommitted::Uncommitted;
+use super::{c, status, JournalRun, Tid};
 
 /// What the callbacks need. A journal's `j_private` points to it.
+#[pin_data]
 pub(super) struct Shared {
     triggers: c::jbd2_buffer_trigger_type,
     checksums: Checksums,
     runs: KVVec<JournalRun>,
+    #[pin]
+    pub(super) uncommitted: Uncommitted,
 }
 
 impl Shared {
@@ -23,12 +27,13 @@ impl Shared {
             t_frozen: Some(set_checksum),
             t_abort: None,
         };
-        let shared = Self {
+        let shared = pin_init!(Self {
             triggers,
             checksums,
             runs,
-        };
-        Ok(KBox::pin(shared, GFP_KERNEL)?)
+            uncommitted <- Uncommitted::new(),
+        });
+        KBox::pin_init(shared, GFP_KERNEL)
     }
 
     /// Makes `journal` call this module.
@@ -40,6 +45,7 @@ impl Shared {
         // SAFETY: No thread of the journal runs before it is loaded, so its fields are ours.
         unsafe {
             (*journal).j_private = core::ptr::from_ref(self).cast_mut().cast();
+            (*journal).j_commit_callback = Some(commit_ended);
             (*journal).j_bmap = Some(bmap);
             (*journal).j_submit_inode_data_buffers = Some(write_ordered_data);
             (*journal).j_finish_inode_data_buffers =
@@ -93,6 +99,23 @@ unsafe extern "C" fn write_ordered_data(inode: *mut c::jbd2_inode) -> c_int {
         let start = addr_of!((*inode).i_dirty_start).read_volatile();
         let end = addr_of!((*inode).i_dirty_end).read_volatile();
         c::filemap_fdatawrite_range((*(*inode).i_vfs_inode).i_mapping, start, end)
+    }
+}
+
+/// Lets go of the blocks of a transaction, unless an abort may have kept them from being dirtied.
+///
+/// # Safety
+///
+/// Only JBD2 may call it, as `j_commit_callback`.
+unsafe extern "C" fn commit_ended(journal: *mut c::journal_t, transaction: *mut c::transaction_t) {
+    // SAFETY: JBD2 passes a journal that `install` set up, and a live transaction.
+    unsafe {
+        if !c::rext3_is_journal_aborted(journal) {
+            let shared = &*(*journal).j_private.cast::<Shared>();
+            shared
+                .uncommitted
+                .note_commit(journal, Tid((*transaction).t_tid));
+        }
     }
 }
 

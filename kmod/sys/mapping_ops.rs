@@ -15,7 +15,7 @@ use kernel::error::to_result;
 use kernel::ffi::{c_int, c_uint};
 use kernel::prelude::*;
 
-use super::{c, loff, position, status, Driver, Inode};
+use super::{c, loff, position, status, Driver, Inode, MapFor};
 
 pub(super) struct Tables<D>(PhantomData<D>);
 
@@ -96,29 +96,34 @@ unsafe extern "C" fn begin<D: Driver>(
 ) -> c_int {
     // SAFETY: The caller holds the inode, and `out` is ours to fill.
     let (inode, out) = unsafe { (Inode::<D>::from_raw(inode), &mut *out) };
-    status(describe(inode, offset, position(len), out).and_then(|()| {
-        let (is_write, is_hole) = (
-            flags & c::IOMAP_WRITE != 0,
-            out.type_ == c::IOMAP_HOLE as u16,
-        );
-        if is_write && is_hole {
-            // Writeback skips holes, so the data would be lost.
-            return Err(EIO);
-        }
-        if flags & c::IOMAP_DIRECT != 0 && !is_write && !is_hole {
-            // iomap flushed the range before it began, but a fault may have given it new blocks
-            // since, and the disk must not show what they held before.
-            let last = out
-                .offset
-                .saturating_add(loff(out.length))
-                .saturating_sub(1);
-            // SAFETY: The inode is live, and a direct read holds no folio.
-            to_result(unsafe {
-                c::filemap_write_and_wait_range(inode.mapping(), out.offset, last)
-            })?;
-        }
-        Ok(())
-    }))
+    let is_write = flags & c::IOMAP_WRITE != 0;
+    let purpose = if is_write {
+        MapFor::Write
+    } else {
+        MapFor::Read
+    };
+    status(
+        describe(inode, offset, position(len), purpose, out).and_then(|()| {
+            let is_hole = out.type_ == c::IOMAP_HOLE as u16;
+            if is_write && is_hole {
+                // Writeback skips holes, so the data would be lost.
+                return Err(EIO);
+            }
+            if flags & c::IOMAP_DIRECT != 0 && !is_write && !is_hole {
+                // iomap flushed the range before it began, but a fault may have given it new blocks
+                // since, and the disk must not show what they held before.
+                let last = out
+                    .offset
+                    .saturating_add(loff(out.length))
+                    .saturating_sub(1);
+                // SAFETY: The inode is live, and a direct read holds no folio.
+                to_result(unsafe {
+                    c::filemap_write_and_wait_range(inode.mapping(), out.offset, last)
+                })?;
+            }
+            Ok(())
+        }),
+    )
 }
 
 /// The last answer is never reused: it holds only while its folio is locked.
@@ -130,17 +135,18 @@ unsafe extern "C" fn map_blocks<D: Driver>(
 ) -> c_int {
     // SAFETY: The caller holds the inode, and the context's mapping is ours to fill.
     let (inode, out) = unsafe { (Inode::<D>::from_raw(inode), &mut (*context).iomap) };
-    status(describe(inode, offset, len.into(), out))
+    status(describe(inode, offset, len.into(), MapFor::Writeback, out))
 }
 
 fn describe<D: Driver>(
     inode: &Inode<D>,
     offset: c::loff_t,
     len: u64,
+    purpose: MapFor,
     out: &mut c::iomap,
 ) -> Result {
     let start = position(offset);
-    let mapping = D::map(inode, start..start.saturating_add(len))?;
+    let mapping = D::map(inode, start..start.saturating_add(len), purpose)?;
     // iomap marks whole blocks as read, whatever part of them the answer covers.
     let block_size = inode.superblock().device().block_size();
     let is_aligned = |byte: u64| byte.trailing_zeros() >= block_size.trailing_zeros();

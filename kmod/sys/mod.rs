@@ -42,13 +42,16 @@ mod source;
 mod super_ops;
 mod superblock;
 pub(crate) mod task;
+mod uncommitted;
 mod xattr_ops;
 
 pub(crate) use buffer::Buffer;
 pub(crate) use crc::crc32c;
 pub(crate) use device::Device;
 pub(crate) use disk::Disk;
-pub(crate) use driver::{Details, Driver, Limits, Mapping, NewFile, Rename, RenameKind, Statfs};
+pub(crate) use driver::{
+    Details, Driver, Limits, MapFor, Mapping, NewFile, Rename, RenameKind, Statfs,
+};
 pub(crate) use file_ops::DirContext;
 pub(crate) use folio::{Folio, FolioToWrite, LockedFolio, MAX_FOLIO_SIZE};
 pub(crate) use handle::{Access, Handle};

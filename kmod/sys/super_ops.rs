@@ -182,6 +182,8 @@ unsafe extern "C" fn evict_inode<D: Driver>(raw: *mut c::inode) {
             D::delete(inode);
             c::rext3_sb_end_intwrite(inode.superblock().raw());
         }
+    } else {
+        D::evict(inode);
     }
     // SAFETY: As above, and nothing will order its data again.
     unsafe {

@@ -25,8 +25,8 @@ cases![
     damaged_volumes_can_be_walked_and_written,
 ];
 
-const SIZE: u64 = 16 * MIB;
-const MARKER: &str = "a-name-to-find-on-the-disk";
+pub(super) const SIZE: u64 = 16 * MIB;
+pub(super) const MARKER: &str = "a-name-to-find-on-the-disk";
 
 fn read_disk(volume: &Volume) -> Vec<u8> {
     let mut bytes = Vec::new();
@@ -71,21 +71,12 @@ fn with_marked_entry(volume: &mut Volume) -> u64 {
     place
 }
 
-fn damage_the_entry(volume: &mut Volume) {
+/// Does [`with_marked_entry`], and breaks the `rec_len` of that entry.
+pub(super) fn damage_the_entry(volume: &mut Volume) {
     let place = with_marked_entry(volume);
     let disk = open(&volume.device);
     disk.write_all_at(&[3, 0], place + 4).unwrap();
     disk.sync_all().unwrap();
-}
-
-fn lines_logged(words: &str) -> usize {
-    let log = run(&["dmesg"]);
-    log.rsplit_once("] case ")
-        .unwrap()
-        .1
-        .lines()
-        .filter(|line| line.contains(words))
-        .count()
 }
 
 /// Without -f, ffsck looks only at a volume that is marked as needing it.
@@ -103,7 +94,7 @@ fn damage_stops_writes_and_asks_for_a_check(volume: &mut Volume) {
     volume.mount();
     let mut other = open(volume.path("other"));
     assert_fails(fs::metadata(volume.path("dir").join(MARKER)), Errno::UCLEAN);
-    assert_eq!(lines_logged("run ffsck"), 1);
+    assert_eq!(guest::lines_logged("run ffsck"), 1);
     assert_fails(fs::write(volume.path("new"), ""), Errno::ROFS);
     assert_fails(other.write(b"x"), Errno::ROFS);
     assert_pattern(volume.path("other"), 1, 10 * KIB);

@@ -10,6 +10,7 @@ macro_rules! cases {
     };
 }
 
+mod aborts;
 mod attributes;
 mod concurrency;
 mod control;
@@ -74,6 +75,7 @@ const MODULES: &[(&str, &[Case], &[Format])] = &[
     ("naming", naming::CASES, BOTH_FLAVOURS),
     ("control", control::CASES, BOTH_FLAVOURS),
     ("faults", faults::CASES, BOTH_FLAVOURS),
+    ("aborts", aborts::CASES, BOTH_FLAVOURS),
     ("regions", regions::CASES, REXT3_ONLY),
     ("crowded", crowded::CASES, REXT3_ONLY),
     ("labels", labels::CASES, REXT3_ONLY),

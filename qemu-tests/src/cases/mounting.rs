@@ -7,7 +7,9 @@ use rustix::io::Errno;
 use rustix::mount::{MountFlags, mount_remount};
 
 use crate::support::MIB;
-use crate::support::files::{assert_fails, assert_pattern, fsync, open, set_times, write_pattern};
+use crate::support::files::{
+    assert_fails, assert_pattern, fsync, list, open, set_times, write_pattern,
+};
 use crate::support::programs::{attempt, run};
 use crate::support::volume::Volume;
 
@@ -15,6 +17,7 @@ cases![
     a_read_only_mount_changes_no_byte,
     remounting_read_only_leaves_a_clean_volume_and_can_be_undone,
     norecovery_reads_a_crashed_volume_and_changes_no_byte,
+    a_mount_trusts_nothing_that_an_earlier_one_left_in_the_cache,
     a_device_without_a_volume_is_refused,
     ext4_features_are_refused,
     a_mounted_volume_pins_the_module,
@@ -99,6 +102,19 @@ fn norecovery_reads_a_crashed_volume_and_changes_no_byte(volume: &mut Volume) {
 
     volume.mount();
     assert_pattern(volume.path("logged"), 2, 100_000);
+}
+
+fn a_mount_trusts_nothing_that_an_earlier_one_left_in_the_cache(volume: &mut Volume) {
+    volume.reformat(SIZE, &[]);
+    fs::create_dir(volume.path("committed")).unwrap();
+    volume.cycle();
+    mount_remount(&volume.root, MountFlags::empty(), "commit=600").unwrap();
+    fs::create_dir(volume.path("lost")).unwrap();
+    let _kept = volume.keep_in_cache(SIZE);
+    volume.shut_down();
+    volume.unmount();
+    volume.mount();
+    assert_eq!(list(&volume.root), ["committed", "lost+found"]);
 }
 
 fn a_device_without_a_volume_is_refused(volume: &mut Volume) {

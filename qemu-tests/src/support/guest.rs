@@ -25,6 +25,13 @@ pub(crate) fn drop_caches() {
     fs::write("/proc/sys/vm/drop_caches", "3").unwrap();
 }
 
+/// How many lines of the kernel's log have held `words` since the present case began.
+pub(crate) fn lines_logged(words: &str) -> usize {
+    let log = super::programs::run(&["dmesg"]);
+    let (_, own) = log.rsplit_once("] case ").unwrap();
+    own.lines().filter(|line| line.contains(words)).count()
+}
+
 static SCALE: AtomicU64 = AtomicU64::new(1);
 
 /// Has the cases that repeat something do `scale` times as much of it.

@@ -5,12 +5,14 @@ use std::fmt;
 use std::fs::{self, File};
 use std::hash::{DefaultHasher, Hasher};
 use std::io::{Read, Seek, SeekFrom};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::StatFs;
+use rustix::fs::{StatFs, major, minor};
 use rustix::mount::{MountFlags, UnmountFlags};
+use vm_memory::{Bytes, MmapRegion, VolatileMemory};
 
-use super::files::read_direct;
+use super::files::{map, open, read_direct};
 use super::programs::{attempt, run};
 use super::{KIB, MIB, guest};
 
@@ -181,9 +183,16 @@ impl Volume {
 
     /// How many requests to read its device has had.
     pub(crate) fn reads(&self) -> u64 {
-        let name = Path::new(&self.device).file_name().unwrap();
-        let counts = fs::read_to_string(Path::new("/sys/block").join(name).join("stat")).unwrap();
-        counts.split_whitespace().next().unwrap().parse().unwrap()
+        self.device_count("stat", 0)
+    }
+
+    /// The number at `index` in one of its device's files in sysfs.
+    fn device_count(&self, file: &str, index: usize) -> u64 {
+        let device = fs::metadata(&self.device).unwrap().rdev();
+        let path = format!("/sys/dev/block/{}:{}/{file}", major(device), minor(device));
+        let counts = fs::read_to_string(path).unwrap();
+        let count = counts.split_whitespace().nth(index);
+        count.unwrap().parse().unwrap()
     }
 
     pub(crate) fn root_name(&self) -> &str {
@@ -208,6 +217,16 @@ impl Volume {
     pub(crate) fn free(&self) -> (u64, u64) {
         let statfs = self.statfs();
         (statfs.f_bfree, statfs.f_ffree)
+    }
+
+    /// Maps the first `len` bytes of the device. While that lasts, the kernel's usual way of
+    /// emptying the device's cache passes them over.
+    pub(crate) fn keep_in_cache(&self, len: u64) -> MmapRegion {
+        let mapping = map(&open(&self.device), len);
+        for offset in (0..len as usize).step_by(4096) {
+            mapping.as_volatile_slice().read_obj::<u8>(offset).unwrap();
+        }
+        mapping
     }
 
     /// A hash of the first `len` bytes of the disk.
