@@ -63,12 +63,13 @@ $(obj)/rext3_driver.o: $(src)/kmod/lib.rs $(obj)/rext3_volume.o $(obj)/rext3_bin
 	+$(call if_changed_rule,rustc_o_rs)
 
 # The kernel's own bindings lack JBD2 and iomap, so we make ours with its parameters. They leave
-# the size types to be defined by hand.
+# the size types to be defined by hand. HZ is left out, because bindgen takes the first definition of
+# a macro, which for this one is user space's 100.
 quiet_cmd_rext3_bindgen = BINDGEN $@
       cmd_rext3_bindgen = \
 	$(BINDGEN) $< $(shell grep '^--' $(srctree)/rust/bindgen_parameters) \
 		--rust-target 1.68 --use-core --ctypes-prefix kernel::ffi \
-		--no-layout-tests --no-derive-debug \
+		--no-layout-tests --no-derive-debug --blocklist-item HZ \
 		--raw-line 'type __kernel_size_t = usize;' \
 		--raw-line 'type __kernel_ssize_t = isize;' \
 		--raw-line 'type __kernel_ptrdiff_t = isize;' \

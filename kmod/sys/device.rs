@@ -154,9 +154,16 @@ impl Device {
         if self.overlaps_journal(BlockRange::at(block, 1)) {
             return Err(EIO);
         }
-        // SAFETY: By the invariants the superblock is live. The call waits for memory, so it
-        // returns null only for a block that the device does not have.
-        let head = unsafe { c::rext3_sb_getblk(self.superblock.as_ptr(), block.0) };
+        // The memory is charged to no control group. A task over its `memory.high` would be put to
+        // sleep here, mostly with a handle open or under a lock that one waits for.
+        // SAFETY: By the invariants the superblock is live, and the root group is never freed. The
+        // call waits for memory, so it returns null only for a block that the device does not have.
+        let head = unsafe {
+            let own_group = c::rext3_set_active_memcg(c::rext3_root_memcg());
+            let head = c::rext3_sb_getblk(self.superblock.as_ptr(), block.0);
+            c::rext3_set_active_memcg(own_group);
+            head
+        };
         // SAFETY: The call gave us a reference, and the block is not the journal's.
         Ok(unsafe { RawBuffer::from_raw(NonNull::new(head).ok_or(EIO)?) })
     }

@@ -35,6 +35,8 @@ impl<D: Driver> Tables<D> {
     };
 
     pub(super) const REGULAR: &'static c::file_operations = &c::file_operations {
+        // Without it, io_uring sends a file one direct write at a time.
+        fop_flags: c::REXT3_FOP_DIO_PARALLEL_WRITE,
         open: Some(open::<D>),
         llseek: Some(seek::<D>),
         read_iter: Some(io_ops::read_iter::<D>),

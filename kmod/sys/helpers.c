@@ -18,6 +18,7 @@
 #include <linux/highmem.h>
 #include <linux/iomap.h>
 #include <linux/jbd2.h>
+#include <linux/memcontrol.h>
 #include <linux/mm.h>
 #include <linux/module.h>
 #include <linux/mount.h>
@@ -26,6 +27,7 @@
 #include <linux/random.h>
 #include <linux/sched/mm.h>
 #include <linux/sched/signal.h>
+#include <linux/sched/task.h>
 #include <linux/security.h>
 #include <linux/seq_file.h>
 #include <linux/slab.h>
@@ -46,6 +48,8 @@ static const unsigned int REXT3_SB_RDONLY __maybe_unused = SB_RDONLY;
 static const unsigned long REXT3_SB_POSIXACL __maybe_unused = SB_POSIXACL;
 static const unsigned long REXT3_SB_NOSEC __maybe_unused = SB_NOSEC;
 static const fmode_t REXT3_FMODE_CAN_ODIRECT __maybe_unused = FMODE_CAN_ODIRECT;
+static const fop_flags_t REXT3_FOP_DIO_PARALLEL_WRITE __maybe_unused = FOP_DIO_PARALLEL_WRITE;
+static const int REXT3_IOCB_APPEND __maybe_unused = IOCB_APPEND;
 static const unsigned int REXT3_FITRIM __maybe_unused = FITRIM;
 static const unsigned int REXT3_IOC_GETFSLABEL __maybe_unused = FS_IOC_GETFSLABEL;
 static const unsigned int REXT3_IOC_SETFSLABEL __maybe_unused = FS_IOC_SETFSLABEL;
@@ -57,6 +61,7 @@ bool rext3_has_crc32_instruction(void) { return boot_cpu_has(X86_FEATURE_XMM4_2)
 
 /* Tasks and locks */
 int rext3_cond_resched(void) { return cond_resched(); }
+unsigned long rext3_seconds_to_jiffies(unsigned int seconds) { return (unsigned long)seconds * HZ; }
 bool rext3_fatal_signal_pending(void) { return fatal_signal_pending(current); }
 bool rext3_printk_ratelimit(void) { return printk_ratelimit(); }
 bool rext3_is_fsuid(uid_t uid) { return uid_eq(current_fsuid(), KUIDT_INIT(uid)); }
@@ -76,6 +81,13 @@ void rext3_write_unlock(rwlock_t *lock) { write_unlock(lock); }
 void rext3_panic(const char *device) { panic("rext3: %s: errors=panic\n", device); }
 void rext3_read_lock(rwlock_t *lock) { read_lock(lock); }
 void rext3_read_unlock(rwlock_t *lock) { read_unlock(lock); }
+struct mem_cgroup *rext3_set_active_memcg(struct mem_cgroup *memcg) { return set_active_memcg(memcg); }
+#ifdef CONFIG_MEMCG
+/* root_mem_cgroup is not exported, but the idle task never leaves it. */
+struct mem_cgroup *rext3_root_memcg(void) { guard(rcu)(); return mem_cgroup_from_task(&init_task); }
+#else
+struct mem_cgroup *rext3_root_memcg(void) { return NULL; }
+#endif
 struct kmem_cache *rext3_kmem_cache_create(const char *name, unsigned int size, unsigned int align, slab_flags_t flags) { return kmem_cache_create(name, size, align, flags, NULL); }
 
 /* Devices and buffers */
@@ -137,6 +149,7 @@ void rext3_inode_set_mtime(struct inode *inode, struct timespec64 time) { inode_
 void rext3_inode_set_ctime(struct inode *inode, struct timespec64 time) { inode_set_ctime_to_ts(inode, time); }
 bool rext3_is_dirsync(struct inode *inode) { return IS_DIRSYNC(inode); }
 bool rext3_is_immutable(struct inode *inode) { return IS_IMMUTABLE(inode); }
+bool rext3_is_nosec(struct inode *inode) { return IS_NOSEC(inode); }
 bool rext3_is_sync(struct inode *inode) { return IS_SYNC(inode); }
 dev_t rext3_mkdev(unsigned int major, unsigned int minor) { return MKDEV(major, minor); }
 unsigned int rext3_major(dev_t device) { return MAJOR(device); }

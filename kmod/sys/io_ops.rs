@@ -10,6 +10,7 @@
 
 use core::ptr::{null, null_mut};
 
+use kernel::error::to_result;
 use kernel::prelude::*;
 
 use super::{c, mapping_ops, position, status, Driver, Inode, Locked, MapFor, Source};
@@ -73,14 +74,23 @@ pub(super) unsafe extern "C" fn write_iter<D: Driver>(
     request: *mut c::kiocb,
     from: *mut c::iov_iter,
 ) -> isize {
-    // SAFETY: The request's file is open and holds its inode, which is locked around the write.
-    // A direct write can finish, and its file be closed, before the call that starts it returns;
-    // the submitter holds the file until this function does.
+    // SAFETY: The request's file is open and holds its inode, which each step has locked as it
+    // asks. A direct write can finish, and its file be closed, before the call that starts it
+    // returns; the submitter holds the file until this function does.
     unsafe {
         let inode = (*(*request).ki_filp).f_inode;
-        c::rext3_inode_lock(inode);
-        let written = write::<D>(Locked::from_raw(inode), request, from);
-        c::rext3_inode_unlock(inode);
+        let mut written = None;
+        if is_direct(request) {
+            c::rext3_inode_lock_shared(inode);
+            written = write_shared::<D>(Inode::from_raw(inode), request, from).transpose();
+            c::rext3_inode_unlock_shared(inode);
+        }
+        let written = written.unwrap_or_else(|| {
+            c::rext3_inode_lock(inode);
+            let written = write::<D>(Locked::from_raw(inode), request, from);
+            c::rext3_inode_unlock(inode);
+            written
+        });
         match written {
             Ok(Written::Cached(len)) if len > 0 => c::rext3_generic_write_sync(request, len),
             Ok(Written::Cached(result) | Written::Direct(result)) => result,
@@ -96,6 +106,30 @@ enum Written {
     Direct(isize),
 }
 
+/// Does a direct write that changes neither the file's map, its size nor its mode, and so can run
+/// beside others. `None` says that it is not one, and that nothing has been written.
+///
+/// # Safety
+///
+/// The pointers must be those of a direct `write_iter` call on `inode`, which is locked for reading.
+unsafe fn write_shared<D: Driver>(
+    inode: &Inode<D>,
+    request: *mut c::kiocb,
+    from: *mut c::iov_iter,
+) -> Result<Option<Written>> {
+    // SAFETY: By the caller's promise. Only a task with the lock for writing clears `S_NOSEC`,
+    // which says that the file has no set-id bit or capability for a write to take away.
+    unsafe {
+        if (*request).ki_flags & c::REXT3_IOCB_APPEND != 0 || !c::rext3_is_nosec(inode.raw()) {
+            return Ok(None);
+        }
+        match begin_write(inode, request, from)? {
+            0 => Ok(Some(Written::Direct(0))),
+            len => overwrite_directly(inode, request, from, len),
+        }
+    }
+}
+
 /// # Safety
 ///
 /// The pointers must be those of a `write_iter` call on `inode`.
@@ -104,41 +138,17 @@ unsafe fn write<D: Driver>(
     request: *mut c::kiocb,
     from: *mut c::iov_iter,
 ) -> Result<Written> {
-    D::check_writable(inode.superblock())?;
-    inode.check_mutable()?;
-    // SAFETY: By the caller's promise. The checks bound the write and set its position.
+    // SAFETY: By the caller's promise, and by `Locked`'s invariants the inode is locked.
     unsafe {
-        let allowed = c::generic_write_checks(request, from);
-        if allowed <= 0 {
-            return Ok(Written::Cached(allowed));
-        }
-        kernel::error::to_result(c::kiocb_modified(request))?;
-        if !is_direct(request) {
+        let len = begin_write(inode, request, from)?;
+        if len == 0 || !is_direct(request) {
             return Ok(Written::Cached(write_to_cache(
                 inode,
                 Source::new(inode, request, from),
             )));
         }
-
-        let start = position((*request).ki_pos);
-        let sector = c::rext3_bdev_logical_block_size((*inode.superblock().raw()).s_bdev);
-        if (start | allowed as u64).trailing_zeros() < sector.trailing_zeros() {
-            return Err(EINVAL);
-        }
-        if has_storage(inode, start..start.saturating_add(allowed as u64))? {
-            let written = c::iomap_dio_rw(
-                request,
-                from,
-                mapping_ops::Tables::<D>::IOMAP,
-                null(),
-                0,
-                null_mut(),
-                0,
-            );
-            // That error says that cached pages are in the way.
-            if written != ENOTBLK.to_errno() as isize {
-                return Ok(Written::Direct(written));
-            }
+        if let Some(written) = overwrite_directly(inode, request, from, len)? {
+            return Ok(written);
         }
         // Only the cache can order new blocks' contents before the commit. The write is still on
         // the disk, and out of the cache, when it returns.
@@ -150,6 +160,64 @@ unsafe fn write<D: Driver>(
             cached
         }))
     }
+}
+
+/// Bounds a write and sets its position, and updates the file's times and mode for it. Returns its
+/// length. It may be done twice.
+///
+/// # Safety
+///
+/// The pointers must be those of a `write_iter` call on `inode`, which is locked: for writing,
+/// unless it has `S_NOSEC`.
+unsafe fn begin_write<D: Driver>(
+    inode: &Inode<D>,
+    request: *mut c::kiocb,
+    from: *mut c::iov_iter,
+) -> Result<u64> {
+    D::check_writable(inode.superblock())?;
+    inode.check_mutable()?;
+    // SAFETY: By the caller's promise.
+    let allowed = unsafe { c::generic_write_checks(request, from) };
+    let len = u64::try_from(allowed).map_err(|_| Error::from_errno(allowed as i32))?;
+    if len > 0 {
+        // SAFETY: By the caller's promise.
+        to_result(unsafe { c::kiocb_modified(request) })?;
+    }
+    Ok(len)
+}
+
+/// Sends a write of `len` bytes straight to the disk. `None` says that it must go through the
+/// cache instead, and that nothing has been written.
+///
+/// # Safety
+///
+/// The pointers must be those of a direct `write_iter` call on `inode`, which is locked at least
+/// for reading. That keeps its blocks from being freed until the request has been counted, and
+/// `inode_dio_wait` then waits for it.
+unsafe fn overwrite_directly<D: Driver>(
+    inode: &Inode<D>,
+    request: *mut c::kiocb,
+    from: *mut c::iov_iter,
+    len: u64,
+) -> Result<Option<Written>> {
+    // SAFETY: By the caller's promise, and by `Device`'s invariants the device is open.
+    let (start, sector) = unsafe {
+        (
+            position((*request).ki_pos),
+            c::rext3_bdev_logical_block_size(inode.superblock().device().raw()),
+        )
+    };
+    if (start | len).trailing_zeros() < sector.trailing_zeros() {
+        return Err(EINVAL);
+    }
+    if !has_storage(inode, start..start.saturating_add(len))? {
+        return Ok(None);
+    }
+    let ops = mapping_ops::Tables::<D>::IOMAP;
+    // SAFETY: By the caller's promise.
+    let written = unsafe { c::iomap_dio_rw(request, from, ops, null(), 0, null_mut(), 0) };
+    // That error says that cached pages are in the way.
+    Ok((written != ENOTBLK.to_errno() as isize).then_some(Written::Direct(written)))
 }
 
 fn has_storage<D: Driver>(inode: &Inode<D>, mut bytes: core::ops::Range<u64>) -> Result<bool> {

@@ -164,8 +164,7 @@ impl Journal {
         self.with_state(|journal| {
             // SAFETY: By the invariants the journal is live, and its lock guards these fields.
             unsafe {
-                (*journal).j_commit_interval =
-                    (commit_seconds as usize).saturating_mul(c::HZ as usize);
+                (*journal).j_commit_interval = c::rext3_seconds_to_jiffies(commit_seconds);
                 let others = (*journal).j_flags & !(c::JBD2_BARRIER as usize);
                 (*journal).j_flags = others
                     | if barriers {

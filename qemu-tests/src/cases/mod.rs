@@ -34,6 +34,7 @@ mod regions;
 mod rename;
 mod space;
 mod upkeep;
+mod waiting;
 mod xattrs;
 
 use std::time::Instant;
@@ -76,6 +77,7 @@ const MODULES: &[(&str, &[Case], &[Format])] = &[
     ("control", control::CASES, BOTH_FLAVOURS),
     ("faults", faults::CASES, BOTH_FLAVOURS),
     ("aborts", aborts::CASES, BOTH_FLAVOURS),
+    ("waiting", waiting::CASES, REXT3_ONLY),
     ("regions", regions::CASES, REXT3_ONLY),
     ("crowded", crowded::CASES, REXT3_ONLY),
     ("labels", labels::CASES, REXT3_ONLY),

@@ -183,13 +183,18 @@ impl Volume {
 
     /// How many requests to read its device has had.
     pub(crate) fn reads(&self) -> u64 {
-        self.device_count("stat", 0)
+        self.device_count(0)
     }
 
-    /// The number at `index` in one of its device's files in sysfs.
-    fn device_count(&self, file: &str, index: usize) -> u64 {
+    /// How many requests to write its device has had.
+    pub(crate) fn writes(&self) -> u64 {
+        self.device_count(4)
+    }
+
+    /// The number at `index` in its device's statistics.
+    fn device_count(&self, index: usize) -> u64 {
         let device = fs::metadata(&self.device).unwrap().rdev();
-        let path = format!("/sys/dev/block/{}:{}/{file}", major(device), minor(device));
+        let path = format!("/sys/dev/block/{}:{}/stat", major(device), minor(device));
         let counts = fs::read_to_string(path).unwrap();
         let count = counts.split_whitespace().nth(index);
         count.unwrap().parse().unwrap()
