@@ -33,6 +33,7 @@ mod features;
 mod geometry;
 pub mod hash;
 pub mod htree;
+mod i_version;
 mod inode;
 pub mod journal;
 mod mapping;

@@ -69,7 +69,7 @@ impl<B: AsRef<[u8]>> Inode<B> {
     }
 
     /// Whether the word at `offset` is a field, and not part of the attributes that follow them.
-    fn has_word(&self, offset: usize) -> bool {
+    pub(crate) fn has_word(&self, offset: usize) -> bool {
         offset.saturating_add(4) <= self.fields_len()
     }
 }

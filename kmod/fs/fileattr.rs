@@ -32,11 +32,20 @@ pub(super) fn set(inode: &Locked, wanted: InodeFlags) -> Result {
         SETTABLE
     };
     // chattr sends back the flags that it read, ours among them.
-    let others = details(inode)?.flags.without(settable);
+    let present = details(inode)?.flags;
+    let others = present.without(settable);
     if wanted.without(settable).without(others) != InodeFlags(0) {
         return Err(errno::not_supported());
     }
     let wanted = InodeFlags(wanted.0 & settable.0);
+    // The VFS asks for a capability only to set or lift the flag itself.
+    if present.contains(InodeFlags::IMMUTABLE) && wanted.contains(InodeFlags::IMMUTABLE) {
+        return if wanted.with(others) == present {
+            Ok(())
+        } else {
+            Err(EPERM)
+        };
+    }
     inode.superblock().change(credits::UPDATE_INODE, |txn| {
         let update = || -> volume::Result {
             inodes::update(txn, inode.number(), |stored| {

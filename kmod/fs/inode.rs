@@ -57,6 +57,11 @@ fn fill(mut inode: NewInode<'_>) -> Result<InodeRef<'_>> {
                 accessed: stored.time(InodeTime::Accessed),
                 modified: stored.time(InodeTime::Modified),
                 changed: stored.time(InodeTime::Changed),
+                i_version: if sb.keeps_i_version {
+                    stored.i_version()
+                } else {
+                    0
+                },
             };
             (attributes, stored.flags(), stored.device())
         })?)
@@ -175,6 +180,9 @@ impl Inode {
             stored.set_time(InodeTime::Accessed, attributes.accessed);
             stored.set_time(InodeTime::Modified, attributes.modified);
             stored.set_time(InodeTime::Changed, attributes.changed);
+            if self.superblock().keeps_i_version {
+                stored.set_i_version(attributes.i_version);
+            }
             if attributes.mode.file_type() == Some(FileType::Regular) {
                 stored.set_i_size(attributes.size);
             }

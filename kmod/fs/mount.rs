@@ -229,6 +229,12 @@ fn refuse_journal(device: &Device, error: Error) -> Error {
 }
 
 fn load_journal(disk: &mut Disk, superblock: &Superblock<&[u8]>) -> Result {
+    if disk.journal()?.has_fast_commits() {
+        let reason = format_args!(
+            "the journal has fast commits, which only ext4 or e2fsck can replay; ro,norecovery skips it"
+        );
+        return Err(refuse(disk.device(), EINVAL, reason));
+    }
     if disk.journal()?.needs_replay() {
         may_replay(disk.device(), superblock)?;
     }

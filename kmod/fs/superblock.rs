@@ -20,6 +20,8 @@ use crate::sys::{errno, task, Handle, RwSem, Statfs, Tid};
 
 /// How often an operation that finds the volume full waits for freed blocks and tries again.
 const FULL_RETRIES: u32 = 3;
+/// The `creator_os` of a volume that the GNU Hurd made.
+const CREATOR_HURD: u32 = 1;
 
 /// The driver's own state for one mount.
 pub(crate) struct SbInfo {
@@ -29,6 +31,8 @@ pub(crate) struct SbInfo {
     pub(super) settings: Settings,
     /// Whether files may be given extended attributes.
     pub(super) allows_xattrs: bool,
+    /// Whether inodes have room for `i_version`. On the Hurd's volumes that word points to a block.
+    pub(super) keeps_i_version: bool,
     /// The blocks that files can have, when the volume is empty.
     capacity: u32,
     /// Whether changes are allowed. While it is set, the superblock on disk says "needs recovery".
@@ -59,6 +63,7 @@ impl SbInfo {
             orphans: Orphans::new()?,
             lost_files: LostFiles::new()?,
             allows_xattrs: superblock.compat().contains(Compat::EXT_ATTR),
+            keeps_i_version: superblock.creator_os() != CREATOR_HURD,
             capacity,
             writable: AtomicBool::new(false),
             gate: KBox::pin_init(

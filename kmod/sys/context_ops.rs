@@ -41,6 +41,8 @@ pub(super) unsafe extern "C" fn init<D: Driver>(context: *mut c::fs_context) -> 
                 // SAFETY: The new context is ours to set up.
                 unsafe {
                     (*context).fs_private = KBox::into_raw(options).cast();
+                    // A remount takes this flag from its context too.
+                    (*context).sb_flags |= c::REXT3_SB_I_VERSION;
                     (*context).ops = Tables::<D>::CONTEXT;
                 }
             }),

@@ -216,8 +216,12 @@ unsafe extern "C" fn fallocate<D: Driver>(
     status(unsafe {
         let inode = (*file).f_inode;
         c::rext3_inode_lock(inode);
-        let punched = to_result(c::file_modified(file))
-            .and_then(|()| D::punch_hole(Locked::from_raw(inode), bytes));
+        let locked = Locked::<D>::from_raw(inode);
+        // The VFS asked before it had the lock.
+        let punched = locked
+            .check_mutable()
+            .and_then(|()| to_result(c::file_modified(file)))
+            .and_then(|()| D::punch_hole(locked, bytes));
         c::rext3_inode_unlock(inode);
         punched
     }) as isize

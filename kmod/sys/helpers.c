@@ -17,6 +17,7 @@
 #include <linux/fs_parser.h>
 #include <linux/highmem.h>
 #include <linux/iomap.h>
+#include <linux/iversion.h>
 #include <linux/jbd2.h>
 #include <linux/memcontrol.h>
 #include <linux/mm.h>
@@ -45,6 +46,7 @@ static const blk_opf_t REXT3_REQ_DURABLE __maybe_unused = REQ_SYNC | REQ_PREFLUS
 static const blk_opf_t REXT3_REQ_METADATA __maybe_unused = REQ_META | REQ_PRIO;
 static const fgf_t REXT3_FGP_WRITEBEGIN __maybe_unused = FGP_WRITEBEGIN;
 static const unsigned int REXT3_SB_RDONLY __maybe_unused = SB_RDONLY;
+static const unsigned int REXT3_SB_I_VERSION __maybe_unused = SB_I_VERSION;
 static const unsigned long REXT3_SB_POSIXACL __maybe_unused = SB_POSIXACL;
 static const unsigned long REXT3_SB_NOSEC __maybe_unused = SB_NOSEC;
 static const fmode_t REXT3_FMODE_CAN_ODIRECT __maybe_unused = FMODE_CAN_ODIRECT;
@@ -114,6 +116,7 @@ void rext3_clear_buffer_verified(struct buffer_head *bh) { clear_buffer_verified
 /* The journal */
 handle_t *rext3_journal_current_handle(void) { return journal_current_handle(); }
 bool rext3_is_journal_aborted(journal_t *journal) { return is_journal_aborted(journal); }
+bool rext3_jbd2_has_feature_fast_commit(journal_t *journal) { return jbd2_has_feature_fast_commit(journal); }
 void rext3_list_move_tail(struct list_head *entry, struct list_head *list) { list_move_tail(entry, list); }
 void rext3_list_del_init(struct list_head *entry) { list_del_init(entry); }
 struct buffer_head *rext3_first_associated_buffer(struct list_head *list) { return list_first_entry_or_null(list, struct buffer_head, b_assoc_buffers); }
@@ -147,6 +150,8 @@ struct timespec64 rext3_inode_get_ctime(struct inode *inode) { return inode_get_
 void rext3_inode_set_atime(struct inode *inode, struct timespec64 time) { inode_set_atime_to_ts(inode, time); }
 void rext3_inode_set_mtime(struct inode *inode, struct timespec64 time) { inode_set_mtime_to_ts(inode, time); }
 void rext3_inode_set_ctime(struct inode *inode, struct timespec64 time) { inode_set_ctime_to_ts(inode, time); }
+u64 rext3_inode_peek_iversion(struct inode *inode) { return inode_peek_iversion(inode); }
+void rext3_inode_set_iversion_queried(struct inode *inode, u64 version) { inode_set_iversion_queried(inode, version); }
 bool rext3_is_dirsync(struct inode *inode) { return IS_DIRSYNC(inode); }
 bool rext3_is_immutable(struct inode *inode) { return IS_IMMUTABLE(inode); }
 bool rext3_is_nosec(struct inode *inode) { return IS_NOSEC(inode); }

@@ -22,6 +22,8 @@ pub(crate) struct Stat {
     pub(crate) accessed: Timestamp,
     pub(crate) modified: Timestamp,
     pub(crate) changed: Timestamp,
+    /// The count of changes by which an NFS client knows whether its cache is good.
+    pub(crate) i_version: u64,
 }
 
 /// An inode of a mount of `D`. The driver only ever borrows one.
@@ -133,6 +135,7 @@ impl<D: Driver> Inode<D> {
                 accessed: time(c::rext3_inode_get_atime(self.raw())),
                 modified: time(c::rext3_inode_get_mtime(self.raw())),
                 changed: time(c::rext3_inode_get_ctime(self.raw())),
+                i_version: c::rext3_inode_peek_iversion(self.raw()),
             }
         }
     }
@@ -148,16 +151,23 @@ impl<D: Driver> Inode<D> {
         }
     }
 
-    /// Sets the change time to now.
+    /// Sets the change time to now, and advances `i_version`.
     pub(crate) fn update_ctime(&self) {
         // SAFETY: By the invariants the inode is live. The kernel sets times without a lock too.
         unsafe { c::inode_set_ctime_current(self.raw()) };
+        self.advance_i_version();
     }
 
-    /// Sets the change and modification times to now.
+    /// Sets the change and modification times to now, and advances `i_version`.
     pub(crate) fn update_mtime(&self) {
         // SAFETY: As in `update_ctime`.
         unsafe { c::rext3_inode_set_mtime(self.raw(), c::inode_set_ctime_current(self.raw())) };
+        self.advance_i_version();
+    }
+
+    pub(super) fn advance_i_version(&self) {
+        // SAFETY: By the invariants the inode is live, and the count is atomic.
+        unsafe { c::inode_maybe_inc_iversion(self.raw(), true) };
     }
 
     /// Fails for an immutable file. The VFS does not ask again for one that was open already.

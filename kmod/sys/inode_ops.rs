@@ -117,6 +117,7 @@ impl<D: Driver> Iattr<'_, D> {
     pub(crate) fn apply(&self) {
         // SAFETY: By the invariants the inode is locked, the map live and the request checked.
         unsafe { c::setattr_copy(self.idmap, self.inode.raw(), self.request) };
+        self.inode.advance_i_version();
     }
 }
 

@@ -86,6 +86,13 @@ impl Journal {
         !self.is_loaded && unsafe { (*self.raw()).j_tail } != 0
     }
 
+    /// Whether the log may end in ext4's fast commits, which a load would pass over and erase.
+    /// JBD2 takes the flag away whenever it marks the log as empty.
+    pub(crate) fn has_fast_commits(&self) -> bool {
+        // SAFETY: By the invariants the journal is live, and so is its copy of its superblock.
+        unsafe { c::rext3_jbd2_has_feature_fast_commit(self.raw()) }
+    }
+
     /// Replays the journal and starts it.
     pub(super) fn load(&mut self) -> Result {
         let raw = self.raw();

@@ -99,6 +99,8 @@ impl<'a, D: Driver> NewInode<'a, D> {
             c::rext3_inode_set_atime(raw, timespec(attributes.accessed));
             c::rext3_inode_set_mtime(raw, timespec(attributes.modified));
             c::rext3_inode_set_ctime(raw, timespec(attributes.changed));
+            // A client may have seen this value before the inode last left the cache.
+            c::rext3_inode_set_iversion_queried(raw, attributes.i_version);
         }
         self.set_links(attributes.links);
         self.set_i_size(attributes.size);

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::Write;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 use std::time::{Duration, SystemTime};
 
 use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
@@ -11,7 +11,7 @@ use rustix::mount::{MountFlags, mount_remount};
 
 use crate::support::MIB;
 use crate::support::files::{assert_fails, assert_pattern, fsync, list, open, stat, write_pattern};
-use crate::support::programs::{as_user, attempt, run};
+use crate::support::programs::{USER, as_user, attempt, run};
 use crate::support::volume::Volume;
 
 cases![
@@ -19,6 +19,7 @@ cases![
     an_unknown_option_or_value_is_refused_by_name,
     inode_flags_are_kept_enforced_and_inherited,
     an_immutable_file_cannot_be_changed_through_an_older_descriptor,
+    the_other_flags_of_an_immutable_file_cannot_be_changed,
     the_birth_time_never_changes,
     a_frozen_volume_is_clean_and_writers_wait,
     trimming_discards_the_free_blocks_and_no_others,
@@ -106,6 +107,31 @@ fn an_immutable_file_cannot_be_changed_through_an_older_descriptor(volume: &mut 
     assert_pattern(&path, 1, 5000);
     ioctl_setflags(&file, IFlags::empty()).unwrap();
     file.set_len(1).unwrap();
+}
+
+fn the_other_flags_of_an_immutable_file_cannot_be_changed(volume: &mut Volume) {
+    fs::write(volume.path("file"), "").unwrap();
+    fs::create_dir(volume.path("dir")).unwrap();
+    for name in ["file", "dir"] {
+        let (path, chattr) = (volume.path(name), format!("chattr +d {name}"));
+        chown(&path, Some(USER), Some(USER)).unwrap();
+        let file = File::open(&path).unwrap();
+        ioctl_setflags(&file, IFlags::IMMUTABLE).unwrap();
+        let changed = || (stat(&path).ctime(), stat(&path).ctime_nsec());
+        let before = changed();
+
+        assert!(!as_user(&volume.root, &chattr));
+        // As on ext4, root must lift the flag too.
+        let both = IFlags::IMMUTABLE | IFlags::NODUMP;
+        assert_fails(ioctl_setflags(&file, both), Errno::PERM);
+        assert!(as_user(&volume.root, &format!("chattr +i {name}")));
+        assert_eq!(ioctl_getflags(&file), Ok(IFlags::IMMUTABLE));
+        assert_eq!(changed(), before);
+
+        ioctl_setflags(&file, IFlags::NOATIME).unwrap();
+        assert!(as_user(&volume.root, &chattr));
+        assert_eq!(ioctl_getflags(&file), Ok(IFlags::NOATIME | IFlags::NODUMP));
+    }
 }
 
 fn the_birth_time_never_changes(volume: &mut Volume) {

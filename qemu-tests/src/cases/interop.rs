@@ -7,7 +7,10 @@ use rustix::io::Errno;
 use rustix::mount::{MountFlags, mount_remount};
 
 use super::model::{ModelledFile, exercise_namespace, model_folder};
-use crate::support::files::{acl, assert_fails, open, set_xattr, write_pattern, xattrs};
+use crate::support::files::{
+    acl, assert_fails, assert_pattern, fsync, list, open, set_xattr, write_pattern, xattrs,
+};
+use crate::support::guest::lines_logged;
 use crate::support::mapper::Mapper;
 use crate::support::programs::{attempt, run};
 use crate::support::tree::Tree;
@@ -19,7 +22,11 @@ cases![
     changing_attributes_that_ext4_shares_leaves_the_other_file_alone,
     a_file_that_points_into_the_journal_is_damage,
     a_journal_too_old_for_revoke_records_is_refused,
+    a_journal_with_fast_commits_is_left_for_ext4_to_replay,
     asynchronous_commits_that_ext4_left_on_are_turned_off,
+    bitmaps_that_ext4_left_in_the_cache_can_be_used,
+    every_change_to_a_file_advances_its_i_version,
+    a_hurd_translator_is_not_taken_for_i_version,
     only_a_files_first_indirect_block_lies_among_its_data,
     a_volume_stays_read_only_until_its_orphans_are_dealt_with,
 ];
@@ -90,7 +97,7 @@ fn a_file_that_points_into_the_journal_is_damage(volume: &mut Volume) {
         "set_inode_field file block[0] {}",
         journal_block(volume, 500)
     );
-    run(&["debugfs", "-w", "-R", &request, &volume.device]);
+    debugfs_write(volume, &request);
     volume.mount();
     assert_fails(open(volume.path("file")).write_at(b"x", 0), Errno::UCLEAN);
     volume.reformat(16 * MIB, &[]);
@@ -107,6 +114,112 @@ fn a_journal_too_old_for_revoke_records_is_refused(volume: &mut Volume) {
     set_version(&volume.device, 3);
     assert_fails(volume.try_mount("rext3", MountFlags::empty()), Errno::INVAL);
     set_version(&volume.device, 4);
+}
+
+fn a_journal_with_fast_commits_is_left_for_ext4_to_replay(volume: &mut Volume) {
+    const SIZE: u64 = 32 * MIB;
+    volume.reformat(SIZE, &["-O", "fast_commit"]);
+    volume.unmount();
+    volume.mount_as("ext4", "commit=600").unwrap();
+    // The first commit is always a full one.
+    for name in ["full", "fast"] {
+        fs::write(volume.path(name), "").unwrap();
+        fsync(volume.path(name));
+    }
+    volume.shut_down();
+    volume.unmount();
+    let before = volume.fingerprint(SIZE);
+
+    for options in ["rw", "ro"] {
+        assert_fails(volume.mount_with(options), Errno::INVAL);
+    }
+    assert_eq!(lines_logged("has fast commits"), 2);
+    volume.mount_with("ro,norecovery").unwrap();
+    volume.unmount();
+    assert_eq!(volume.fingerprint(SIZE), before);
+
+    volume.mount_as("ext4", "").unwrap();
+    volume.unmount();
+    volume.mount();
+    assert_eq!(list(&volume.root), ["fast", "full", "lost+found"]);
+    // ffsck does not take a volume with this feature.
+    volume.reformat(SIZE, &[]);
+}
+
+fn bitmaps_that_ext4_left_in_the_cache_can_be_used(volume: &mut Volume) {
+    const SIZE: u64 = 16 * MIB;
+    volume.reformat(SIZE, &[]);
+    volume.unmount();
+    volume.mount_as("ext4", "").unwrap();
+    write_pattern(volume.path("theirs"), 1, 100 * KIB);
+    volume.sync();
+    let kept = volume.keep_in_cache(SIZE);
+    volume.unmount();
+    volume.mount();
+    write_pattern(volume.path("ours"), 2, 100 * KIB);
+    drop(kept);
+    volume.cycle();
+    assert_pattern(volume.path("theirs"), 1, 100 * KIB);
+    assert_pattern(volume.path("ours"), 2, 100 * KIB);
+}
+
+fn debugfs_write(volume: &Volume, request: &str) {
+    run(&["debugfs", "-w", "-R", request, &volume.device]);
+}
+
+/// The `i_version` of a file on an unmounted volume. Only an NFS server can ask the kernel for it.
+fn i_version(volume: &Volume, name: &str) -> u64 {
+    let report = run(&["debugfs", "-R", &format!("stat {name}"), &volume.device]);
+    let (_, rest) = report.split_once("Version: 0x").unwrap();
+    let digits = rest.lines().next().unwrap().replace(':', "");
+    u64::from_str_radix(&digits, 16).unwrap()
+}
+
+fn every_change_to_a_file_advances_its_i_version(volume: &mut Volume) {
+    write_pattern(volume.path("file"), 1, 8 * KIB);
+    fs::create_dir(volume.path("dir")).unwrap();
+    volume.unmount();
+    // The next change carries into the high word.
+    debugfs_write(volume, "set_inode_field file version 0xffffffff");
+    let mut advances = |name: &str, script: &str| {
+        let before = i_version(volume, name);
+        volume.mount();
+        // A remount resets each flag of the superblock that the driver does not ask for again.
+        mount_remount(&volume.root, MountFlags::empty(), "").unwrap();
+        run(&["sh", "-ec", &format!("cd $0; {script}"), volume.root_name()]);
+        volume.unmount();
+        let after = i_version(volume, name);
+        assert!(after >= before, "{script}: from {before} to {after}");
+        after > before
+    };
+    for (name, script) in [
+        ("file", "echo x 1<>file"),
+        ("file", "xfs_io -d -c 'pwrite 0 4k' file"),
+        ("file", "xfs_io -c 'mmap 0 4k' -c 'mwrite 0 1' file"),
+        ("file", "xfs_io -c 'fpunch 0 4k' file"),
+        ("file", "truncate -s 100 file"),
+        ("file", "chmod 600 file"),
+        ("file", "chattr +d file"),
+        ("file", "ln file dir/link"),
+        ("file", "mv dir/link dir/moved"),
+        ("dir", "rm dir/moved"),
+    ] {
+        assert!(advances(name, script), "{script}");
+    }
+    assert!(!advances("file", "cat file"));
+}
+
+/// On the Hurd's volumes, the word that holds `i_version` points to a block.
+fn a_hurd_translator_is_not_taken_for_i_version(volume: &mut Volume) {
+    fs::write(volume.path("file"), "text").unwrap();
+    volume.unmount();
+    debugfs_write(volume, "set_inode_field file version 1234");
+    debugfs_write(volume, "set_super_value creator_os 1");
+    volume.mount();
+    fs::write(volume.path("file"), "more text").unwrap();
+    volume.unmount();
+    debugfs_write(volume, "set_super_value creator_os 0");
+    assert_eq!(i_version(volume, "file"), 1234);
 }
 
 fn asynchronous_commits_that_ext4_left_on_are_turned_off(volume: &mut Volume) {
