@@ -12,6 +12,7 @@ macro_rules! cases {
 
 mod aborts;
 mod attributes;
+mod bad_blocks;
 mod concurrency;
 mod control;
 mod crowded;
@@ -82,6 +83,7 @@ const MODULES: &[(&str, &[Case], &[Format])] = &[
     ("crowded", crowded::CASES, REXT3_ONLY),
     ("labels", labels::CASES, REXT3_ONLY),
     ("interop", interop::CASES, EXT3_ONLY),
+    ("bad_blocks", bad_blocks::CASES, EXT3_ONLY),
     ("mkfs", mkfs::CASES, REXT3_ONLY),
     ("upkeep", upkeep::CASES, REXT3_ONLY),
     ("foreign", foreign::CASES, REXT3_ONLY),
