@@ -115,8 +115,11 @@ impl Buffer<'_> {
         &self,
         check: impl FnOnce(&[u8]) -> Result<(), E>,
     ) -> Result<(), E> {
+        // After a failed write, a process that reads the device can refill the buffer unseen.
         // SAFETY: By the invariants the buffer is held.
-        let is_verified = || unsafe { c::rext3_buffer_verified(self.raw()) };
+        let is_verified = || unsafe {
+            c::rext3_buffer_verified(self.raw()) && !c::rext3_buffer_write_io_error(self.raw())
+        };
         if is_verified() {
             return Ok(());
         }
