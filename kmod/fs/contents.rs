@@ -194,8 +194,8 @@ pub(super) fn clear(inode: &Locked, bytes: Range<u64>) -> Result {
     Ok(())
 }
 
-/// Fills the holes of the page at `start`, a run at a time: a handle must start before a folio is locked.
-/// This relies on `finish_fault` making only that page writable, and not all of its folio.
+/// Fills the holes of the page at `start`, a run at a time: a handle must start before a folio is
+/// locked. This relies on `finish_fault` making only that page writable, and not all of its folio.
 pub(super) fn page_mkwrite<'a>(
     inode: &'a Inode,
     folio: &Folio<'a>,

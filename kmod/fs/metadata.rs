@@ -142,7 +142,8 @@ impl<'a> Txn<'a> {
         }
     }
 
-    /// Notes that memory is about to be ahead of the disk, so that even a failed read is half a change.
+    /// Notes that memory is about to be ahead of the disk, so that even a failed read is half a
+    /// change.
     pub(super) fn note_change(&self) {
         self.has_changed.set(true);
     }

@@ -86,14 +86,16 @@ impl Device {
 
     /// The size of its [`Buffer`]s.
     pub(crate) fn block_size(&self) -> u32 {
-        // SAFETY: By the invariants the superblock is live, and the field changes only under `&mut self`.
+        // SAFETY: By the invariants the superblock is live, and the field changes only under `&mut
+        // self`.
         unsafe { (*self.superblock.as_ptr()).s_blocksize as u32 }
     }
 
     /// Sets the size of its buffers. Fails for one below a sector or above a page.
     pub(super) fn set_block_size(&mut self, bytes: u32) -> Result {
         let bytes = i32::try_from(bytes)?;
-        // SAFETY: By the invariants the device is open, and `&mut self` shows that no `Buffer` is held.
+        // SAFETY: By the invariants the device is open, and `&mut self` shows that no `Buffer` is
+        // held.
         match unsafe { c::sb_set_blocksize(self.superblock.as_ptr(), bytes) } {
             0 => Err(EINVAL),
             _ => Ok(()),

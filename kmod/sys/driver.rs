@@ -144,7 +144,8 @@ pub(crate) trait Driver: Sized + Send + Sync + 'static {
     fn label(sb: &SuperBlock<Self>) -> Result<[u8; 16]>;
     /// Sets it.
     fn set_label(sb: &SuperBlock<Self>, label: [u8; 16]) -> Result;
-    /// Discards the free runs of at least `least` bytes that lie in `bytes`. Returns how many bytes.
+    /// Discards the free runs of at least `least` bytes that lie in `bytes`. Returns how many
+    /// bytes.
     fn trim(sb: &SuperBlock<Self>, bytes: Range<u64>, least: u64) -> Result<u64>;
     /// The file that a handle names, if it still exists. A user can make up any handle.
     fn find_by_handle(sb: &SuperBlock<Self>, owner: Owner) -> Result<Option<InodeRef<'_, Self>>>;

@@ -168,7 +168,8 @@ impl<'a> FolioToWrite<'a> {
     ) -> (LockedFolio<'a>, usize) {
         let Self(lock) = self;
         let offsets = lock.offsets(bytes);
-        // SAFETY: The folio is locked, the offsets lie within it, and the caller vouches for `from`.
+        // SAFETY: The folio is locked, the offsets lie within it, and the caller vouches for
+        // `from`.
         let copied = unsafe {
             c::rext3_flush_dcache_folio(lock.raw());
             let copied = c::rext3_copy_folio_from_iter_atomic(
@@ -211,7 +212,8 @@ impl LockedFolio<'_> {
 
     /// Has writeback write all of it that has storage.
     pub(crate) fn mark_dirty(&self) {
-        // SAFETY: By the invariants the folio is locked, initialised, and in a regular file's cache.
+        // SAFETY: By the invariants the folio is locked, initialised, and in a regular file's
+        // cache.
         unsafe { c::folio_mark_dirty(self.0.raw()) };
     }
 

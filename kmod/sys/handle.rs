@@ -81,7 +81,8 @@ impl<'a> Handle<'a> {
     }
 
     fn transaction(&self) -> *mut c::transaction_t {
-        // SAFETY: By the invariants the handle is live, and only a reserved one uses the union's other member.
+        // SAFETY: By the invariants the handle is live, and only a reserved one uses the union's
+        // other member.
         unsafe { (*self.raw()).__bindgen_anon_1.h_transaction }
     }
 
@@ -191,7 +192,8 @@ impl<'a> Handle<'a> {
     }
 
     fn log(&self, buffer: &RawBuffer<'_>) -> Result {
-        // SAFETY: By the invariants the handle is live, and both callers have been given access to the buffer.
+        // SAFETY: By the invariants the handle is live, and both callers have been given access to
+        // the buffer.
         to_result(unsafe {
             // A checkpoint's write of it may have failed since it was read, and cleared the flag.
             c::rext3_set_buffer_uptodate(buffer.raw());
@@ -221,8 +223,8 @@ impl<'a> Handle<'a> {
 
 impl Drop for Handle<'_> {
     fn drop(&mut self) {
-        // SAFETY: By the invariants the handle is live and this task's. It fails only if the journal has been
-        // aborted, which the next start or commit reports.
+        // SAFETY: By the invariants the handle is live and this task's. It fails only if the
+        // journal has been aborted, which the next start or commit reports.
         unsafe { c::jbd2_journal_stop(self.raw()) };
     }
 }

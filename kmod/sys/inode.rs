@@ -78,7 +78,8 @@ impl<D: Driver> Inode<D> {
     }
 
     pub(super) fn mapping(&self) -> *mut c::address_space {
-        // SAFETY: By the invariants the inode is live. `i_mapping` is not used: a block device's leads elsewhere.
+        // SAFETY: By the invariants the inode is live. `i_mapping` is not used: a block device's
+        // leads elsewhere.
         unsafe { addr_of_mut!((*self.raw()).i_data) }
     }
 
@@ -101,7 +102,8 @@ impl<D: Driver> Inode<D> {
 
     /// Its type and permissions.
     pub(crate) fn mode(&self) -> Mode {
-        // SAFETY: By the invariants the inode is live. The kernel reads this field without a lock too.
+        // SAFETY: By the invariants the inode is live. The kernel reads this field without a lock
+        // too.
         Mode(unsafe { addr_of!((*self.raw()).i_mode).read_volatile() })
     }
 

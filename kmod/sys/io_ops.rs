@@ -111,7 +111,8 @@ enum Written {
 ///
 /// # Safety
 ///
-/// The pointers must be those of a direct `write_iter` call on `inode`, which is locked for reading.
+/// The pointers must be those of a direct `write_iter` call on `inode`, which is locked for
+/// reading.
 unsafe fn write_shared<D: Driver>(
     inode: &Inode<D>,
     request: *mut c::kiocb,

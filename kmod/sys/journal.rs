@@ -99,7 +99,8 @@ impl Journal {
         if self.is_loaded {
             return Err(EINVAL);
         }
-        // JBD2 turns revoke records on at the first one, and a journal too old for them is a BUG then.
+        // JBD2 turns revoke records on at the first one, and a journal too old for them is a BUG
+        // then.
         // SAFETY: By the invariants the journal is live.
         if unsafe {
             c::jbd2_journal_check_available_features(
@@ -243,8 +244,8 @@ impl Journal {
 
     /// Keeps `error` in the journal's superblock, unless one is there, and goes on.
     pub(crate) fn record_error(&self, error: Error) {
-        // SAFETY: By the invariants the journal is live, and its lock guards these fields. An error that has not
-        // been acknowledged would keep handles from starting.
+        // SAFETY: By the invariants the journal is live, and its lock guards these fields. An error
+        // that has not been acknowledged would keep handles from starting.
         let is_first = self.with_state(|journal| unsafe {
             let is_first = (*journal).j_errno == 0;
             if is_first {
@@ -277,8 +278,8 @@ impl Journal {
 
 impl Drop for Journal {
     fn drop(&mut self) {
-        // SAFETY: By the invariants the journal is live, and no handle borrows it. This ends its thread and lets go
-        // of all its buffers, so no callback runs once `shared` is dropped.
+        // SAFETY: By the invariants the journal is live, and no handle borrows it. This ends its
+        // thread and lets go of all its buffers, so no callback runs once `shared` is dropped.
         unsafe { c::jbd2_journal_destroy(self.raw()) };
     }
 }

@@ -32,7 +32,8 @@ pub(super) fn inode_cache() -> *mut c::kmem_cache {
 ///
 /// # Invariants
 ///
-/// `TYPE` is registered, with the module as its owner, and `INODE_CACHE` is the cache of its inodes.
+/// `TYPE` is registered, with the module as its owner, and `INODE_CACHE` is the cache of its
+/// inodes.
 pub(crate) struct Registration(&'static ThisModule);
 
 impl Registration {

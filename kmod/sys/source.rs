@@ -102,7 +102,8 @@ impl<'a, D: Driver> Source<'a, D> {
         let reached = accepted
             .as_ref()
             .map_or(start, |end| copied_end.min(*end).max(start));
-        // SAFETY: By the invariants both are ours. The iterator goes back by no more than it has just advanced.
+        // SAFETY: By the invariants both are ours. The iterator goes back by no more than it has
+        // just advanced.
         unsafe {
             c::iov_iter_revert(self.from, copied_end.saturating_sub(reached) as usize);
             (*self.request).ki_pos = loff(reached);

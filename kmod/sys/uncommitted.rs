@@ -29,7 +29,8 @@ pub(super) struct Uncommitted {
     even: Opaque<c::list_head>,
     #[pin]
     odd: Opaque<c::list_head>,
-    /// The last transaction that is known to have committed. JBD2's own count takes in aborted ones.
+    /// The last transaction that is known to have committed. JBD2's own count takes in aborted
+    /// ones.
     committed: AtomicU32,
 }
 
@@ -124,7 +125,8 @@ impl Uncommitted {
     /// `j_list_lock` must be held, or the journal gone.
     unsafe fn release_one(&self, tid: Tid) -> bool {
         let (list, bit) = self.list(tid);
-        // SAFETY: By the invariants the list is ours now, and holds a reference to each buffer on it.
+        // SAFETY: By the invariants the list is ours now, and holds a reference to each buffer on
+        // it.
         unsafe {
             let head = c::rext3_first_associated_buffer(list);
             if !head.is_null() {

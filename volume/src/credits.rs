@@ -35,7 +35,8 @@ impl Credits {
     }
 }
 
-/// How many runs one call of [`crate::File::truncate`] frees, before the indirect blocks left empty.
+/// How many runs one call of [`crate::File::truncate`] frees, before the indirect blocks left
+/// empty.
 pub(crate) const TRUNCATE_RUNS: u16 = 8;
 /// The longest such run, when its blocks are metadata and must each be forgotten.
 pub(crate) const TRUNCATE_METADATA_RUN: u16 = 8;
@@ -60,7 +61,8 @@ pub const CREATE: Credits = BITMAP.and(UPDATE_INODE);
 pub const ALLOCATE: Credits = BITMAP.and(ONE_BLOCK).times(LEVELS + 1).and(UPDATE_INODE);
 /// [`crate::File::make_directory`] or [`crate::File::add_empty_block`].
 pub const ADD_BLOCK: Credits = ALLOCATE.and(ONE_BLOCK);
-/// [`crate::File::add_dirent`]: a new node and a new leaf, and the root, node and leaf that were there.
+/// [`crate::File::add_dirent`]: a new node and a new leaf, and the root, node and leaf that were
+/// there.
 pub const ADD_DIRENT: Credits = ADD_BLOCK.times(2).and(ONE_BLOCK.times(3));
 /// [`crate::File::set_xattr`]: a new block, the old one, and the inode.
 pub const SET_XATTR: Credits = BITMAP.and(ONE_BLOCK).times(2).and(Credits {

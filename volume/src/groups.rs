@@ -98,7 +98,8 @@ pub fn format(txn: &impl Transaction) -> Result {
         .try_for_each(|group| write(txn, group, &mut unused(geometry, group)))
 }
 
-/// The descriptor, with no checksum yet, of a rext3 group in which only the fixed blocks are in use.
+/// The descriptor, with no checksum yet, of a rext3 group in which only the fixed blocks are in
+/// use.
 pub fn unused(
     geometry: &Geometry,
     group: GroupNr,

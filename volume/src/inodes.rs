@@ -25,7 +25,8 @@ pub fn read<R>(
     })?
 }
 
-/// Lets `change` alter an inode, and sets its checksum. Other fields keep what others wrote to them.
+/// Lets `change` alter an inode, and sets its checksum. Other fields keep what others wrote to
+/// them.
 pub fn update<R>(
     txn: &impl Transaction,
     number: InodeNr,

@@ -50,7 +50,8 @@ pub struct AllocationRequest {
 /// Where the files that grew last would go on.
 ///
 /// A growing file that finds its way blocked keeps clear of these, so files that grow side by side
-/// get ever longer runs. Nothing is reserved: a new file may start at one, so small files stay dense.
+/// get ever longer runs. Nothing is reserved: a new file may start at one, so small files stay
+/// dense.
 #[derive(Debug, Default)]
 pub(crate) struct Tails([[AtomicU32; 32]; 4]);
 

@@ -1,6 +1,7 @@
 //! A symlink's target: in the inode if it is short, else in blocks.
 //!
-//! The tag leaves a rext3 block 32 bytes short of the longest path, so the longest targets take two.
+//! The tag leaves a rext3 block 32 bytes short of the longest path, so the longest targets take
+//! two.
 
 use rext3_format::{FileBlock, Inode, TagKind};
 

@@ -95,7 +95,7 @@ impl Specimen {
         word.to_le_bytes()
     }
 
-    /// A damaged copy. Inodes and tagged blocks are sealed again, or a checksum would stop it all.
+    /// A damaged copy. Inodes and tagged blocks get new checksums, or the old ones would stop it.
     fn damaged(&self, random: &mut Rng) -> Disk {
         let disk = self.disk.copy();
         let store = CachedStore::open(&disk.0).unwrap();

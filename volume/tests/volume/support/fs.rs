@@ -26,7 +26,7 @@ pub(crate) struct Fs<'a> {
 impl<'a> Fs<'a> {
     /// Mounts a volume fresh from mkfs.
     pub(crate) fn mount(disk: &'a Disk) -> Self {
-        // So small that blocks are often sealed, dropped and checked again.
+        // So small that blocks are often checksummed, dropped and verified again.
         let store = Strict::new(CachedStore::open(&disk.0).unwrap().with_capacity(48));
         let mut fs = Self {
             store,
