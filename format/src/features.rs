@@ -69,7 +69,7 @@ pub struct Features {
     pub ro_compat: RoCompat,
     /// ext's incompatible set.
     pub incompat: Incompat,
-    /// rext3's compatible set. No flag is defined yet.
+    /// rext3's compatible set: [`Self::REXT3_BAD_BLOCKS`].
     pub rext3_compat: u32,
     /// rext3's read-only-compatible set. No flag is defined yet.
     pub rext3_ro_compat: u32,
@@ -78,6 +78,9 @@ pub struct Features {
 }
 
 impl Features {
+    /// In [`Self::rext3_compat`]: inode 1 may hold a list of bad blocks, as on ext3.
+    pub const REXT3_BAD_BLOCKS: u32 = 0x1;
+
     /// Whether no flag is set.
     pub fn is_empty(self) -> bool {
         self == Self::default()
@@ -95,6 +98,7 @@ impl Features {
             }),
             ro_compat: self.ro_compat.without(RoCompat::REXT3),
             incompat: self.incompat.without(Incompat::KNOWN),
+            rext3_compat: self.rext3_compat & !Self::REXT3_BAD_BLOCKS,
             ..self
         }
     }
@@ -189,7 +193,11 @@ impl fmt::Display for FeatureNames {
             ("compat", features.compat.0, COMPAT_NAMES),
             ("incompat", features.incompat.0, INCOMPAT_NAMES),
             ("ro_compat", features.ro_compat.0, RO_COMPAT_NAMES),
-            ("rext3_compat", features.rext3_compat, &[]),
+            (
+                "rext3_compat",
+                features.rext3_compat,
+                &[(Features::REXT3_BAD_BLOCKS, "bad_blocks")],
+            ),
             ("rext3_incompat", features.rext3_incompat, &[]),
             ("rext3_ro_compat", features.rext3_ro_compat, &[]),
         ];

@@ -146,6 +146,8 @@ record! {
         0x1c i_blocks_low, set_i_blocks_low: u32;
         /// Flags.
         0x20 pub flags, set_flags: InodeFlags;
+        /// On a volume made for the Hurd, the block that holds the file's translator.
+        0x24 pub hurd_translator, set_hurd_translator: BlockNr;
         /// The root of the block map, a short symlink's target, or a device number.
         0x28 pub i_block, set_i_block: [u8; 60];
         /// Tells this file from earlier ones that had its number.

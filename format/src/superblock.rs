@@ -195,6 +195,10 @@ impl Superblock<()> {
     pub const SIZE: usize = 1024;
     /// The magic number of the whole ext family.
     pub const MAGIC: u16 = 0xef53;
+    /// The [`Superblock::creator_os`] of Linux.
+    pub const OS_LINUX: u32 = 0;
+    /// That of the Hurd.
+    pub const OS_HURD: u32 = 1;
     /// The rext3 format version that this release reads and writes.
     pub const FORMAT_VERSION: u32 = 1;
 }

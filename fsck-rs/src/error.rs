@@ -18,7 +18,7 @@ pub enum Error {
     Blank,
     /// No usable superblock was found.
     #[error(
-        "holds no rext3, ext2 or ext3 volume that can be found: {0}, and there is no backup; if you know of one, name it with -b"
+        "holds no rext3, ext2 or ext3 volume that can be found: {0}; if you know of a backup superblock, name it with -b"
     )]
     NoSuperblock(String),
     /// The superblock that the caller named is not one.

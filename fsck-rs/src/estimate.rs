@@ -46,7 +46,7 @@ pub fn estimate(device: &dyn BlockIo, options: &Options) -> Result<Estimate, Err
     let disk = Overlay::new(&media, &media);
     let choice = superblock::choose(&disk, options)?;
     let mut volume = Editor::new(&disk, choice.superblock, choice.geometry);
-    prepare::settle_quietly(&mut volume);
+    prepare::settle_quietly(&mut volume, prepare::Depth::Quick);
     let (forecast, preparation) = (Forecast::of(&volume), started.elapsed());
 
     let (stop, mut marks, mut work) = (AtomicBool::new(false), vec![Mark::default()], 0);

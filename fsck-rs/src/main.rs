@@ -189,12 +189,6 @@ fn print_details(args: &Args, report: &Report, console: &mut Console) {
         ));
     }
     let cost = &report.statistics;
-    if cost.unreadable_sectors > 0 {
-        console.note(&format!(
-            "{} sectors cannot be read; the disk may be failing",
-            cost.unreadable_sectors
-        ));
-    }
     if args.timing > 0 {
         let memory = memory::peak()
             .map(|bytes| format!(", {:.1} MiB of memory", mebibytes(bytes)))

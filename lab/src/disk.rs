@@ -25,6 +25,10 @@ pub struct State {
     pub requests: Vec<Request>,
     /// The offsets of sectors that cannot be read until they are written.
     pub bad_sectors: BTreeSet<u64>,
+    /// The offsets of sectors that fail every write. The rest of such a request is lost too.
+    pub unwritable_sectors: BTreeSet<u64>,
+    /// The offsets of bad sectors that take a write, and stay bad.
+    pub incurable_sectors: BTreeSet<u64>,
     /// How many more reads of a single bad sector fail before all read, as with a loose cable.
     pub heals_after: Option<usize>,
     /// How many more writes and flushes succeed.
@@ -181,10 +185,20 @@ impl BlockIo for Disk {
             "a write past the end of the disk, at {offset}"
         );
         self.admit(Request::Write(offset, bytes.to_vec()))?;
+        if self
+            .state()
+            .unwritable_sectors
+            .range(written.clone())
+            .next()
+            .is_some()
+        {
+            return Err(io::Error::from_raw_os_error(EIO));
+        }
         self.poke(offset, bytes);
-        self.state()
+        let state = &mut *self.state();
+        state
             .bad_sectors
-            .retain(|sector| !written.contains(sector));
+            .retain(|sector| !written.contains(sector) || state.incurable_sectors.contains(sector));
         Ok(())
     }
 

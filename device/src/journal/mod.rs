@@ -3,6 +3,7 @@
 //! [`Journal::scan`] only reads. [`Journal::write_back`] applies the result to any [`BlockIo`],
 //! which for a read-only caller is an overlay in memory.
 
+mod cursor;
 mod scan;
 mod write;
 
@@ -123,8 +124,27 @@ impl Journal {
     }
 
     /// Finds what the committed transactions wrote. A block outside `volume` is never replayed.
-    pub fn scan(&self, device: &dyn BlockIo, volume: BlockRange) -> io::Result<Replay> {
-        scan::scan(self, device, volume)
+    /// `made_at` is when the volume was made: what is older is left from another.
+    pub fn scan(
+        &self,
+        device: &dyn BlockIo,
+        volume: BlockRange,
+        made_at: u64,
+    ) -> io::Result<Replay> {
+        scan::scan(self, device, volume, made_at)
+    }
+
+    /// What `replay` would write to `block`, if anything, and if that can be read.
+    pub fn logged_copy(
+        &self,
+        device: &dyn BlockIo,
+        replay: &Replay,
+        block: BlockNr,
+    ) -> Option<Vec<u8>> {
+        let (copy, mut bytes) = (replay.copies.get(&block)?, vec![0; self.block_size()]);
+        device.read_at(self.offset(copy.source), &mut bytes).ok()?;
+        copy.unescape(&mut bytes);
+        Some(bytes)
     }
 
     /// Empties the log, forgets any recorded error, and flushes.

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use rext3_format::{BlockNr, journal};
+use rext3_format::BlockNr;
 
 use super::scan::LoggedCopy;
 use super::{Journal, Replay};
@@ -51,9 +51,7 @@ impl Journal {
             for run in batch.chunk_by(|(before, _), (after, _)| before.plus(1) == *after) {
                 for ((_, copy), block) in run.iter().zip(outgoing.chunks_mut(size)) {
                     block.copy_from_slice(&logged[start_of(copy)..][..size]);
-                    if copy.escaped {
-                        block[..4].copy_from_slice(&journal::MAGIC.to_be_bytes());
-                    }
+                    copy.unescape(block);
                 }
                 target.write_at(self.offset(run[0].0), &outgoing[..run.len() * size])?;
             }

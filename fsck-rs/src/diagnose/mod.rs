@@ -23,6 +23,7 @@ use std::sync::atomic::AtomicBool;
 
 use crate::bitset::BitSet;
 use crate::finding::{Finding, Stage};
+use crate::rules::backups::Defect;
 use crate::rules::htree;
 use crate::rules::survey::{Claim, Survey};
 use crate::volume::Volume;
@@ -67,6 +68,24 @@ impl Diagnosis {
         self.lost_blocks.get().map(|strays| &strays.blocks)
     }
 
+    /// The inodes in use that a path from the root leads to, counted from 0.
+    pub(crate) fn connected_files(&self, volume: &Volume) -> BitSet {
+        let (survey, mut files) = (&self.survey, BitSet::default());
+        let directories = self.tree.connected(survey);
+        dirents::for_each(
+            volume,
+            survey,
+            |directory| directories.contains(&directory),
+            |_, dirent| {
+                let cell = survey.inodes.get(dirent.inode);
+                if cell.file_type().is_some() && !cell.is_misnamed() {
+                    files.insert(u64::from(dirent.inode.0 - 1)..dirent.inode.0.into());
+                }
+            },
+        );
+        files
+    }
+
     /// The findings of `stage`, in a fixed order.
     pub(crate) fn findings(
         &mut self,
@@ -105,6 +124,13 @@ impl Diagnosis {
             Stage::LostFound => findings.extend(tree::lost_found(volume, survey)),
             Stage::Attachment => self.tree.attachment(volume, survey, &mut findings),
             Stage::Counts => counts::check(volume, survey, &mut findings),
+            Stage::Backups => {
+                let damaged = survey
+                    .bad_backups
+                    .iter()
+                    .filter(|(_, defect)| **defect != Defect::Stale);
+                findings.extend(damaged.map(|(block, _)| Finding::BackupDamaged { block: *block }));
+            }
         }
         findings.sort_unstable();
         findings.dedup();

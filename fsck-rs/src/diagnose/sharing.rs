@@ -50,16 +50,24 @@ pub(super) fn find(
     };
     for own in claims.chunk_by(|a, b| a.inode == b.inode) {
         let inode = own[0].inode;
-        let doubtful = own
-            .iter()
-            .filter(|claim| !claim.is_proven)
-            .flat_map(|claim| claim.blocks.iter());
+        // The list keeps its blocks, even against a tag, unless it names one twice.
+        let must_yield = |claim: &Claim, block: BlockNr| match volume.bad_blocks.contains(block.0) {
+            true => inode != InodeNr::BAD_BLOCKS || claimants[&block].1 == Some(inode),
+            false => !claim.is_proven,
+        };
+        let doubtful = own.iter().flat_map(|claim| {
+            claim
+                .blocks
+                .iter()
+                .filter(move |block| must_yield(claim, *block))
+        });
         let Some(first) = doubtful.clone().next() else {
             continue;
         };
         let mut with = BTreeSet::new();
         for block in doubtful.clone() {
             with.insert(match claimants[&block] {
+                _ if volume.bad_blocks.contains(block.0) => InodeNr::BAD_BLOCKS,
                 _ if is_volumes(block) => InodeNr::NONE,
                 (first, second) if first == inode => second.unwrap_or(inode),
                 (first, _) => first,
@@ -68,8 +76,16 @@ pub(super) fn find(
                 break;
             }
         }
+        let is_readable = |block| {
+            volume.read_block(block);
+            !volume.is_unreadable(block)
+        };
+        let is_lossless = inode != InodeNr::BAD_BLOCKS
+            && with.iter().eq([&InodeNr::BAD_BLOCKS])
+            && doubtful.clone().all(is_readable);
         findings.push(Finding::SharedBlocks {
             inode,
+            is_lossless,
             count: doubtful.count() as u64,
             first,
             with: with.into_iter().collect(),

@@ -1,12 +1,12 @@
 //! Checks the journal, and the bad-block list against the volume's own structures.
 
 use rext3_device::journal::{JournalError, check_superblock};
-use rext3_format::BlockRange;
+use rext3_format::BlockNr;
 use rext3_format::journal::JournalSuperblock;
 
 use crate::finding::Finding;
 use crate::rules::survey::Survey;
-use crate::volume::{Table, Volume};
+use crate::volume::Volume;
 
 pub(super) fn check(volume: &Volume, survey: &Survey, findings: &mut Vec<Finding>) {
     if volume.journal_inode().is_some() {
@@ -15,20 +15,15 @@ pub(super) fn check(volume: &Volume, survey: &Survey, findings: &mut Vec<Finding
     let geometry = &volume.geometry;
     for block in survey.listed_fixed.iter().flat_map(|blocks| blocks.iter()) {
         let group = geometry.group_of(block);
-        let table = Table::ALL.into_iter().find(|table| {
-            volume
-                .table_blocks(volume.tables(group), *table)
-                .contains(block)
-        });
-        let backup = BlockRange::at(
-            geometry.group_blocks(group).start,
-            1 + geometry.descriptor_blocks().len(),
-        );
+        let table = volume.table_at(group, block);
+        let is_backup = |start: BlockNr| volume.backup_blocks(start).contains(block);
         match table {
-            Some(table) => findings.push(Finding::TableOnBadBlock { group, table }),
+            Some(table) if !geometry.has_computed_layout() => {
+                findings.push(Finding::TableOnBadBlock { group, table })
+            }
             // A bad backup is just one backup fewer.
-            None if group.0 > 0 && backup.contains(block) => {}
-            None => findings.push(Finding::BadBlockListWrong),
+            _ if geometry.backup_superblocks().any(is_backup) => {}
+            _ => findings.push(Finding::BadBlockListWrong),
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Checks that the directories form one tree, and that every file is in it.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use rext3_format::{FileType, InodeNr};
 
@@ -59,6 +59,15 @@ impl Tree {
         self.index(child).map(|index| self.parents[index].parent)
     }
 
+    /// The directories that a path from the root leads to.
+    pub(super) fn connected(&self, survey: &Survey) -> HashSet<InodeNr> {
+        let mut shortcuts = HashMap::new();
+        let directories = survey.directories.iter().map(|directory| directory.inode);
+        directories
+            .filter(|directory| self.top(*directory, &mut shortcuts) == InodeNr::ROOT)
+            .collect()
+    }
+
     /// Climbs from each directory until it meets an earlier climb, the top, or its own trail.
     fn cut_cycles(&mut self) {
         let mut climbed_by = vec![usize::MAX; self.parents.len()];
@@ -109,7 +118,7 @@ impl Tree {
             }
         }
         for (directory, children) in by_parent {
-            let mut kept = std::collections::HashSet::new();
+            let mut kept = HashSet::new();
             for found in Listing::load(volume, directory, &|_| false).names {
                 let Some(is_cut) = children.get(&found.inode) else {
                     continue;

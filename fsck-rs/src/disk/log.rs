@@ -5,6 +5,9 @@
 //! 2. The superblock gets the anchor, and is marked as having errors. This is the commit point.
 //! 3. The changes go to their places.
 //! 4. The final superblock replaces the anchored one.
+//!
+//! If a bad sector refuses a write, the commit stops at the end of that step. The caller then moves
+//! what was to go there, in a further commit.
 
 use std::collections::HashSet;
 use std::io;
@@ -12,7 +15,7 @@ use std::ops::Range;
 
 use rext3_device::{BlockIo, crc32c};
 use rext3_format::repair_log::{self, ANCHOR, Anchor, LINK_SIZE, PATCH_HEADER_SIZE, PatchHeader};
-use rext3_format::{BlockNr, Geometry, State, Superblock, to_index, to_u32};
+use rext3_format::{BlockNr, Geometry, InodeNr, State, Superblock, to_index, to_u32};
 
 use super::Source;
 use super::overlay::{Overlay, PAGE, Page};
@@ -21,11 +24,37 @@ const SUPERBLOCK: u64 = Superblock::OFFSET as u64;
 const MAX_WRITE: u64 = 1 << 20;
 
 /// How a commit went.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Debug)]
 pub(crate) enum Committed {
     Safely,
     /// The volume had no room for the log.
     WithoutLog,
+    /// A write of step 1 was refused, and the volume is as it was.
+    NotAtAll,
+    /// A write of step 3 was refused.
+    InPart(Unfinished),
+}
+
+/// What remains of a commit that stopped before step 4. Its log stays anchored until the next.
+#[derive(Debug)]
+pub(crate) struct Unfinished {
+    /// The final superblock, marked as having errors.
+    pub(crate) superblock: Vec<u8>,
+    pub(crate) log_blocks: Vec<BlockNr>,
+}
+
+impl Unfinished {
+    fn new(superblock: Vec<u8>, log_blocks: Vec<BlockNr>) -> Self {
+        // Until a check has seen the result, the volume must not pass for clean.
+        let mut superblock = Superblock(superblock);
+        superblock.set_state(superblock.state().with(State::ERRORS));
+        superblock.0[ANCHOR].fill(0);
+        superblock.csum_set(crc32c);
+        Self {
+            superblock: superblock.0,
+            log_blocks,
+        }
+    }
 }
 
 /// Writes `overlay` to the layer below it. The log may use the `spare` blocks, which must be of
@@ -55,9 +84,13 @@ pub(crate) fn commit(
 
     let mut superblock = Superblock(vec![0; Superblock::SIZE]);
     overlay.read_below(SUPERBLOCK, &mut superblock.0);
-    if Geometry::of(&superblock).as_ref() != Ok(geometry) || !superblock.csum_verify(crc32c) {
+    let is_usable =
+        Geometry::of(&superblock).as_ref() == Ok(geometry) && superblock.csum_verify(crc32c);
+    if !is_usable {
         overlay.read(SUPERBLOCK, &mut superblock.0);
     }
+    let unmarked =
+        Some(superblock.clone()).filter(|old| is_usable && !old.state().contains(State::ERRORS));
     superblock.set_state(superblock.state().with(State::ERRORS));
     if let (true, Some(first)) = (has_room, places.first()) {
         let blocks = Overlay::new(overlay.media, device);
@@ -77,13 +110,25 @@ pub(crate) fn commit(
         anchor.set_log_checksum(crc32c(0, &log));
         let checksum = repair_log::anchor_checksum(&superblock.0, crc32c);
         Anchor(&mut superblock.0[ANCHOR]).set_checksum(checksum);
+        // The mark and the anchor lie in different sectors, and the mark alone would make the next
+        // run distrust the orphan list. So the anchor goes first. It is void until the mark follows.
+        if let Some(mut early) = unmarked.filter(|old| old.last_orphan() != InodeNr::NONE) {
+            early.0[ANCHOR].copy_from_slice(&superblock.0[ANCHOR]);
+            early.csum_set(crc32c);
+            device.write_at(SUPERBLOCK, &early.0)?;
+        }
     }
     device.flush()?;
+    if overlay.media.has_refused() {
+        return Ok(Committed::NotAtAll);
+    }
     superblock.csum_set(crc32c);
     let last = overlay.read_vec(SUPERBLOCK, Superblock::SIZE);
     write_superblock(overlay, &superblock.0)?;
     write_in_place(overlay, changed, block_size, &last)?;
-    Ok(if has_room {
+    Ok(if overlay.media.has_refused() {
+        Committed::InPart(Unfinished::new(last, places))
+    } else if has_room {
         Committed::Safely
     } else {
         Committed::WithoutLog
@@ -135,7 +180,7 @@ impl Changes {
     }
 }
 
-/// Steps 3 and 4.
+/// Step 3, and unless a write of it is refused, step 4.
 fn write_in_place(
     overlay: &Overlay,
     mut pages: Vec<u64>,
@@ -148,12 +193,18 @@ fn write_in_place(
     write_pages(overlay, head, PAGE as u64)?;
     write_pages(overlay, rest, block_size.into())?;
     overlay.below.flush()?;
+    if overlay.media.has_refused() {
+        return Ok(());
+    }
     write_superblock(overlay, superblock)
 }
 
 fn write_superblock(overlay: &Overlay, superblock: &[u8]) -> io::Result<()> {
     let mut head = vec![0; 4096];
-    if overlay.media.is_bad(0..head.len() as u64) {
+    if overlay
+        .media
+        .is_bad(SUPERBLOCK..SUPERBLOCK + Superblock::SIZE as u64)
+    {
         // The drive's own sector may be this large.
         overlay.read_below(0, &mut head);
         head[Superblock::OFFSET..][..Superblock::SIZE].copy_from_slice(superblock);
@@ -184,6 +235,7 @@ fn write_pages(overlay: &Overlay, pages: &[u64], unit: u64) -> io::Result<()> {
 /// The log of a commit that passed its commit point and did not finish.
 pub(crate) struct Pending {
     log: Vec<u8>,
+    blocks: Vec<BlockNr>,
     block_size: u32,
 }
 
@@ -211,7 +263,12 @@ impl Pending {
             log.extend(piece);
         }
         log.truncate(to_index(anchor.log_len()));
-        let pending = Self { log, block_size };
+        let blocks = seen.into_iter().map(BlockNr).collect();
+        let pending = Self {
+            log,
+            blocks,
+            block_size,
+        };
         let end = disk.size() - disk.size() % u64::from(block_size);
         let fits = |(offset, bytes): (u64, &[u8])| {
             offset
@@ -233,17 +290,14 @@ impl Pending {
         })
     }
 
-    /// Does steps 3 and 4 again, on the layer below `disk`.
-    pub(crate) fn finish(&self, disk: &Overlay) -> io::Result<()> {
+    /// Does steps 3 and 4 again, on the layer below `disk`. Returns what remains, if any does.
+    pub(crate) fn finish(self, disk: &Overlay) -> io::Result<Option<Unfinished>> {
         let patched = Overlay::new(disk.media, disk.below);
         self.patches()
             .for_each(|(offset, bytes)| patched.write(offset, bytes));
         let pages = patched.pages().keys().copied().collect();
-        // Until this run has checked the result, the volume must not pass for clean.
-        let mut superblock = Superblock(patched.read_vec(SUPERBLOCK, Superblock::SIZE));
-        superblock.set_state(superblock.state().with(State::ERRORS));
-        superblock.0[ANCHOR].fill(0);
-        superblock.csum_set(crc32c);
-        write_in_place(&patched, pages, self.block_size, &superblock.0)
+        let rest = Unfinished::new(patched.read_vec(SUPERBLOCK, Superblock::SIZE), self.blocks);
+        write_in_place(&patched, pages, self.block_size, &rest.superblock)?;
+        Ok(disk.media.has_refused().then_some(rest))
     }
 }

@@ -1,13 +1,14 @@
-//! Reads that survive bad sectors.
+//! Reads and writes that survive bad sectors.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use rext3_device::{BlockIo, Request};
-use rext3_format::to_index;
+use rext3_format::{Superblock, to_index};
+use rustix::io::Errno;
 
 use super::cache::{Cache, PAGE};
 use crate::Error;
@@ -16,9 +17,18 @@ pub(crate) const SECTOR: u64 = 512;
 /// A device with more bad sectors than this is dying or gone, and should be copied first.
 const MAX_BAD_SECTORS: usize = 16_384;
 
+/// The least that is written: a page of an overlay.
+const WRITE_UNIT: u64 = 1024;
+/// A device that refuses more of those than this is read-only, full or dying.
+const MAX_REFUSED: usize = 1024;
+
 #[derive(Default)]
 struct State {
     bad_sectors: BTreeSet<u64>,
+    /// Those, and the ones that a write has since cured.
+    ever_bad: BTreeSet<u64>,
+    /// What the device would not take, by its offset, until [`Media::take_refused`].
+    refused: BTreeMap<u64, Vec<u8>>,
     /// Those that have failed only once.
     unconfirmed: Vec<u64>,
     cache: Cache,
@@ -51,9 +61,9 @@ impl<'a> Media<'a> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// The device itself, for readers that must see its errors.
-    pub(crate) fn device(&self) -> &'a dyn BlockIo {
-        self.device
+    /// The same device, for readers that must not take a bad sector for zeros.
+    pub(crate) fn strict(&self) -> impl BlockIo {
+        Strict(self)
     }
 
     /// Whether a sector among `bytes` could not be read.
@@ -70,6 +80,21 @@ impl<'a> Media<'a> {
 
     pub(crate) fn bad_sectors(&self) -> u64 {
         self.state().bad_sectors.len() as u64
+    }
+
+    /// Every sector that has failed a read, in order.
+    pub(crate) fn ever_bad_sectors(&self) -> Vec<u64> {
+        self.state().ever_bad.iter().copied().collect()
+    }
+
+    /// Whether a write since the last [`Self::take_refused`] did not reach the device in full.
+    pub(crate) fn has_refused(&self) -> bool {
+        !self.state().refused.is_empty()
+    }
+
+    /// The pieces that the device would not take, by their offsets.
+    pub(crate) fn take_refused(&self) -> BTreeMap<u64, Vec<u8>> {
+        std::mem::take(&mut self.state().refused)
     }
 
     /// Read requests, bytes read and bytes written so far.
@@ -190,6 +215,7 @@ impl<'a> Media<'a> {
         if cause.is_some() {
             self.has_bad_sectors.store(true, Relaxed);
             state.bad_sectors.insert(first);
+            state.ever_bad.insert(first);
             state.unconfirmed.push(first);
             if state.bad_sectors.len() > MAX_BAD_SECTORS {
                 state.failure = Some(io::Error::other(format!(
@@ -200,9 +226,83 @@ impl<'a> Media<'a> {
     }
 }
 
+impl Media<'_> {
+    /// Writes in ever smaller pieces, until those that fail stand alone, and sets these aside.
+    fn write_around(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let (first, last) = (
+            offset / WRITE_UNIT,
+            (offset + bytes.len() as u64 - 1) / WRITE_UNIT,
+        );
+        let result = match self.try_write(offset, bytes) {
+            Err(cause) if is_medium_error(&cause) && first == last => self.try_write(offset, bytes),
+            result => result,
+        };
+        let cause = match result {
+            Err(cause) if is_medium_error(&cause) => cause,
+            result => return result,
+        };
+        if first < last {
+            let middle = (first + last).div_ceil(2) * WRITE_UNIT;
+            let (before, after) = bytes.split_at(to_index(middle - offset));
+            self.write_around(offset, before)?;
+            return self.write_around(middle, after);
+        }
+        let refused = &mut self.state().refused;
+        // The superblock cannot be moved, and no repair can be committed without it.
+        if refused.len() >= MAX_REFUSED || offset == Superblock::OFFSET as u64 {
+            return Err(io::Error::new(
+                cause.kind(),
+                format!("{cause}, at sector {}", offset / SECTOR),
+            ));
+        }
+        refused.insert(offset, bytes.to_vec());
+        Ok(())
+    }
+
+    /// A drive replaces a bad sector when it is written, but only reading it back shows that it has.
+    fn try_write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let end = offset + bytes.len() as u64;
+        self.device.write_at(offset, bytes)?;
+        if self.is_bad(offset..end) {
+            self.device.flush()?;
+            self.try_read(offset, &mut vec![0; bytes.len()])?;
+            let written = offset / SECTOR..end / SECTOR;
+            self.state()
+                .bad_sectors
+                .retain(|sector| !written.contains(sector));
+        }
+        self.bytes_written.fetch_add(bytes.len() as u64, Relaxed);
+        Ok(())
+    }
+}
+
+struct Strict<'a>(&'a Media<'a>);
+
+impl BlockIo for Strict<'_> {
+    fn size(&self) -> u64 {
+        self.0.size()
+    }
+
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.0.read_at(offset, buffer)?;
+        self.0.health().map_err(io::Error::other)?;
+        match self.0.is_bad(offset..offset + buffer.len() as u64) {
+            true => Err(Errno::IO.into()),
+            false => Ok(()),
+        }
+    }
+
+    fn write_at(&self, _: u64, _: &[u8]) -> io::Result<()> {
+        Err(Errno::ROFS.into())
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
 /// What the block layer returns for an I/O error, a medium error and a failed integrity check.
 fn is_medium_error(error: &io::Error) -> bool {
-    use rustix::io::Errno;
     matches!(
         Errno::from_io_error(error),
         Some(Errno::IO | Errno::NODATA | Errno::ILSEQ)
@@ -248,7 +348,8 @@ impl BlockIo for Media<'_> {
         Ok(())
     }
 
-    /// `bytes` may hold the zeros of a failed read, so no such failure may be in doubt.
+    /// `bytes` may hold the zeros of a failed read, so no such failure may be in doubt. A bad
+    /// sector is no error here: ask [`Media::has_refused`] before relying on the write.
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.health().map_err(io::Error::other)?;
         if let Some(offset) = self.unreliable_sector() {
@@ -257,14 +358,7 @@ impl BlockIo for Media<'_> {
             )));
         }
         self.state().cache.clear();
-        self.device.write_at(offset, bytes)?;
-        self.bytes_written.fetch_add(bytes.len() as u64, Relaxed);
-        // A drive replaces a bad sector when it is written.
-        let written = offset / SECTOR..(offset + bytes.len() as u64) / SECTOR;
-        self.state()
-            .bad_sectors
-            .retain(|sector| !written.contains(sector));
-        Ok(())
+        self.write_around(offset, bytes)
     }
 
     fn flush(&self) -> io::Result<()> {

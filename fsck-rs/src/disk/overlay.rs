@@ -52,6 +52,14 @@ impl<'a> Overlay<'a> {
         changed.map(|(offset, _)| *offset).collect()
     }
 
+    /// Drops the changes to `bytes`, which are whole pages.
+    pub(crate) fn discard(&self, bytes: std::ops::Range<u64>) {
+        let mut pages = self.pages_mut();
+        bytes
+            .step_by(PAGE)
+            .for_each(|offset| _ = pages.remove(&offset));
+    }
+
     /// Drops the copies, once the layer below holds them. From then on their sources may change.
     pub(super) fn forget_copies(&self) {
         self.pages_mut()
@@ -147,8 +155,10 @@ impl Source for Overlay<'_> {
 
     #[inline]
     fn is_unreadable(&self, offset: u64, len: u64) -> bool {
-        self.media.is_bad(offset..offset + len)
-            && self.pages().range(offset..offset + len).count() < to_index(len) / PAGE
+        let is_lost = |page: u64| {
+            self.media.is_bad(page..page + PAGE as u64) && !self.pages().contains_key(&page)
+        };
+        self.media.is_bad(offset..offset + len) && (offset..offset + len).step_by(PAGE).any(is_lost)
     }
 }
 

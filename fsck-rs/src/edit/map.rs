@@ -50,6 +50,9 @@ impl Editor<'_> {
             });
         inode.set_pointers(&pointers);
         self.set_i_blocks(&mut inode, map.content_blocks() + map.nodes.len() as u64);
+        if Some(map.owner.inode) == self.journal_inode() {
+            self.edit_superblock(|superblock| superblock.back_up_journal(&inode));
+        }
         self.write_inode(map.owner.inode, inode);
     }
 

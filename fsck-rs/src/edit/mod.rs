@@ -6,9 +6,10 @@ mod map;
 use std::ops::Deref;
 
 use rext3_device::crc32c;
+use rext3_format::repair_log::ANCHOR;
 use rext3_format::{
-    BlockNr, BlockRange, Descriptor, Geometry, GroupFlags, GroupNr, Inode, InodeNr, Superblock,
-    Tag, to_u16,
+    BlockNr, Descriptor, Features, Geometry, GroupFlags, GroupNr, Incompat, Inode, InodeNr, State,
+    Superblock, Tag, to_u16,
 };
 
 use crate::disk::Overlay;
@@ -61,13 +62,39 @@ impl<'a> Editor<'a> {
         self.volume.settle_layout();
     }
 
-    /// After a table has moved, the backups of the descriptors must say so too.
-    pub(crate) fn copy_descriptors_to_backups(&self, known_bad: &[BlockRange]) {
-        // Without sparse_super every group has one, and nobody looks that far.
-        for backup in self.geometry.backup_superblocks().take(32) {
-            let blocks = BlockRange::at(backup.plus(1), self.geometry.descriptor_blocks().len());
-            if !known_bad.iter().any(|bad| bad.overlaps(blocks)) {
-                self.write_block(blocks.start, &self.descriptors);
+    /// Writes the superblock, and any descriptors, to the backup that starts at `start`.
+    pub(crate) fn write_backup(&self, start: BlockNr) {
+        let mut copy = self.superblock.clone();
+        copy.set_block_group_nr(to_u16(self.geometry.group_of(start).0.into()));
+        copy.set_incompat(copy.incompat().without(Incompat::RECOVER));
+        copy.set_last_orphan(InodeNr::NONE);
+        // As mke2fs leaves them, so that whoever uses one checks the volume.
+        copy.set_state(State(0));
+        copy.0[ANCHOR].fill(0);
+        copy.csum_set(crc32c);
+        copy.0.resize(self.block_size(), 0);
+        self.write_block(start, &copy.0);
+        if self.backup_blocks(start).len() > 1 {
+            self.write_block(start.plus(1), &self.descriptors);
+        }
+    }
+
+    /// Sets the feature that allows a bad-block list. It goes into the sound backups too, or the
+    /// volume would lose it to a restore.
+    pub(crate) fn allow_bad_blocks(&mut self) {
+        if self.may_list_bad_blocks() {
+            return;
+        }
+        let allow = |superblock: &mut OwnedSuperblock| {
+            superblock.set_rext3_compat(superblock.rext3_compat() | Features::REXT3_BAD_BLOCKS);
+        };
+        self.edit_superblock(allow);
+        for start in self.geometry.backup_superblocks() {
+            let mut copy = Superblock(self.read_block(start));
+            if copy.checksum_seed() == self.superblock.checksum_seed() && copy.csum_verify(crc32c) {
+                allow(&mut copy);
+                copy.csum_set(crc32c);
+                self.write_block(start, &copy.0);
             }
         }
     }

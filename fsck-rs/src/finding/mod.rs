@@ -39,6 +39,16 @@ pub(crate) enum SuperblockField {
 pub(crate) enum Feature {
     LargeFile,
     Attributes,
+    BadBlocks,
+}
+
+/// What a block of metadata belongs to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum Holder {
+    Superblock,
+    Descriptors,
+    Table(Table),
+    File(InodeNr),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -95,13 +105,18 @@ pub(crate) enum Finding {
         table: Table,
         stored: BlockNr,
         right: BlockNr,
+        /// Whether a backup of the descriptors and the table's own contents both say so.
+        is_proven: bool,
     },
     HighWaterTooLow {
         group: GroupNr,
         stored: u16,
         right: u16,
     },
-    JournalIncomplete,
+    JournalIncomplete {
+        /// Committed transactions behind the damage that will not be replayed.
+        abandoned: u32,
+    },
     /// The journal has transactions, but the superblock does not ask for a replay.
     JournalUnexpected,
     JournalUnreplayable {
@@ -119,11 +134,17 @@ pub(crate) enum Finding {
         table: Table,
     },
     BadBlockListWrong,
-    /// `inode` is the block's owner, unless it is part of a table.
     Unreadable {
         block: BlockNr,
-        inode: Option<InodeNr>,
-        table: Option<Table>,
+        holder: Holder,
+    },
+    /// A write to it has failed in this run.
+    Unwritable {
+        block: BlockNr,
+    },
+    /// `block` is where the copy of the superblock, and of any descriptors, starts.
+    BackupDamaged {
+        block: BlockNr,
     },
 
     InodeChecksum {
@@ -200,6 +221,8 @@ pub(crate) enum Finding {
         count: u64,
         first: BlockNr,
         with: Vec<InodeNr>,
+        /// Whether the only other claimant is the bad-block list, and the blocks can still be read.
+        is_lossless: bool,
     },
 
     BrokenEntries {
@@ -328,7 +351,10 @@ impl Finding {
             | Self::Unattached { inode, .. }
             | Self::WrongParent { inode, .. }
             | Self::WrongLinkCount { inode, .. } => Some(*inode),
-            Self::Unreadable { inode, .. } => *inode,
+            Self::Unreadable {
+                holder: Holder::File(inode),
+                ..
+            } => Some(*inode),
             Self::BadBlockListWrong => Some(InodeNr::BAD_BLOCKS),
             _ => self.entry().map(|entry| entry.directory),
         }

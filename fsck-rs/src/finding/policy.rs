@@ -6,7 +6,7 @@
 
 use rext3_format::{FileType, Geometry, InodeNr};
 
-use super::{Finding, InodeField, Origin, Target};
+use super::{Finding, Holder, InodeField, Origin, Target};
 use crate::report::Loss;
 use crate::volume::Table;
 
@@ -33,10 +33,12 @@ pub(crate) enum Stage {
     LostFound,
     Attachment,
     Counts,
+    /// Last, since a backup may be overwritten only from a volume that has been found sound.
+    Backups,
 }
 
 impl Stage {
-    pub(crate) const AFTER_SWEEP: [Self; 13] = [
+    pub(crate) const AFTER_SWEEP: [Self; 14] = [
         Self::Reach,
         Self::Inodes,
         Self::TaggedMaps,
@@ -50,6 +52,7 @@ impl Stage {
         Self::LostFound,
         Self::Attachment,
         Self::Counts,
+        Self::Backups,
     ];
 
     /// The stage at which a volume of this `geometry` has the findings that the table gives this one.
@@ -66,6 +69,8 @@ impl Stage {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Preen {
     Yes,
+    /// Only if a rehearsal shows that the file then reads as it does now.
+    IfHarmless,
     /// It discards or renames something, or rests on a guess.
     No,
 }
@@ -115,8 +120,8 @@ impl Finding {
     #[rustfmt::skip]
     pub(crate) fn policy(&self) -> Policy {
         use Bearing::*;
-        use Preen::{No, Yes};
-        use Stage::{Attachment, Counts, DirectoryLinks, Entries, Inodes, LostFound, Preparation, Reach, Root, Sharing, Structure, SystemFiles, TaggedMaps as Maps};
+        use Preen::{IfHarmless, No, Yes};
+        use Stage::{Attachment, Backups, Counts, DirectoryLinks, Entries, Inodes, LostFound, Preparation, Reach, Root, Sharing, Structure, SystemFiles, TaggedMaps as Maps};
         use Finding::{self as F};
         use InodeField as Field;
 
@@ -126,14 +131,15 @@ impl Finding {
             F::SuperblockDamaged { source: Origin::DoubtfulBackup(_) | Origin::Deduced, .. } => (Preparation, No, Alone, None),
             F::SuperblockField(_) => (Preparation, Yes, Alone, None),
             F::DescriptorDamaged { .. } => (Preparation, Yes, Alone, None),
-            F::TableMisplaced { table, .. } => (Preparation, Preen::only_if(*table != Table::Inodes), Alone, None),
-            F::JournalIncomplete => (Preparation, Yes, Alone, None),
+            F::TableMisplaced { table, is_proven, .. } => (Preparation, Preen::only_if(*is_proven || *table != Table::Inodes), Alone, None),
+            F::JournalIncomplete { abandoned } => (Preparation, Preen::only_if(*abandoned == 0), Alone, None),
             F::JournalUnexpected => (Preparation, No, Alone, None),
             F::JournalUnreplayable { .. } => (Preparation, No, Alone, None),
             F::OrphanListBroken { .. } => (Preparation, Yes, Hides, None),
+            F::Unreadable { holder: Holder::Superblock | Holder::Descriptors, .. } => (Preparation, Yes, Alone, None),
 
-            F::Unreadable { table: Some(Table::BlockBitmap | Table::InodeBitmap), .. } => (Reach, Yes, Hides, None),
-            F::Unreadable { table: Some(Table::Inodes) | None, .. } => (Reach, No, Hides, Some(Loss::Contents)),
+            F::Unreadable { holder: Holder::Table(Table::BlockBitmap | Table::InodeBitmap), .. } => (Reach, Yes, Hides, None),
+            F::Unreadable { holder: Holder::Table(Table::Inodes) | Holder::File(_), .. } => (Reach, No, Hides, Some(Loss::Contents)),
             F::HighWaterTooLow { .. } => (Reach, Yes, Hides, None),
 
             F::FeatureMissing(_) => (Inodes, Yes, Alone, None),
@@ -144,7 +150,8 @@ impl Finding {
             F::InodeDestroyed { was_in_use, .. } => (Inodes, Preen::only_if(!was_in_use), Hides, None),
             F::ReservedInode { .. } => (Inodes, No, Hides, None),
             F::WrongType { .. } => (Inodes, No, Hides, None),
-            F::InodeField { field: Field::DeletionTime | Field::Flags | Field::Unused, .. } => (Inodes, Yes, Alone, None),
+            F::InodeField { field: Field::DeletionTime, .. } => (Inodes, Yes, Alone, None),
+            F::InodeField { field: Field::Flags | Field::Unused, .. } => (Inodes, IfHarmless, Alone, None),
             F::InodeField { field: Field::ExtraSize | Field::Attributes, .. } => (Inodes, No, Alone, Some(Loss::Attributes)),
             F::NamedWithoutLinks { .. } => (Inodes, Yes, Hides, None),
             F::HalfDeleted { .. } => (Inodes, Yes, Waits, None),
@@ -154,26 +161,30 @@ impl Finding {
             F::ForeignBlocks { .. } => (Maps, No, Hides, Some(Loss::Contents)),
             F::BadAttributeBlock { .. } => (Maps, No, Hides, Some(Loss::Attributes)),
             F::BadSymlink { .. } => (Maps, No, Hides, Some(Loss::Contents)),
-            F::WrongBlockCount { stored, counted, .. } => (Maps, Yes, Alone, (counted < stored).then_some(Loss::Contents)),
-            F::WrongSize { .. } => (Maps, Yes, Alone, Some(Loss::Contents)),
+            F::WrongBlockCount { stored, counted, .. } if counted < stored => (Maps, IfHarmless, Hides, Some(Loss::Contents)),
+            F::WrongBlockCount { .. } => (Maps, IfHarmless, Alone, None),
+            F::WrongSize { .. } => (Maps, IfHarmless, Alone, Some(Loss::Contents)),
 
-            F::SharedBlocks { .. } => (Sharing, No, Alone, Some(Loss::Contents)),
+            F::SharedBlocks { is_lossless: true, .. } => (Sharing, Yes, Waits, None),
+            F::SharedBlocks { is_lossless: false, .. } => (Sharing, No, Alone, Some(Loss::Contents)),
 
             F::JournalDamaged { .. } => (SystemFiles, Yes, HidesAndWaits, None),
             F::ResizeInodeDamaged => (SystemFiles, Yes, HidesAndWaits, None),
-            F::TableOnBadBlock { .. } => (SystemFiles, Yes, Waits, None),
-            F::BadBlockListWrong => (SystemFiles, Yes, Alone, None),
+            F::Unwritable { .. } => (SystemFiles, Yes, Waits, None),
+            F::TableOnBadBlock { .. } => (SystemFiles, IfHarmless, Waits, None),
+            F::BadBlockListWrong => (SystemFiles, No, Alone, None),
 
             F::BrokenEntries { .. } => (Structure, No, Hides, Some(Loss::Entries)),
             F::DirectoryHoles { .. } => (Structure, No, Hides, Some(Loss::Entries)),
-            F::BadDots { .. } => (Structure, Yes, Hides, None),
-            F::BadIndex { .. } => (Structure, Yes, Alone, None),
+            F::BadDots { .. } => (Structure, IfHarmless, Hides, None),
+            F::BadIndex { .. } => (Structure, IfHarmless, Alone, None),
 
-            F::DanglingEntry { target: Target::Deleted, .. } => (Entries, Yes, Waits, None),
+            F::DanglingEntry { target: Target::Deleted, .. } => (Entries, IfHarmless, Waits, None),
             F::DanglingEntry { target: Target::Destroyed | Target::OutOfRange | Target::OtherFile, .. } => (Entries, No, Waits, Some(Loss::Gone)),
             F::BadName { .. } => (Entries, No, Alone, None),
-            F::WrongEntryType { .. } => (Entries, Yes, Hides, None),
-            F::DuplicateName { is_same_file, .. } => (Entries, Preen::only_if(*is_same_file), Alone, None),
+            F::WrongEntryType { .. } => (Entries, IfHarmless, Hides, None),
+            F::DuplicateName { is_same_file: true, .. } => (Entries, IfHarmless, Alone, None),
+            F::DuplicateName { is_same_file: false, .. } => (Entries, No, Alone, None),
 
             F::ExtraDirectoryLink { .. } => (DirectoryLinks, No, Waits, None),
             F::DirectoryCycle { .. } => (DirectoryLinks, No, Alone, None),
@@ -190,6 +201,8 @@ impl Finding {
             F::MarkedFree { .. } => (Counts, Yes, Alone, None),
             F::MarkedUsed { .. } => (Counts, Yes, Waits, None),
             F::WrongGroupCounts { .. } => (Counts, Yes, Waits, None),
+
+            F::BackupDamaged { .. } => (Backups, Yes, Waits, None),
         };
         // By now the journal has been replayed, so it holds nothing that a repair could lose.
         let preen = if self.subject() == Some(InodeNr::JOURNAL) { Yes } else { preen };

@@ -46,6 +46,7 @@ impl Unfixed {
     pub(crate) fn holds(&self, finding: &Finding) -> bool {
         let is_tainted = |inode: InodeNr| self.tainted.contains(&inode);
         let is_held_by_kind = match *finding {
+            Finding::BackupDamaged { .. } => self.count > 0,
             Finding::Unattached { home, .. } => home.is_some_and(is_tainted),
             Finding::MarkedFree {
                 group,
@@ -64,5 +65,7 @@ impl Unfixed {
         is_held_by_kind
             || (self.hides_things && finding.policy().bearing.waits())
             || finding.subject().is_some_and(is_tainted)
+            // The entry may be the only witness of what its file should be.
+            || finding.entry().is_some_and(|entry| is_tainted(entry.inode))
     }
 }

@@ -2,7 +2,7 @@
 
 use rext3_format::{FileType, InodeNr};
 
-use super::{Feature, Finding, GroupCounts, InodeField, Origin, SuperblockField, Target};
+use super::{Feature, Finding, GroupCounts, Holder, InodeField, Origin, SuperblockField, Target};
 use crate::Sharing;
 use crate::volume::Table;
 
@@ -74,6 +74,8 @@ kinds! {
     MarkedFree "marked-free",
     MarkedUsed "marked-used",
     WrongGroupCounts "wrong-group-counts",
+    Unwritable "unwritable",
+    BackupDamaged "backup-damaged",
 }
 
 fn table_name(table: Table) -> &'static str {
@@ -158,7 +160,7 @@ impl Finding {
                 Origin::Backup(block) => format!("restore the superblock from the backup at block {block}"),
                 Origin::DoubtfulBackup(block) => format!("restore the superblock from the backup at block {block}, which may be another volume's"),
                 Origin::OneBit => ONE_BIT.into(),
-                Origin::Deduced => "there is no backup, so deduce the values from the rest of the volume".into(),
+                Origin::Deduced => "no backup fits, so deduce the values from the rest of the volume".into(),
             }),
             Self::SuperblockField(field) => match field {
                 SuperblockField::Revision => {
@@ -186,6 +188,9 @@ impl Finding {
             Self::FeatureMissing(Feature::Attributes) => {
                 say!("there are attribute blocks, but no ext_attr feature" => "set it")
             }
+            Self::FeatureMissing(Feature::BadBlocks) => {
+                say!("there is a bad-block list, but no bad_blocks feature" => "set it")
+            }
             Self::DescriptorDamaged { group } => {
                 say!("the descriptor of group {group} is damaged" => "rebuild it")
             }
@@ -194,6 +199,7 @@ impl Finding {
                 table,
                 stored,
                 right,
+                ..
             } => {
                 say!("the {} of group {group} is not at block {stored}", table_name(*table) => format!("use block {right}"))
             }
@@ -204,7 +210,12 @@ impl Finding {
             } => {
                 say!("group {group} has inodes above its high-water mark of {stored} blocks" => format!("raise it to {right}"))
             }
-            Self::JournalIncomplete => {
+            Self::JournalIncomplete {
+                abandoned: abandoned @ 1..,
+            } => {
+                say!("a transaction in the journal is damaged, and {abandoned} that were committed lie behind it" => "replay those before it, give up the rest, and check the volume")
+            }
+            Self::JournalIncomplete { .. } => {
                 say!("part of what the journal committed is damaged" => "replay the rest, and check the volume")
             }
             Self::JournalUnexpected => {
@@ -228,24 +239,48 @@ impl Finding {
             Self::BadBlockListWrong => {
                 say!("lists as bad a block that cannot be moved, and that reads well" => "unlist it")
             }
-            Self::Unreadable { block, table, .. } => {
-                let what = table.map_or("metadata", table_name);
+            Self::Unwritable { block } => {
+                say!("block {block} will not take a write" => "list it as bad, and move what it holds")
+            }
+            Self::BackupDamaged { block } => {
+                say!("the backup at block {block} is damaged" => "write it again")
+            }
+            Self::Unreadable {
+                block,
+                holder: Holder::Superblock,
+            } => {
+                say!("block {block} (superblock) cannot be read" => "rewrite it")
+            }
+            Self::Unreadable {
+                block,
+                holder: Holder::Descriptors,
+            } => {
+                say!("block {block} (group descriptors) cannot be read" => "work them out again, and rewrite it")
+            }
+            Self::Unreadable { block, holder } => {
+                let what = if let Holder::Table(table) = holder {
+                    table_name(*table)
+                } else {
+                    "metadata"
+                };
                 say!("block {block} ({what}) cannot be read" => "rewrite it, with zeros for the sectors that are lost")
             }
             Self::InodeChecksum { is_one_bit, .. } => {
                 say!("the inode fails its checksum" => if *is_one_bit { ONE_BIT } else { "keep it, less any set-id bits and pointers to free blocks" })
             }
             Self::InodeDestroyed { .. } => say!("the inode is destroyed" => "clear it"),
-            Self::ReservedInode { .. } => say!("this reserved inode should be empty" => "clear it"),
+            Self::ReservedInode { .. } => {
+                say!("this reserved inode has fields that it should not" => "clear them")
+            }
             Self::WrongType { mode, evident, .. } => {
                 say!("has mode {mode:06o}, but is evidently a {}", type_name(*evident) => "correct its type")
             }
             Self::InodeField { field, .. } => match field {
                 InodeField::DeletionTime => {
-                    say!("is in use, but has a deletion time" => "clear the time")
+                    say!("is in use, but has a deletion time (dtime)" => "clear the time")
                 }
                 InodeField::Flags => say!("has flags that it cannot have" => "clear them"),
-                InodeField::ExtraSize => say!("has an impossible extra inode size" => "reset it"),
+                InodeField::ExtraSize => say!("has an impossible i_extra_isize" => "reset it"),
                 InodeField::Unused => say!("has values in unused fields" => "clear them"),
                 InodeField::Attributes => {
                     say!("the attributes in the inode are damaged" => KEEP_SOUND)
@@ -286,13 +321,21 @@ impl Finding {
             }
             Self::WrongBlockCount {
                 stored, counted, ..
-            } => say!("counts {stored} sectors, but has {counted}" => "count again"),
+            } => say!("i_blocks is {stored}, but should be {counted}" => "count again"),
             Self::WrongSize {
                 stored,
                 contents_end,
                 ..
             } => {
-                say!("has size {stored}, but its blocks end at byte {contents_end}" => "make them agree")
+                say!("i_size is {stored}, but its blocks end at byte {contents_end}" => "make them agree")
+            }
+            Self::SharedBlocks {
+                count,
+                first,
+                is_lossless: true,
+                ..
+            } => {
+                say!("lies on the bad block {first}{}", and_more(*count) => "move it")
             }
             Self::SharedBlocks {
                 count, first, with, ..
@@ -304,7 +347,7 @@ impl Finding {
                 })
             }
             Self::BrokenEntries { at, offset, .. } => {
-                say!("the entries of directory block {at} break off at byte {offset}" => REWRITE)
+                say!("directory block {at} has a bad rec_len or name_len at byte {offset}" => REWRITE)
             }
             Self::BadDots { .. } => say!("'.' or '..' is missing or malformed" => REWRITE),
             Self::DirectoryHoles { .. } => say!("the directory has missing blocks" => REWRITE),

@@ -1,15 +1,18 @@
-//! Finds a backup superblock without relying on the primary.
+//! Finds backup superblocks without relying on the primary, and tells whose they are.
+//!
+//! A device holds the remains of other volumes, older and newer, and of this one at other sizes.
 
 use rext3_device::{BlockIo, crc32c};
 use rext3_format::{
-    BlockNr, Compat, Flavour, Geometry, GroupNr, Incompat, Inode, InodeNr, RoCompat, Superblock,
-    SuperblockFlags, SuperblockTime,
+    BlockNr, Checksums, Descriptor, FileType, Flavour, Geometry, GroupNr, Incompat, Inode, InodeNr,
+    Superblock,
 };
 
 use super::superblock::{Choice, Unusable, assess, read};
 use crate::Error;
 use crate::disk::{Overlay, Source};
 use crate::finding::{Finding, Origin};
+use crate::rules::backups::{agree, is_same_volume};
 use crate::volume::{OwnedSuperblock, Volume};
 
 /// The first groups that have backups.
@@ -17,44 +20,52 @@ const GROUPS: [u64; 9] = [1, 3, 5, 7, 9, 25, 27, 49, 81];
 /// How far to look everywhere: past group 1 of any volume with blocks of up to 4 KiB.
 const FULL_SEARCH: u64 = 129 << 20;
 
-pub(super) struct Backup {
+/// Each costs a check of the whole volume to weigh.
+const MOST_CANDIDATES: usize = 8;
+
+/// A superblock in a backup's place.
+pub(super) struct Found {
     pub(super) superblock: OwnedSuperblock,
-    geometry: Geometry,
     offset: u64,
-    /// Whether it may be another volume's, or lie in a file.
-    is_doubtful: bool,
+    /// Or why the volume is not for this checker or this device.
+    pub(super) geometry: Result<Geometry, Error>,
 }
 
-impl Backup {
-    /// This backup as a primary, with what only the old primary can know.
-    pub(super) fn replacing(self, old: &OwnedSuperblock, defect: String) -> Choice {
-        let Self {
-            mut superblock,
-            geometry,
-            offset,
-            is_doubtful,
-        } = self;
+impl Found {
+    /// This backup as a primary, with what only the old primary can know. It `is_doubtful` if it may
+    /// be another volume's, or lie in a file.
+    pub(super) fn replacing(
+        self,
+        old: &OwnedSuperblock,
+        defect: &str,
+        is_doubtful: bool,
+    ) -> Result<Choice, Error> {
+        let (mut superblock, geometry) = (self.superblock, self.geometry?);
         superblock.set_block_group_nr(0);
         superblock.set_incompat(superblock.incompat().without(Incompat::RECOVER));
-        let is_same_volume =
+        let has_orphans =
             old.uuid() == superblock.uuid() && geometry.is_nameable(old.last_orphan());
-        superblock.set_last_orphan(if is_same_volume {
+        superblock.set_last_orphan(if has_orphans {
             old.last_orphan()
         } else {
-            Default::default()
+            InodeNr::NONE
         });
         superblock.csum_set(crc32c);
-        let block = BlockNr(offset >> geometry.block_shift());
+        let block = BlockNr(self.offset >> geometry.block_shift());
         let source = if is_doubtful {
             Origin::DoubtfulBackup(block)
         } else {
             Origin::Backup(block)
         };
-        Choice {
+        let finding = Finding::SuperblockDamaged {
+            defect: defect.into(),
+            source,
+        };
+        Ok(Choice {
             superblock,
             geometry,
-            finding: Some(Finding::SuperblockDamaged { defect, source }),
-        }
+            finding: Some(finding),
+        })
     }
 }
 
@@ -66,7 +77,7 @@ fn block_sizes(only: Option<u32>) -> impl Iterator<Item = u64> + Clone {
 }
 
 /// The backup at `block`, in whichever block size makes it one.
-pub(super) fn named(disk: &Overlay, block: u64, block_size: Option<u32>) -> Result<Backup, Error> {
+pub(super) fn named(disk: &Overlay, block: u64, block_size: Option<u32>) -> Result<Found, Error> {
     for size in block_sizes(block_size) {
         let Some(offset) = block
             .checked_mul(size)
@@ -78,11 +89,10 @@ pub(super) fn named(disk: &Overlay, block: u64, block_size: Option<u32>) -> Resu
         let superblock = read(disk, offset);
         match assess(&superblock, disk.size()) {
             Ok(geometry) if u64::from(geometry.block_size()) == size => {
-                return Ok(Backup {
+                return Ok(Found {
                     superblock,
-                    geometry,
                     offset,
-                    is_doubtful: false,
+                    geometry: Ok(geometry),
                 });
             }
             Err(Unusable::Refused(refusal)) => return Err(refusal),
@@ -106,46 +116,7 @@ fn belongs_at(superblock: &OwnedSuperblock, offset: u64) -> bool {
         && (starts_group || is_last)
 }
 
-/// What ties a backup to the volume on the disk. Greater is better.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Bond {
-    None,
-    /// It leads to a root directory, as that of any plain volume of like dimensions would.
-    Root,
-    /// The first descriptor or the root inode is sealed with its seed, which no user can know.
-    Seed,
-    /// It has the UUID of the primary.
-    Uuid,
-}
-
-fn bond(disk: &Overlay, primary: &OwnedSuperblock, backup: &OwnedSuperblock) -> Bond {
-    // A primary that has been wiped has no UUID.
-    if backup.uuid() == primary.uuid() && primary.uuid() != [0; 16] {
-        return Bond::Uuid;
-    }
-    let Ok(geometry) = assess(backup, disk.size()) else {
-        return Bond::None;
-    };
-    let volume = Volume::new(disk, backup.clone(), geometry);
-    if !volume.geometry.has_metadata_csum() {
-        let root = volume.inode(InodeNr::ROOT);
-        let is_found = volume.leads_to_directory(InodeNr::ROOT, &root);
-        return if is_found { Bond::Root } else { Bond::None };
-    }
-    let table = geometry.byte_offset(geometry.standard_tables(GroupNr(0)).inode_table);
-    let size = geometry.inode_size();
-    let root = Inode(disk.read_vec(table + u64::from(size), size as usize));
-    let checksums = &volume.checksums;
-    if checksums.descriptor_csum_verify(GroupNr(0), &volume.descriptor(GroupNr(0)))
-        || checksums.inode_csum_verify(InodeNr::ROOT, &root)
-    {
-        Bond::Seed
-    } else {
-        Bond::None
-    }
-}
-
-/// The backup with the strongest [`Bond`], and of those, that of the volume that was made last.
+/// The usable or refused backups on the device, one of each that would have it read differently.
 ///
 /// Unless `is_desperate`, it looks only where the dimensions in `primary` or the defaults put one.
 pub(super) fn search(
@@ -153,7 +124,7 @@ pub(super) fn search(
     primary: &OwnedSuperblock,
     block_size: Option<u32>,
     is_desperate: bool,
-) -> Result<Option<Backup>, Error> {
+) -> Vec<Found> {
     let size = disk.size();
     let starts = |block_size: u64, per_group: u64| {
         GROUPS.map(|group| (group * per_group + u64::from(block_size == 1024)) * block_size)
@@ -166,96 +137,153 @@ pub(super) fn search(
         [u64::from(primary.block_count()) * 4096, size & !4095].map(|end| end.saturating_sub(4096));
     let usual = block_sizes(block_size)
         .flat_map(|block_size| starts(block_size, (8 * block_size).min(65_528)));
-    let likely = own
-        .chain(ends)
-        .chain(usual)
-        .filter(|offset| *offset < size)
-        .map(|offset| (offset, read(disk, offset)));
 
-    let mut found = Vec::new();
-    let is_damaged = |superblock: &OwnedSuperblock| {
-        matches!(assess(superblock, size), Err(Unusable::Damaged(_)))
-    };
-    for (offset, superblock) in likely
-        .filter(|(offset, superblock)| belongs_at(superblock, *offset) && !is_damaged(superblock))
-    {
-        let bond = bond(disk, primary, &superblock);
-        found.push((bond, offset, superblock));
-        if bond == Bond::Uuid {
-            break;
+    let mut found: Vec<Found> = Vec::new();
+    // Returns whether the copy settles the matter, by being the primary's twin.
+    let mut offer = |offset: u64, superblock: OwnedSuperblock| {
+        let is_known = |known: &Found| {
+            known.superblock.uuid() == superblock.uuid() && agree(&known.superblock, &superblock)
+        };
+        if !belongs_at(&superblock, offset)
+            || found.len() == MOST_CANDIDATES
+            || found.iter().any(is_known)
+        {
+            return false;
         }
-    }
-    if is_desperate && found.iter().all(|(bond, ..)| *bond < Bond::Seed) {
+        let is_twin = is_same_volume(&superblock, primary) && agree(&superblock, primary);
+        let geometry = match assess(&superblock, size) {
+            Ok(geometry) => Ok(geometry),
+            Err(Unusable::Refused(refusal)) => Err(refusal),
+            Err(Unusable::Damaged(_)) => return false,
+        };
+        found.push(Found {
+            superblock,
+            offset,
+            geometry,
+        });
+        is_twin
+    };
+    let mut likely = own.chain(ends).chain(usual).filter(|offset| *offset < size);
+    if !likely.any(|offset| offer(offset, read(disk, offset))) && is_desperate {
         for start in (0..size.min(FULL_SEARCH)).step_by(1 << 20) {
             let bytes = disk.read_vec(start, 1 << 20);
-            let places = (start..)
+            for (offset, bytes) in (start..)
                 .step_by(Superblock::SIZE)
-                .zip(bytes.chunks(Superblock::SIZE));
-            let copies = places
-                .filter(|(_, bytes)| Superblock(bytes).magic() == Superblock::MAGIC)
-                .map(|(offset, bytes)| (offset, Superblock(bytes.to_vec())));
-            found.extend(
-                copies
-                    .filter(|(offset, superblock)| {
-                        belongs_at(superblock, *offset) && !is_damaged(superblock)
-                    })
-                    .take(16)
-                    .map(|(offset, copy)| (bond(disk, primary, &copy), offset, copy)),
-            );
+                .zip(bytes.chunks(Superblock::SIZE))
+            {
+                if Superblock(bytes).magic() == Superblock::MAGIC {
+                    offer(offset, Superblock(bytes.to_vec()));
+                }
+            }
         }
     }
-    let rank = |(bond, offset, superblock): &(Bond, u64, OwnedSuperblock)| {
-        (
-            *bond,
-            superblock.time(SuperblockTime::Created),
-            // A rext3 volume only ever grows, so the larger is the later.
-            superblock.block_count() * u32::from(superblock.flavour() == Flavour::Rext3),
-            std::cmp::Reverse(*offset),
-        )
-    };
-    let Some((bond, offset, superblock)) = found.into_iter().max_by_key(rank) else {
-        return Ok(None);
-    };
-    match assess(&superblock, size) {
-        Ok(geometry) => Ok(Some(Backup {
-            superblock,
-            geometry,
-            offset,
-            is_doubtful: bond < Bond::Seed,
-        })),
-        Err(Unusable::Refused(refusal)) => Err(refusal),
-        Err(Unusable::Damaged(_)) => Ok(None),
+    found
+}
+
+/// What ties a backup to the volume that is on the device now. Greater is better.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Bond {
+    /// What is left of the primary is another volume's, or the primary descriptors lead to a root
+    /// directory, but not as this backup would have them.
+    Disowned,
+    /// Where it should have a backup of its own lies another volume's, which was written later.
+    Overwritten,
+    None,
+    /// The primary descriptors fit it, as those of any plain volume of like dimensions would.
+    Descriptors,
+    /// The primary has its marks, or the primary descriptors have its checksum seed.
+    Own,
+}
+
+impl Found {
+    /// A refused backup is judged by its marks alone.
+    pub(super) fn bond(&self, disk: &Overlay, primary: &OwnedSuperblock) -> Bond {
+        let backup = &self.superblock;
+        // The volume may have had another size. A primary that has been wiped has no marks.
+        let has_size = backup.inode_count() == primary.inode_count()
+            || backup.block_count() == primary.block_count();
+        let has_marks = is_same_volume(backup, primary) && primary.uuid() != [0; 16];
+        if has_marks && has_size {
+            return Bond::Own;
+        }
+        // Garbage would not hold together so well, so the primary's marks are really another volume's.
+        let groups = primary
+            .block_count()
+            .saturating_sub(primary.first_data_block())
+            .div_ceil(primary.blocks_per_group().max(1));
+        let has_dimensions = primary.magic() == Superblock::MAGIC
+            && groups > 0
+            && groups.checked_mul(primary.inodes_per_group()) == Some(primary.inode_count());
+        if has_dimensions
+            && !is_same_volume(backup, primary)
+            && backup.inode_count() != primary.inode_count()
+        {
+            return Bond::Disowned;
+        }
+        let Ok(geometry) = self.geometry else {
+            return Bond::None;
+        };
+        let (volume, first) = (Volume::new(disk, backup.clone(), geometry), GroupNr(0));
+        let is_rival = |start: BlockNr| {
+            let other = read(disk, geometry.byte_offset(start));
+            belongs_at(&other, geometry.byte_offset(start))
+                && other.csum_verify(crc32c)
+                && (!is_same_volume(&other, backup) || other.inode_count() != backup.inode_count())
+        };
+        let own_tables = match geometry.has_computed_layout() {
+            true => geometry.standard_tables(first),
+            false => Descriptor(disk.read_vec(self.offset + u64::from(geometry.block_size()), 32))
+                .tables(),
+        };
+        let has_seed = geometry.has_computed_layout()
+            && volume
+                .checksums
+                .descriptor_csum_verify(first, &volume.descriptor(first));
+        let is_first_table = |(size, table): (u64, BlockNr)| {
+            size == u64::from(geometry.block_size()) && table == own_tables.inode_table
+        };
+        match primary_inode_table(disk) {
+            _ if has_seed => Bond::Own,
+            Some(table) if !is_first_table(table) && !volume.has_root() => Bond::Disowned,
+            _ if geometry
+                .backup_superblocks()
+                .take(GROUPS.len())
+                .any(is_rival) =>
+            {
+                Bond::Overwritten
+            }
+            Some(table) if is_first_table(table) => Bond::Descriptors,
+            _ => Bond::None,
+        }
+    }
+
+    /// Whether the root inode has the checksum seed of this backup, which no user can know. An
+    /// earlier volume's root can survive, so this counts only where nothing else is on offer.
+    pub(super) fn has_seed_of_root(&self, disk: &Overlay) -> bool {
+        self.geometry.as_ref().is_ok_and(|geometry| {
+            let table = geometry.byte_offset(geometry.standard_tables(GroupNr(0)).inode_table);
+            let size = geometry.inode_size();
+            let root = Inode(disk.read_vec(table + u64::from(size), size as usize));
+            geometry.has_computed_layout()
+                && Checksums::of(&self.superblock, crc32c).inode_csum_verify(InodeNr::ROOT, &root)
+        })
     }
 }
 
-/// Whether two superblocks would have the volume read in the same way.
-pub(super) fn agree(a: &OwnedSuperblock, b: &OwnedSuperblock) -> bool {
-    let essence = |superblock: &OwnedSuperblock| {
-        // A driver sets these in the primary alone.
-        let mut copy = superblock.clone();
-        copy.set_ro_compat(copy.ro_compat().with(RoCompat::LARGE_FILE));
-        let is_unsigned = copy.flags().contains(SuperblockFlags::UNSIGNED_HASH);
-        (
-            Geometry::of(&copy),
-            copy.compat().with(Compat::EXT_ATTR),
-            copy.journal_inode(),
-            copy.checksum_seed(),
-            copy.hash_seed(),
-            is_unsigned,
-        )
-    };
-    essence(a) == essence(b)
-}
-
-/// Whether `backup` is of a growth that the sound `primary` has not had: one that was cut off, or
-/// one that a copy of the volume had on this device. The primary alone commits a growth.
-pub(super) fn is_ahead(backup: &OwnedSuperblock, primary: &OwnedSuperblock) -> bool {
-    let made_with = |superblock: &OwnedSuperblock| match superblock.grown_from() {
-        0 => superblock.block_count(),
-        blocks => blocks,
-    };
-    primary.flavour() == Flavour::Rext3
-        && backup.checksum_seed() == primary.checksum_seed()
-        && backup.block_count() > primary.block_count()
-        && made_with(backup) == made_with(primary)
+/// The block size and the first inode table that the primary descriptors give, if whatever the
+/// superblock says they lead to something like a root inode.
+fn primary_inode_table(disk: &Overlay) -> Option<(u64, BlockNr)> {
+    block_sizes(None).find_map(|size| {
+        let tables = Descriptor(disk.read_vec(size.max(2048), 32)).tables();
+        let is_root = |inode_size: &u64| {
+            let root = Inode(disk.read_vec(tables.inode_table.0 * size + inode_size, 128));
+            root.mode().file_type() == Some(FileType::Directory)
+                && root.links_count() >= 2
+                && root.i_size().is_multiple_of(size)
+        };
+        let is_plausible =
+            tables.block_bitmap != BlockNr::NONE && tables.inode_bitmap != BlockNr::NONE;
+        (is_plausible && [128, 256, 512, 1024].iter().any(is_root))
+            .then_some((size, tables.inode_table))
+    })
 }

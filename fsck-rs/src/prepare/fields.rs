@@ -1,7 +1,8 @@
 //! The fields of the superblock that the geometry does not vouch for.
 
 use rext3_format::hash::HashKind;
-use rext3_format::{Compat, Incompat, Inode, InodeNr};
+use rext3_format::journal::{self, JournalSuperblock};
+use rext3_format::{Compat, FileType, Incompat, Inode, InodeNr};
 
 use crate::edit::{Editor, make_revision_1};
 use crate::finding::{Finding, SuperblockField};
@@ -25,6 +26,7 @@ pub(super) fn check(volume: &Volume) -> Vec<Finding> {
     let is_journal_wrong = if superblock.compat().contains(Compat::HAS_JOURNAL) {
         !volume.has_external_journal()
             && (volume.journal_inode().is_none()
+                || is_journal_misnumbered(volume)
                 || superblock.journal_uuid() != [0; 16]
                 || superblock.journal_device() != 0)
     } else {
@@ -66,8 +68,21 @@ pub(super) fn check(volume: &Volume) -> Vec<Finding> {
         .collect()
 }
 
+/// Whether the superblock names an ordinary file as the journal, though the usual inode holds one.
+fn is_journal_misnumbered(volume: &Volume) -> bool {
+    volume.journal_inode() != Some(InodeNr::JOURNAL)
+        && volume
+            .first_block(&volume.inode(InodeNr::JOURNAL), FileType::Regular)
+            .is_some_and(|block| {
+                JournalSuperblock(volume.read_block(block)).magic().0 == journal::MAGIC
+            })
+}
+
 pub(super) fn repair(volume: &mut Editor, field: SuperblockField) {
-    let journal = volume.journal_inode().unwrap_or(InodeNr::JOURNAL);
+    let journal = volume
+        .journal_inode()
+        .filter(|_| !is_journal_misnumbered(volume))
+        .unwrap_or(InodeNr::JOURNAL);
     volume.edit_superblock(|superblock| match field {
         SuperblockField::Revision => make_revision_1(superblock),
         SuperblockField::ReservedBlocks => {

@@ -5,7 +5,8 @@ use std::io;
 use rext3_device::journal::{Journal, JournalError, Replay};
 use rext3_device::{BlockIo, crc32c};
 use rext3_format::{
-    BlockRange, FileBlock, FileType, Geometry, Incompat, Mode, State, Superblock, Tag,
+    BlockNr, BlockRange, FileBlock, FileType, Geometry, Incompat, Mode, State, Superblock,
+    SuperblockTime, Tag,
 };
 
 use crate::disk::Overlay;
@@ -52,13 +53,49 @@ pub(crate) fn open(volume: &Editor) -> Result<Journal, JournalError> {
     Err(first_error.unwrap_or(JournalError::Damaged("place")))
 }
 
-/// Writes `replay` to the layer below `disk`. Each step is flushed before the next gives up the means to redo it.
-pub(crate) fn apply(disk: &Overlay, journal: Journal, replay: &Replay) -> io::Result<()> {
-    let device = disk.below;
-    if !journal.is_empty() {
-        // From the device itself, so that a bad sector is not replayed as zeros.
-        journal.write_back(disk.media.device(), device, replay)?;
+/// Finds what `journal` has to replay on `volume`.
+pub(crate) fn scan(volume: &Editor, journal: &Journal) -> io::Result<Replay> {
+    let (geometry, log) = (&volume.geometry, volume.overlay.media.strict());
+    let device = BlockRange {
+        end: BlockNr(log.size() >> geometry.block_shift()),
+        ..geometry.blocks()
+    };
+    let mut replay = journal.scan(
+        &log,
+        device,
+        volume.superblock.time(SuperblockTime::Created),
+    )?;
+    // A volume that was growing has its new size, and blocks past the old end, in the log alone.
+    let (block, offset) = geometry.superblock_place();
+    let logged = journal.logged_copy(&log, &replay, block);
+    let grown = logged.and_then(|bytes| Geometry::of(&Superblock(&bytes[offset..])).ok());
+    replay.confine(
+        grown
+            .iter()
+            .chain([geometry])
+            .map(|geometry| geometry.blocks().end)
+            .max()
+            .unwrap_or_default(),
+    );
+    Ok(replay)
+}
+
+/// Writes the blocks of `replay` to the layer below `disk`, and flushes.
+pub(crate) fn write_back(disk: &Overlay, journal: &Journal, replay: &Replay) -> io::Result<()> {
+    if journal.is_empty() {
+        return Ok(());
     }
+    journal.write_back(&disk.media.strict(), disk.below, replay)
+}
+
+/// Gives up the log on `device`, once it has been written back. Each step is flushed before the
+/// next gives up the means to redo it.
+pub(crate) fn close(
+    device: &dyn BlockIo,
+    journal: Journal,
+    replay: &Replay,
+    may_go_on: impl Fn() -> bool,
+) -> io::Result<()> {
     if journal.records_error() || replay.is_incomplete() {
         edit_primary(device, |superblock| {
             superblock.set_state(superblock.state().with(State::ERRORS))
@@ -66,6 +103,9 @@ pub(crate) fn apply(disk: &Overlay, journal: Journal, replay: &Replay) -> io::Re
     }
     if !journal.is_empty() || journal.records_error() {
         journal.mark_empty(device, replay)?;
+    }
+    if !may_go_on() {
+        return Ok(());
     }
     edit_primary(device, |superblock| {
         superblock.set_incompat(superblock.incompat().without(Incompat::RECOVER))

@@ -1,47 +1,57 @@
 //! What must be settled before a sweep: the superblock, the descriptors, the journal and orphans.
 
-pub(crate) mod backups;
+mod backups;
+mod deduce;
+mod descriptors;
+mod evidence;
 mod fields;
 pub(crate) mod journal;
-mod layout;
 pub(crate) mod orphans;
+mod placement;
 pub(crate) mod superblock;
 
 use crate::edit::Editor;
 use crate::finding::Finding;
 use crate::volume::Volume;
 
+/// How far to look for faults that only a backup can show.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Depth {
+    /// Not past what looks sound by itself. This is for a volume that will not be checked.
+    Quick,
+    Thorough,
+}
+
+type Check = fn(&Volume, Depth) -> Vec<Finding>;
+
 /// The checks of a volume whose superblock is usable, in order. Each needs the last one's repairs.
-pub(crate) const CHECKS: [fn(&Volume) -> Vec<Finding>; 2] = [fields::check, layout::check];
+pub(crate) const CHECKS: [Check; 2] = [|volume, _| fields::check(volume), descriptors::check];
 
 /// Repairs the findings of one of the [`CHECKS`].
 pub(crate) fn repair(volume: &mut Editor, findings: &[Finding]) {
     for finding in findings {
         match *finding {
             Finding::SuperblockField(field) => fields::repair(volume, field),
-            Finding::DescriptorDamaged { group } => layout::rebuild_descriptor(volume, group),
+            Finding::DescriptorDamaged { group } => descriptors::rebuild(volume, group),
             Finding::TableMisplaced {
                 group,
                 table,
                 right,
                 ..
             } => volume.place_table(group, table, right),
+            Finding::Unreadable { block, .. } => {
+                volume.write_block(block, &volume.read_block(block))
+            }
             _ => {}
         }
-    }
-    if findings
-        .iter()
-        .any(|finding| matches!(finding, Finding::TableMisplaced { .. }))
-    {
-        volume.copy_descriptors_to_backups(&[]);
     }
 }
 
 /// Makes a scratch copy of a volume fit to be read, asking nobody, and counts the repairs.
-pub(crate) fn settle_quietly(volume: &mut Editor) -> usize {
+pub(crate) fn settle_quietly(volume: &mut Editor, depth: Depth) -> usize {
     let mut repairs = 0;
     for check in CHECKS {
-        let findings = check(volume);
+        let findings = check(volume, depth);
         repair(volume, &findings);
         repairs += findings.len();
     }

@@ -1,7 +1,8 @@
 //! Finishes the deletions and truncations on the orphan list, as a driver would at mount.
 //!
 //! It keeps bitmaps and counts right as it goes, so that a volume that was only cut off has no
-//! findings. Wherever it cannot, it stops, and the check takes over.
+//! findings. On a damaged volume that could destroy data: an orphan may share a block with another
+//! file, or not be an orphan at all. There the list is only undone, and the check decides.
 
 use std::collections::HashSet;
 
@@ -20,23 +21,13 @@ pub(crate) struct Released {
     pub(crate) count: u32,
     /// The blocks that came free. On the device they are in use until the commit.
     pub(crate) blocks: BitSet,
-    /// The inode at which the list could be followed no further.
-    pub(crate) broken_at: Option<InodeNr>,
-    /// Whether some bitmap could not be brought up to date.
-    pub(crate) needs_check: bool,
 }
 
-/// With `trusts_tables` false, it changes no bitmap.
-pub(crate) fn release(volume: &mut Editor, trusts_tables: bool) -> Released {
-    let (mut released, mut seen) = (
-        Released {
-            needs_check: !trusts_tables,
-            ..Released::default()
-        },
-        HashSet::new(),
-    );
-    while volume.superblock.last_orphan() != InodeNr::NONE {
-        let number = volume.superblock.last_orphan();
+/// The inodes on the list, and the one at which it can be followed no further.
+fn list(volume: &Volume) -> (Vec<InodeNr>, Option<InodeNr>) {
+    let (mut orphans, mut seen, mut number) =
+        (Vec::new(), HashSet::new(), volume.superblock.last_orphan());
+    while number != InodeNr::NONE {
         let inode = volume.inode(number);
         let next = inode.next_orphan();
         let is_orphan = number != InodeNr::ROOT
@@ -45,31 +36,57 @@ pub(crate) fn release(volume: &mut Editor, trusts_tables: bool) -> Released {
             && (next == InodeNr::NONE || volume.geometry.is_nameable(next))
             && inode.mode().file_type().is_some()
             && volume.checksums.inode_csum_verify(number, &inode);
-        let map = is_orphan.then(|| FileMap::load(volume, number, &inode));
-        let Some(map) = map.filter(|map| map.is_whole) else {
-            released.broken_at = Some(number);
-            break;
-        };
+        if !is_orphan {
+            return (orphans, Some(number));
+        }
+        orphans.push(number);
+        number = next;
+    }
+    (orphans, None)
+}
+
+/// Takes every inode off the list, and changes nothing else. Returns where the list is broken.
+pub(crate) fn undo_list(volume: &mut Editor) -> Option<InodeNr> {
+    let (orphans, broken_at) = list(volume);
+    for number in orphans {
+        volume.edit_inode(number, |inode| inode.set_next_orphan(InodeNr::NONE));
+    }
+    volume.edit_superblock(|superblock| superblock.set_last_orphan(InodeNr::NONE));
+    broken_at
+}
+
+/// Returns `None` at the first sign of damage, and what it has changed must then be dropped.
+pub(crate) fn release(volume: &mut Editor) -> Option<Released> {
+    let (orphans, None) = list(volume) else {
+        return None;
+    };
+    let mut released = Released::default();
+    for number in orphans {
+        let inode = volume.inode(number);
+        let map = Some(FileMap::load(volume, number, &inode)).filter(|map| map.is_whole)?;
         if inode.links_count() == 0 {
-            remove(volume, &map, &inode, &mut released);
+            remove(volume, &map, &inode, &mut released)?;
         } else {
             truncate(volume, map, inode, &mut released.blocks);
         }
         released.count += 1;
-        volume.edit_superblock(|superblock| superblock.set_last_orphan(next));
     }
-    if !released.needs_check {
-        let (blocks, mut next) = (&released.blocks, 0);
-        while let Some(first) = blocks.first_present(next..EVERYWHERE.end) {
-            let group = volume.geometry.group_of(BlockNr(first));
-            released.needs_check |= !free_blocks(volume, group, blocks);
-            next = volume.geometry.group_blocks(group).end.0;
-        }
+    volume.edit_superblock(|superblock| superblock.set_last_orphan(InodeNr::NONE));
+    let mut next = 0;
+    while let Some(first) = released.blocks.first_present(next..EVERYWHERE.end) {
+        let group = volume.geometry.group_of(BlockNr(first));
+        free_blocks(volume, group, &released.blocks).then_some(())?;
+        next = volume.geometry.group_blocks(group).end.0;
     }
-    released
+    Some(released)
 }
 
-fn remove(volume: &mut Editor, map: &FileMap, inode: &OwnedInode, released: &mut Released) {
+fn remove(
+    volume: &mut Editor,
+    map: &FileMap,
+    inode: &OwnedInode,
+    released: &mut Released,
+) -> Option<()> {
     map.blocks()
         .for_each(|blocks| released.blocks.insert(bits(blocks)));
     let block = inode.file_acl();
@@ -84,12 +101,15 @@ fn remove(volume: &mut Editor, map: &FileMap, inode: &OwnedInode, released: &mut
                 volume.write_block(block, &bytes);
             }
             Some(_) => released.blocks.insert(bits(one(block))),
-            None => released.needs_check = true,
+            None => return None,
         }
     }
+    volume
+        .translator(inode)
+        .into_iter()
+        .for_each(|block| released.blocks.insert(bits(one(block))));
     volume.delete(map.owner.inode);
-    released.needs_check =
-        released.needs_check || !free_inode(volume, map.owner.inode, map.file_type);
+    free_inode(volume, map.owner.inode, map.file_type).then_some(())
 }
 
 fn truncate(volume: &mut Editor, mut map: FileMap, mut inode: OwnedInode, freed: &mut BitSet) {

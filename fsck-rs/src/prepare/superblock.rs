@@ -2,15 +2,17 @@
 
 use rext3_device::signature::identify;
 use rext3_device::{BlockIo, crc32c};
-use rext3_format::{
-    Flavour, Geometry, GeometryDefect, GroupNr, Incompat, InodeNr, Superblock, ZoneNr, bitmap,
-};
+use rext3_format::{Flavour, Geometry, GeometryDefect, Superblock, SuperblockTime, ZoneNr};
 
-use super::backups::{self, Backup};
+use super::backups::{self, Bond, Found};
+use super::deduce;
+use super::evidence::{self, Fit};
 use crate::disk::{Overlay, Source};
+use crate::edit::Editor;
 use crate::finding::{Finding, Origin};
+use crate::rules::backups::{agree, is_ahead, is_same_volume};
+use crate::volume::OwnedSuperblock;
 use crate::volume::csum::{self, Csum};
-use crate::volume::{OwnedSuperblock, Volume};
 use crate::{Error, Options};
 
 /// A superblock whose geometry holds and fits the device.
@@ -20,6 +22,20 @@ pub(crate) struct Choice {
     pub(crate) geometry: Geometry,
     /// Why it is not the primary as it stands.
     pub(crate) finding: Option<Finding>,
+}
+
+impl Choice {
+    fn deduced((superblock, geometry): (OwnedSuperblock, Geometry), defect: &str) -> Self {
+        let finding = Finding::SuperblockDamaged {
+            defect: defect.into(),
+            source: Origin::Deduced,
+        };
+        Self {
+            superblock,
+            geometry,
+            finding: Some(finding),
+        }
+    }
 }
 
 pub(super) enum Unusable {
@@ -78,7 +94,8 @@ pub(crate) fn choose(disk: &Overlay, options: &Options) -> Result<Choice, Error>
     if let Some(block) = options.superblock {
         let backup = backups::named(disk, block, options.block_size)?;
         let is_primary = backup.superblock == primary;
-        let choice = backup.replacing(&primary, "the superblock was set aside on request".into());
+        let choice =
+            backup.replacing(&primary, "the superblock was set aside on request", false)?;
         return Ok(if is_primary {
             Choice {
                 superblock: primary,
@@ -91,6 +108,14 @@ pub(crate) fn choose(disk: &Overlay, options: &Options) -> Result<Choice, Error>
     }
     let unusable = match assess(&primary, disk.size()) {
         Ok(geometry) => {
+            // Without a checksum, the zeros that stand for a lost sector pass for its contents.
+            if disk.is_unreadable(Superblock::OFFSET as u64, Superblock::SIZE as u64) {
+                let mut backups =
+                    backups::search(disk, &primary, options.block_size, false).into_iter();
+                if let Some(own) = backups.find(|backup| is_own(backup, &primary)) {
+                    return own.replacing(&primary, "part of the superblock is lost", false);
+                }
+            }
             return Ok(Choice {
                 superblock: primary,
                 geometry,
@@ -120,6 +145,13 @@ pub(crate) fn choose(disk: &Overlay, options: &Options) -> Result<Choice, Error>
     }
 }
 
+/// Whether `backup` is usable, and is of the volume of `primary` at its present size.
+fn is_own(backup: &Found, primary: &OwnedSuperblock) -> bool {
+    backup.geometry.is_ok()
+        && is_same_volume(&backup.superblock, primary)
+        && backup.superblock.inode_count() == primary.inode_count()
+}
+
 /// A refusal stands unless a backup shows that it rests on a damaged field.
 fn overrule(
     disk: &Overlay,
@@ -128,7 +160,7 @@ fn overrule(
     refusal: Error,
 ) -> Result<Choice, Error> {
     // ext4's features can be turned on in the primary alone, so only flags without a name count.
-    let defect = match &refusal {
+    let defect: String = match &refusal {
         Error::Unsupported(names)
             if primary.flavour() == Flavour::Plain && names.contains("_0x") =>
         {
@@ -139,23 +171,23 @@ fn overrule(
         }
         _ => return Err(refusal),
     };
-    let is_same_volume = |backup: &Backup| {
-        backup.superblock.uuid() == primary.uuid()
-            && backup.superblock.inode_count() == primary.inode_count()
-    };
-    match backups::search(disk, primary, options.block_size, false) {
-        Ok(Some(backup)) if is_same_volume(&backup) => Ok(backup.replacing(primary, defect)),
-        _ => Err(refusal),
+    match backups::search(disk, primary, options.block_size, false)
+        .into_iter()
+        .find(|backup| is_own(backup, primary))
+    {
+        Some(backup) => backup.replacing(primary, &defect, false),
+        None => Err(refusal),
     }
 }
 
+/// Finds what best stands in for an unusable `primary`.
 fn replace(
     disk: &Overlay,
     options: &Options,
     primary: &OwnedSuperblock,
     defect: String,
 ) -> Result<Choice, Error> {
-    // Another format may have been made over this one, and have left its backups unfixed.
+    // Another format may have been made over this one, and have left its backups standing.
     let contents = identify(disk).map_err(Error::Read)?;
     if let Some(other) = contents
         .signatures
@@ -164,135 +196,115 @@ fn replace(
     {
         return Err(Error::OtherFormat(other.kind));
     }
-    if let Some(backup) = backups::search(disk, primary, options.block_size, true)? {
-        return Ok(backup.replacing(primary, defect));
-    }
+    let search = |is_desperate| -> Vec<(Bond, Found)> {
+        let found = backups::search(disk, primary, options.block_size, is_desperate).into_iter();
+        found
+            .map(|backup| (backup.bond(disk, primary), backup))
+            .collect()
+    };
+    let has_own = |found: &[(Bond, Found)]| found.iter().any(|(bond, _)| *bond == Bond::Own);
+    let mut found = Some(search(false))
+        .filter(|found| has_own(found))
+        .unwrap_or_else(|| search(true));
     disk.media.health()?;
-    match deduce(disk, primary) {
-        Some((superblock, geometry)) => Ok(Choice {
-            superblock,
-            geometry,
-            finding: Some(Finding::SuperblockDamaged {
-                defect,
-                source: Origin::Deduced,
-            }),
-        }),
-        None if contents.is_blank && disk.media.bad_sectors() == 0 => Err(Error::Blank),
-        None => Err(Error::NoSuperblock(defect)),
+    // What is left of the primary is this volume's for certain, and other backups may not be.
+    if !has_own(&found)
+        && let Some(deduced) = deduce::repair(disk, primary)
+    {
+        return Ok(Choice::deduced(deduced, &defect));
     }
-}
-
-/// The superblocks that could be the right one although `current` is usable.
-pub(crate) fn rivals(disk: &Overlay, current: &OwnedSuperblock) -> Vec<Choice> {
-    let mut rivals = Vec::new();
-    let defect = || "the superblock does not match the volume".to_string();
-    if let Ok(Some(backup)) = backups::search(disk, current, None, false) {
-        let differs = !backups::agree(&backup.superblock, current)
-            && !backups::is_ahead(&backup.superblock, current);
-        rivals.extend(differs.then(|| backup.replacing(current, defect())));
-    } else if current.revision() > 0 {
-        let edits: [fn(&mut OwnedSuperblock); 3] = [
-            |superblock| superblock.set_first_inode(InodeNr::FIRST_ORDINARY),
-            |superblock| superblock.set_inode_size(128),
-            |superblock| superblock.set_inode_size(256),
-        ];
-        for edit in edits {
-            let mut superblock = current.clone();
-            edit(&mut superblock);
-            if let Some(geometry) = assess(&superblock, disk.size())
-                .ok()
-                .filter(|_| superblock != *current)
-            {
-                rivals.push(Choice {
-                    superblock,
-                    geometry,
-                    finding: Some(Finding::SuperblockDamaged {
-                        defect: defect(),
-                        source: Origin::Deduced,
-                    }),
-                });
-            }
+    let is_alone = found.len() == 1;
+    let bond = found.iter().map(|(bond, _)| *bond).max();
+    let made = |backup: &Found| backup.superblock.time(SuperblockTime::Created);
+    // Of a volume that cannot be read, nothing but its age can be weighed.
+    let newest = (0..found.len()).max_by_key(|index| made(&found[*index].1));
+    if let Some(index) =
+        newest.filter(|index| bond != Some(Bond::Own) && found[*index].1.geometry.is_err())
+    {
+        return found.swap_remove(index).1.replacing(primary, &defect, true);
+    }
+    found.retain(|(theirs, backup)| {
+        Some(*theirs) == bond && (*theirs == Bond::Own || backup.geometry.is_ok())
+    });
+    match bond {
+        Some(Bond::Disowned) => {
+            return Err(Error::NoSuperblock(format!(
+                "{defect}, and the backups on the device are another volume's"
+            )));
+        }
+        None if contents.is_blank && disk.media.bad_sectors() == 0 => return Err(Error::Blank),
+        _ => {}
+    }
+    let (needs_weighing, mut best) = (found.len() > 1, None);
+    for (bond, backup) in found {
+        // A rext3 volume only ever grows, so the larger is the later.
+        let size = backup.superblock.block_count()
+            * u32::from(backup.superblock.flavour() == Flavour::Rext3);
+        let is_certain = bond == Bond::Own || (is_alone && backup.has_seed_of_root(disk));
+        let (age, choice) = (
+            made(&backup),
+            backup.replacing(primary, &defect, !is_certain)?,
+        );
+        let fit = if needs_weighing {
+            evidence::fit(disk, &choice, options)?
+        } else {
+            Fit::default()
+        };
+        if best
+            .as_ref()
+            .is_none_or(|(rank, _)| (fit, age, size) > *rank)
+        {
+            best = Some(((fit, age, size), choice));
         }
     }
-    rivals
+    best.map(|(_, choice)| choice)
+        .ok_or_else(|| Error::NoSuperblock(format!("{defect}, and there is no backup")))
 }
 
-/// Tries the few values that each dimension could have, for one that leads to a root directory.
-fn deduce(disk: &Overlay, primary: &OwnedSuperblock) -> Option<(OwnedSuperblock, Geometry)> {
-    type Guess<'a> = &'a dyn Fn(&mut OwnedSuperblock);
-    let groups = |sb: &OwnedSuperblock| {
-        sb.block_count()
-            .saturating_sub(sb.first_data_block())
-            .div_ceil(sb.blocks_per_group().max(1))
-            .max(1)
-    };
-    let keep: Guess = &|_| {};
-    let dimensions: [&[Guess]; 6] = [
-        &[&|sb| sb.set_log_cluster_size(sb.log_block_size()), &|sb| {
-            sb.set_log_block_size(sb.log_cluster_size())
-        }],
-        &[
-            &|sb| sb.set_clusters_per_group(sb.blocks_per_group()),
-            &|sb| sb.set_blocks_per_group(sb.clusters_per_group()),
-        ],
-        &[keep, &|sb| {
-            sb.set_block_count(
-                u32::try_from(disk.size() >> 10 >> sb.log_block_size().min(6)).unwrap_or(u32::MAX),
-            )
-        }],
-        &[
-            keep,
-            &|sb| sb.set_inodes_per_group(sb.inode_count() / groups(sb)),
-            &|sb| sb.set_inode_count(sb.inodes_per_group().saturating_mul(groups(sb))),
-        ],
-        &[keep, &|sb| sb.set_inode_size(128), &|sb| {
-            sb.set_inode_size(256)
-        }],
-        &[
-            keep,
-            &|sb| sb.set_first_inode(InodeNr::FIRST_ORDINARY),
-            &|sb| sb.set_reserved_gdt_blocks(0),
-        ],
-    ];
-    let mut candidates = vec![primary.clone()];
-    for guesses in dimensions {
-        let vary = |base: &OwnedSuperblock| {
-            let base = base.clone();
-            guesses.iter().map(move |guess| {
-                let mut superblock = base.clone();
-                guess(&mut superblock);
-                superblock.set_first_data_block((superblock.log_block_size() == 0).into());
-                superblock
-            })
-        };
-        candidates = candidates.iter().flat_map(vary).collect();
+/// A superblock can hold together and still be wrong, and then every repair would be too. Returns
+/// one that the volume bears out better than it does that of `volume`, if there is one.
+pub(crate) fn find_better(volume: &Editor, options: &Options) -> Result<Option<Choice>, Error> {
+    const DEFECT: &str = "the superblock does not match the volume";
+    let (disk, current) = (volume.overlay, &volume.superblock);
+    let (mut rivals, mut has_own) = (Vec::new(), false);
+    for backup in backups::search(disk, current, None, false) {
+        let is_own = is_own(&backup, current);
+        if is_own && agree(&backup.superblock, current) {
+            return Ok(None);
+        }
+        has_own |= is_own;
+        // A primary that leads to a root never gives way to another volume. One that does not may
+        // itself be a stray copy of another's.
+        let is_rival = is_own
+            || (!volume.has_root()
+                && backup.bond(disk, current) >= Bond::Descriptors
+                && !is_same_volume(&backup.superblock, current));
+        if is_rival && backup.geometry.is_ok() && !is_ahead(&backup.superblock, current) {
+            rivals.push((is_own, backup.replacing(current, DEFECT, !is_own)?));
+        }
     }
-    let sound = candidates.into_iter().filter_map(|mut superblock| {
-        superblock.set_magic(Superblock::MAGIC);
-        superblock.set_revision(superblock.revision().min(1));
-        superblock.set_incompat(superblock.incompat().without(
-            if superblock.groups_per_zone() == 0 {
-                Incompat::REXT3
-            } else {
-                Incompat(0)
-            },
-        ));
-        superblock.csum_set(crc32c);
-        let geometry = assess(&superblock, disk.size()).ok()?;
-        let volume = Volume::new(disk, superblock, geometry);
-
-        // Any number of inodes finds the root. The right one is the least that has every free one.
-        let inodes = volume.read_block(volume.tables(GroupNr(0)).inode_bitmap);
-        let free = bitmap::count_free(&inodes, 0..geometry.inodes_per_group());
-        let rank = (
-            free != u32::from(volume.descriptor(GroupNr(0)).free_inodes()),
-            geometry.inodes_per_group(),
-        );
-        volume
-            .leads_to_directory(InodeNr::ROOT, &volume.inode(InodeNr::ROOT))
-            .then_some((rank, volume.superblock, geometry))
-    });
-    sound
-        .min_by_key(|(rank, ..)| *rank)
-        .map(|(_, superblock, geometry)| (superblock, geometry))
+    // A checksum vouches for every field, so that there is nothing to guess.
+    let may_guess = !has_own && !volume.geometry.has_metadata_csum();
+    if rivals.is_empty() && !may_guess {
+        return Ok(None);
+    }
+    let as_it_is = Choice {
+        superblock: current.clone(),
+        geometry: volume.geometry,
+        finding: None,
+    };
+    let (mut best, mut better) = (evidence::fit(disk, &as_it_is, options)?, None);
+    if may_guess {
+        let variants = deduce::variants(disk, current, best.has_wild_pointers.0).into_iter();
+        rivals.extend(variants.map(|variant| (false, Choice::deduced(variant, DEFECT))));
+    }
+    let files = best.files;
+    for (is_own, rival) in rivals {
+        let fit = evidence::fit(disk, &rival, options)?;
+        // A guess must bring files to light. Having fewer faults may only mean seeing less.
+        if fit > best && (is_own || (fit.files > files && fit.files.connected >= files.adrift)) {
+            (best, better) = (fit, Some(rival));
+        }
+    }
+    Ok(better)
 }

@@ -58,7 +58,7 @@ impl Repairer<'_, '_> {
         Ok(())
     }
 
-    /// Makes a new inode for a file's strays.
+    /// Makes a new inode for a file's lost blocks.
     fn recover(
         &mut self,
         number: InodeNr,
@@ -74,7 +74,7 @@ impl Repairer<'_, '_> {
             .volume
             .new_inode(Mode::new(file_type, permissions), generation);
         let mut map = FileMap::empty(number, &inode);
-        self.graft_lost_blocks(&mut map);
+        self.graft_lost_blocks(&mut map, &|_| true);
         inode.set_file_acl(self.fix_xattr_block(map.owner, BlockNr::NONE));
         inode.set_i_size(map.end().0 << self.volume.geometry.block_shift());
         let first_block = map
@@ -104,13 +104,31 @@ impl Repairer<'_, '_> {
         Ok(())
     }
 
-    /// The map as it stands, with strays and with blocks whose tags are damaged where they hold up.
+    /// The map as it stands, with lost blocks, and with blocks whose tags are damaged where they hold up.
     fn best_map(&self, number: InodeNr, inode: &OwnedInode) -> FileMap {
         let mut map = FileMap::load_with(self.volume, number, inode, &|tag, block, bytes| {
             self.holds_up(tag, block, bytes)
         });
-        self.graft_lost_blocks(&mut map);
-        map
+        // An indirect block that no bitmap vouches for may be one that the file itself has freed.
+        // The inode is the better witness then: such blocks are taken only if `i_blocks` counts them.
+        let lost = self.case.lost_blocks(self.volume);
+        self.graft_lost_blocks(&mut map, &|tag| tag.level == 0 || lost.is_vouched_for(tag));
+        let (mut more, size) = (map.clone(), inode.i_size());
+        self.graft_lost_blocks(&mut more, &|tag| {
+            tag.first.0 << self.volume.geometry.block_shift() < size
+        });
+        if self.i_blocks_of(&more, inode) <= inode.i_blocks(self.volume.geometry.flavour()) {
+            more
+        } else {
+            map
+        }
+    }
+
+    /// The `i_blocks` that `inode` would have with `map`.
+    fn i_blocks_of(&self, map: &FileMap, inode: &OwnedInode) -> u64 {
+        let nodes = map.needed_nodes(self.volume.geometry.map_shape()).len() as u64;
+        self.volume
+            .i_blocks_for(inode, map.content_blocks() + nodes)
     }
 
     /// Whether a block that should have the tag `expected`, and does not, is the right one anyway.
@@ -119,13 +137,13 @@ impl Repairer<'_, '_> {
     /// earlier file's block, whose pointers lead to free blocks or to other files' blocks.
     fn holds_up(&self, expected: Tag, block: BlockNr, bytes: &[u8]) -> bool {
         let (volume, survey) = (&*self.volume, &self.case.survey);
-        let strays = self.case.lost_blocks(volume);
+        let lost = self.case.lost_blocks(volume);
         let is_someone_elses = Tag::read(bytes).is_some_and(|tag| {
             tag.owner.inode != expected.owner.inode
                 && self.has_owner(tag)
-                && strays.get(tag) == Some(block)
+                && lost.get(tag) == Some(block)
         });
-        if !survey.is_unaccounted(block) || strays.get(expected).is_some() || is_someone_elses {
+        if !survey.is_unaccounted(block) || lost.get(expected).is_some() || is_someone_elses {
             return false;
         }
         let body = volume.geometry.body(bytes);
@@ -169,8 +187,8 @@ impl Repairer<'_, '_> {
         }
     }
 
-    /// Fills the places where `map` has nothing with the file's strays.
-    fn graft_lost_blocks(&self, map: &mut FileMap) {
+    /// Fills the places where `map` has nothing with those of the file's lost blocks that are chosen.
+    fn graft_lost_blocks(&self, map: &mut FileMap, is_chosen: &dyn Fn(Tag) -> bool) {
         let (volume, survey) = (&*self.volume, &self.case.survey);
         let shape = volume.geometry.map_shape();
         let mut grafts: Vec<Extent> = Vec::new();
@@ -186,6 +204,7 @@ impl Repairer<'_, '_> {
             );
             let is_vacant = after.is_none_or(|extent| extent.first >= shape.end(subtree));
             if !is_leaf
+                || !is_chosen(tag)
                 || !is_vacant
                 || map.tag(subtree) != Some(tag)
                 || shape.covering(tag.first, tag.level) != Some(subtree)
@@ -231,12 +250,7 @@ impl Repairer<'_, '_> {
     /// If the inode's block count says that the map has too much, drops what else speaks against.
     fn drop_stale_blocks(&self, map: &mut FileMap, inode: &OwnedInode) {
         let (volume, survey) = (&*self.volume, &self.case.survey);
-        let count = |map: &FileMap| {
-            volume.i_blocks_for(
-                inode,
-                map.content_blocks() + map.needed_nodes(volume.geometry.map_shape()).len() as u64,
-            )
-        };
+        let count = |map: &FileMap| self.i_blocks_of(map, inode);
         let stored = inode.i_blocks(volume.geometry.flavour());
         if count(map) == stored || map.owner.inode == InodeNr::BAD_BLOCKS {
             return;
@@ -277,8 +291,14 @@ impl Repairer<'_, '_> {
         let mut long = inode.clone();
         long.set_i_size(inode.i_size().max(Inode::MAX_INLINE_TARGET as u64 + 1));
         let map = self.best_map(number, &long);
-        // On rext3 a tag settles it, whatever the inode counts.
-        if !is_inline || (self.volume.geometry.has_tags() && !map.extents.is_empty()) {
+        // The first bytes of a pointer can pass for a short target, so the block has the last word.
+        let holds_target = map.contents().next().is_some_and(|(_, block)| {
+            let len = text_len(self.volume.geometry.body(&self.volume.read_block(block)));
+            let is_vouched_for = len as u64 == inode.i_size()
+                || (has_blocks && self.case.survey.is_unaccounted(block));
+            self.volume.geometry.has_tags() || (len > Inode::MAX_INLINE_TARGET && is_vouched_for)
+        });
+        if !is_inline || holds_target {
             return self.store_symlink(map, inode);
         }
         inode.set_i_size(inline_len as u64);

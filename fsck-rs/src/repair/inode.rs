@@ -10,6 +10,7 @@ use crate::edit::{Editor, make_revision_1};
 use crate::finding::{Feature, Finding, InodeField};
 use crate::rules::inode::impossible_flags;
 use crate::rules::xattr::Home;
+use crate::volume::OwnedInode;
 use crate::volume::csum::{self, Csum};
 
 impl Repairer<'_, '_> {
@@ -22,12 +23,14 @@ impl Repairer<'_, '_> {
             Finding::HighWaterTooLow { group, right, .. } => {
                 volume.edit_descriptor(group, |descriptor| descriptor.set_high_water(right))
             }
+            Finding::FeatureMissing(Feature::BadBlocks) => volume.allow_bad_blocks(),
             Finding::FeatureMissing(feature) => volume.edit_superblock(|superblock| {
                 make_revision_1(superblock);
                 match feature {
                     Feature::LargeFile => {
                         superblock.set_ro_compat(superblock.ro_compat().with(RoCompat::LARGE_FILE))
                     }
+                    Feature::BadBlocks => {}
                     Feature::Attributes => {
                         superblock.set_compat(superblock.compat().with(Compat::EXT_ATTR))
                     }
@@ -39,6 +42,9 @@ impl Repairer<'_, '_> {
                 is_one_bit: true,
             } => volume.edit_inode(inode, |_| {}),
             Finding::InodeChecksum { inode, .. } => self.accept_inode(inode),
+            Finding::ReservedInode {
+                inode: InodeNr::BAD_BLOCKS,
+            } => self.reset_bad_block_inode(),
             Finding::InodeDestroyed { inode, .. } | Finding::ReservedInode { inode } => {
                 volume.write_inode(inode, volume.blank_inode())
             }
@@ -65,6 +71,19 @@ impl Repairer<'_, '_> {
         }
     }
 
+    /// Keeps the list if it holds together: it is all that stands between the volume and those blocks.
+    fn reset_bad_block_inode(&mut self) {
+        let (volume, number) = (&mut *self.volume, InodeNr::BAD_BLOCKS);
+        let (list, mut inode) = (volume.bad_block_list(), volume.blank_inode());
+        if list.is_whole && !list.extents.is_empty() && volume.may_list_bad_blocks() {
+            inode.set_generation(list.owner.generation);
+            inode.set_i_size(list.end().0 << volume.geometry.block_shift());
+            volume.write_map(&list, inode);
+        } else {
+            volume.write_inode(number, inode);
+        }
+    }
+
     /// A pointer that may be wrong must not lead to a free block: that would bring back deleted data.
     fn is_free(&self, block: BlockNr) -> bool {
         let (geometry, survey) = (&self.volume.geometry, &self.case.survey);
@@ -73,10 +92,28 @@ impl Repairer<'_, '_> {
             && !survey.bitmap_blocks.contains(block.0)
     }
 
+    /// `inode` with the generation that one of its blocks is tagged with, if that makes its checksum right.
+    fn with_generation_of_tags(&self, number: InodeNr, inode: &OwnedInode) -> Option<OwnedInode> {
+        let volume = &*self.volume;
+        let blocks = inode.pointers().into_iter().chain([inode.file_acl()]);
+        let tags = blocks
+            .filter(|block| volume.geometry.has_tags() && volume.may_hold_metadata(*block))
+            .filter_map(|block| Tag::read(&volume.read_block(block)));
+        tags.map(|tag| {
+            let mut candidate = inode.clone();
+            candidate.set_generation(tag.owner.generation);
+            candidate
+        })
+        .find(|candidate| volume.checksums.inode_csum_verify(number, candidate))
+    }
+
     /// Any field may be wrong, so it must give neither data nor powers that may not be its own.
     fn accept_inode(&mut self, number: InodeNr) {
         const SET_ID: u16 = 0o6000;
         let mut inode = self.volume.inode(number);
+        if let Some(proven) = self.with_generation_of_tags(number, &inode) {
+            return self.volume.write_inode(number, proven);
+        }
         if inode.mode().file_type() == Some(FileType::Regular) {
             inode.set_mode(Mode(inode.mode().0 & !SET_ID));
             // The tags of indirect blocks speak for the other pointers.

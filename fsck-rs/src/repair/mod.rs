@@ -8,10 +8,13 @@ mod directory;
 mod file;
 mod inode;
 mod namespace;
+mod rehearsal;
 mod sharing;
 mod space;
 mod system;
 mod xattr;
+
+pub(crate) use rehearsal::rehearse;
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -73,6 +76,7 @@ pub(crate) fn apply(
         Stage::Root | Stage::LostFound => repairer.each(findings, Repairer::make_missing_directory),
         Stage::Attachment => repairer.attach(findings),
         Stage::Counts => repairer.fix_counts(findings),
+        Stage::Backups => repairer.each(findings, Repairer::fix_system_file),
     }
     repairer.results
 }

@@ -5,13 +5,14 @@
 
 use std::collections::HashSet;
 
-use rext3_format::{BlockRange, FileType, InodeNr};
+use rext3_format::xattr::BlockHeader;
+use rext3_format::{BlockNr, BlockRange, FileBlock, FileType, InodeNr};
 
 use super::{NoRoom, Repairer};
 use crate::Sharing;
 use crate::bitset::{self, BitSet, bits, one};
 use crate::finding::Finding;
-use crate::volume::{Extent, FileMap};
+use crate::volume::{Extent, FileMap, Role};
 
 /// Who has what so far.
 struct Owners {
@@ -39,12 +40,18 @@ impl Repairer<'_, '_> {
         }
         for claim in &self.case.claims {
             if claim.is_proven {
-                owners.proven.insert(bits(claim.blocks));
+                self.volume
+                    .bad_blocks
+                    .gaps(bits(claim.blocks))
+                    .for_each(|run| owners.proven.insert(run));
             }
             if claim.is_proven || !mending.contains(&claim.inode) {
                 owners.kept.insert(bits(claim.blocks));
             }
         }
+        let bad_blocks = self.volume.bad_blocks.clone();
+        let is_unsettled =
+            |block: BlockNr| !owners.proven.contains(block.0) && !bad_blocks.contains(block.0);
         let deletable: HashSet<InodeNr> = match sharing {
             Sharing::Clone => HashSet::new(),
             Sharing::Delete => {
@@ -52,7 +59,7 @@ impl Repairer<'_, '_> {
                     .case
                     .claims
                     .iter()
-                    .filter(|claim| owners.proven.first_absent(bits(claim.blocks)).is_some());
+                    .filter(|claim| claim.blocks.iter().any(is_unsettled));
                 unsettled
                     .map(|claim| claim.inode)
                     .filter(|inode| {
@@ -84,7 +91,7 @@ impl Repairer<'_, '_> {
     }
 
     fn unshare_file(&mut self, number: InodeNr, owners: &mut Owners) -> Result<(), NoRoom> {
-        let (inode, contested) = (self.volume.inode(number), &self.case.survey.dup_blocks);
+        let (mut inode, contested) = (self.volume.inode(number), &self.case.survey.dup_blocks);
         let mut map = FileMap::load(self.volume, number, &inode);
         let mut copies: Vec<(BlockRange, BlockRange)> = Vec::new();
         let mut goal = self.space.zone_of(number).data.start;
@@ -112,15 +119,37 @@ impl Repairer<'_, '_> {
                 }
             }
         }
-        if !self.volume.geometry.has_tags() {
-            let count = map.nodes.len();
-            map.nodes.retain(|_, block| {
-                !contested.contains(block.0) && owners.kept.fill(bits(one(*block)), true) == 1
+        let (count, volume) = (map.nodes.len(), &*self.volume);
+        map.nodes
+            .retain(|_, block| match volume.geometry.has_tags() {
+                true => !volume.bad_blocks.contains(block.0),
+                false => {
+                    !contested.contains(block.0) && owners.kept.fill(bits(one(*block)), true) == 1
+                }
             });
-            is_changed |= map.nodes.len() != count;
+        is_changed |= map.nodes.len() != count;
+        if let Some(old) = volume
+            .translator(&inode)
+            .filter(|old| owners.kept.fill(bits(one(*old)), true) == 0)
+        {
+            let copy = self.space.run(goal, 1)?;
+            inode.set_hurd_translator(copy.start);
+            copies.push((one(old), copy));
+            is_changed = true;
         }
-        if is_changed {
+        let new_xattrs = volume
+            .bad_blocks
+            .contains(inode.file_acl().0)
+            .then(|| self.space.metadata_block(number))
+            .transpose()?;
+        if is_changed || new_xattrs.is_some() {
             self.complete(&mut map)?;
+            if let Some((block, tag)) = new_xattrs.zip(Role::Xattr.tag(map.owner, FileBlock(0))) {
+                let mut bytes = self.volume.read_block(inode.file_acl());
+                BlockHeader(&mut bytes).set_references(1);
+                self.volume.write_tagged(block, tag, &mut bytes);
+                inode.set_file_acl(block);
+            }
             for (source, copy) in copies {
                 owners.kept.insert(bits(copy));
                 self.copy(source, copy);

@@ -1,4 +1,4 @@
-//! Hands out blocks for repairs, going by the shadow bitmap since the volume's own may be wrong.
+//! Hands out blocks for repairs, going by what the check found, since the bitmaps may be wrong.
 //!
 //! Blocks that nothing has ever been seen to use go first. One that is only marked in use may hold
 //! data that a later stage, or the user with other tools, can still get back.
@@ -9,8 +9,9 @@ use std::collections::BTreeMap;
 use rext3_format::{BlockNr, BlockRange, Geometry, InodeNr, Zone};
 
 use super::{NoRoom, Repairer};
-use crate::bitset::{self, BitSet, bits};
+use crate::bitset::{self, BitSet, bits, one};
 use crate::diagnose::Diagnosis;
+use crate::finding::Finding;
 use crate::volume::{FileMap, Volume};
 
 /// The blocks that each of the two choices rules out.
@@ -45,7 +46,12 @@ impl<'a> Space<'a> {
             self.case
                 .lost_space()
                 .into_iter()
-                .for_each(|strays| now.insert_all(strays));
+                .for_each(|lost| now.insert_all(lost));
+            for finding in &self.case.survey.findings {
+                if let Finding::Unwritable { block } = finding {
+                    now.insert(bits(one(*block)));
+                }
+            }
             Taken {
                 ever: self.ever_used.clone(),
                 now,
@@ -140,8 +146,8 @@ impl Repairer<'_, '_> {
     pub(super) fn complete(&mut self, map: &mut FileMap) -> Result<(), NoRoom> {
         let mut nodes = BTreeMap::new();
         for subtree in map.needed_nodes(self.volume.geometry.map_shape()) {
-            let stray = || self.case.lost_blocks(self.volume).get(map.tag(subtree)?);
-            let block = match map.nodes.get(&subtree).copied().or_else(stray) {
+            let lost = || self.case.lost_blocks(self.volume).get(map.tag(subtree)?);
+            let block = match map.nodes.get(&subtree).copied().or_else(lost) {
                 Some(block) => block,
                 None => self.space.metadata_block(map.owner.inode)?,
             };

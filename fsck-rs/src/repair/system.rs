@@ -1,4 +1,4 @@
-//! Makes the journal and the resize inode anew, and moves tables off listed bad blocks.
+//! Makes the journal, the resize inode and the backups anew, and keeps the bad-block list.
 
 use rext3_device::crc32c;
 use rext3_format::journal::{self, Be32, JournalSuperblock};
@@ -7,7 +7,7 @@ use rext3_format::{
 };
 
 use super::{NoRoom, Repairer};
-use crate::bitset::{self, BitSet, bits};
+use crate::bitset::{self, BitSet, bits, one};
 use crate::clock;
 use crate::finding::Finding;
 use crate::rules::resize::Expected;
@@ -18,6 +18,8 @@ impl Repairer<'_, '_> {
         match *finding {
             Finding::JournalDamaged { .. } => self.fix_journal(),
             Finding::ResizeInodeDamaged => self.make_resize_inode()?,
+            Finding::BackupDamaged { block } => self.volume.write_backup(block),
+            Finding::Unwritable { block } => self.list_as_bad(block)?,
             Finding::TableOnBadBlock { group, table } => {
                 if self.move_table(group, table).is_err() {
                     self.unlist(self.volume.table_blocks(self.volume.tables(group), table))?;
@@ -98,12 +100,9 @@ impl Repairer<'_, '_> {
         }
         self.complete(&mut map)?;
         self.format_journal(map.extents[0].blocks.start, blocks);
+        self.volume
+            .edit_superblock(|superblock| superblock.set_journal_inode(InodeNr::JOURNAL));
         self.volume.write_map(&map, inode);
-        let inode = self.volume.inode(InodeNr::JOURNAL);
-        self.volume.edit_superblock(|superblock| {
-            superblock.set_journal_inode(InodeNr::JOURNAL);
-            superblock.back_up_journal(&inode);
-        });
         Ok(())
     }
 
@@ -155,14 +154,29 @@ impl Repairer<'_, '_> {
             .exact_run(self.volume.geometry.group_blocks(group), old.len())?;
         self.copy(old, new);
         self.volume.place_table(group, table, new.start);
-        self.volume
-            .copy_descriptors_to_backups(&self.case.survey.listed_fixed);
+        crate::rules::backups::parts(self.volume)
+            .for_each(|backup| self.volume.write_backup(backup.start));
+
+        Ok(())
+    }
+
+    /// The next check finds whatever has `block` to share it with the list, and moves that.
+    fn list_as_bad(&mut self, block: BlockNr) -> Result<(), NoRoom> {
+        let (mut inode, mut list) = (
+            self.volume.inode(InodeNr::BAD_BLOCKS),
+            self.volume.bad_block_list(),
+        );
+        list.push(list.end(), one(block));
+        self.complete(&mut list)?;
+        inode.set_i_size(list.end().0 << self.volume.geometry.block_shift());
+        self.volume.allow_bad_blocks();
+        self.volume.write_map(&list, inode);
         Ok(())
     }
 
     fn unlist(&mut self, blocks: BlockRange) -> Result<(), NoRoom> {
         let inode = self.volume.inode(InodeNr::BAD_BLOCKS);
-        let mut map = FileMap::load(self.volume, InodeNr::BAD_BLOCKS, &inode);
+        let mut map = self.volume.bad_block_list();
         let mut unlisted = BitSet::default();
         unlisted.insert(bits(blocks));
         map.retain(|extent| {

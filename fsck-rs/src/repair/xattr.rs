@@ -35,14 +35,14 @@ pub(super) fn repack(area: &mut [u8], home: Home) -> Vec<u32> {
 }
 
 impl Repairer<'_, '_> {
-    /// Mends the attribute block that `owner` points to, or finds the one that it should point to.
+    /// Fixes the attribute block that `owner` points to, or finds the one that it should point to.
     pub(super) fn fix_xattr_block(&mut self, owner: Owner, stored: BlockNr) -> BlockNr {
         let (volume, survey) = (&*self.volume, &self.case.survey);
         let Some(tag) = Role::Xattr.tag(owner, FileBlock(0)) else {
             return stored;
         };
-        let stray = self.case.lost_blocks(volume).get(tag);
-        let candidates = [Some(stored), stray].into_iter().flatten();
+        let lost = self.case.lost_blocks(volume).get(tag);
+        let candidates = [Some(stored), lost].into_iter().flatten();
         for block in candidates.filter(|block| {
             *block != BlockNr::NONE
                 && volume.may_hold_metadata(*block)
@@ -53,7 +53,7 @@ impl Repairer<'_, '_> {
             let is_own = match Tag::read(&bytes) {
                 _ if !volume.geometry.has_tags() => true,
                 Some(found) => found == tag,
-                None => stray.is_none() && survey.is_unaccounted(block),
+                None => lost.is_none() && survey.is_unaccounted(block),
             };
             let body = volume.geometry.body_mut(&mut bytes);
             let Some(summary) = check_block(body).filter(|_| is_own) else {

@@ -143,8 +143,11 @@ impl Identity {
 pub struct Statistics {
     pub inodes: u32,
     pub used_inodes: u32,
+    /// This and the next stop at `u32::MAX`. The two after them do not.
     pub blocks: u32,
     pub used_blocks: u32,
+    pub blocks_64: u64,
+    pub used_blocks_64: u64,
     pub transactions_replayed: u32,
     pub orphans_released: u32,
     /// Checks of the whole volume: one, and one more after each stage of repair that is not small.
@@ -172,6 +175,8 @@ pub struct Report {
     pub findings: Vec<Record>,
     /// The files that may have lost something.
     pub losses: Vec<LostFile>,
+    /// The 512-byte sectors of the device that failed a read, in order, even if a write has cured them.
+    pub unreadable_sectors: Vec<u64>,
     /// Sizes and costs.
     pub statistics: Statistics,
 }

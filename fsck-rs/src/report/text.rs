@@ -110,11 +110,11 @@ impl Transcript {
             Verdict::Damaged => format!("STILL DAMAGED (findings: {found}, repaired: {repaired})"),
         };
         let totals = &report.statistics;
-        lines.push(match totals.blocks {
+        lines.push(match totals.blocks_64 {
             0 => format!("{name}: {verdict}"),
             blocks => format!(
                 "{name}: {verdict}, {}/{} files, {}/{blocks} blocks",
-                totals.used_inodes, totals.inodes, totals.used_blocks
+                totals.used_inodes, totals.inodes, totals.used_blocks_64
             ),
         });
         if count(Outcome::Declined) > 0 {

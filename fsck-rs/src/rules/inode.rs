@@ -3,7 +3,9 @@
 
 use std::borrow::Cow;
 
-use rext3_format::{BlockNr, Compat, FileType, Inode, InodeFlags, InodeNr, Mapping, to_u32, xattr};
+use rext3_format::{
+    BlockNr, Compat, FileType, Inode, InodeFlags, InodeNr, Mapping, Superblock, to_u32, xattr,
+};
 
 use super::block::text_len;
 use super::xattr::{Home, sound_entries};
@@ -179,7 +181,7 @@ fn uses_unused_fields(volume: &Volume, inode: &Inode<impl AsRef<[u8]>>) -> bool 
     let in_plain_only = inode.parent_hint() != InodeNr::NONE || inode.i_blocks_high() != 0;
     // Other systems have their own uses for these words.
     (inode.file_acl_high() != 0 || (in_plain_only && !volume.geometry.has_parent_hints()))
-        && volume.superblock.creator_os() == 0
+        && volume.superblock.creator_os() == Superblock::OS_LINUX
 }
 
 /// How many unrelated things are wrong with an inode. One fault is damage; many are no inode.

@@ -4,6 +4,7 @@
 //! [`cross_check`] matches a file against its blocks, and fills in a [`survey`]. Surveys of different
 //! files merge, so the work can be divided in any way.
 
+pub(crate) mod backups;
 pub(crate) mod block;
 pub(crate) mod cross_check;
 pub(crate) mod directory;

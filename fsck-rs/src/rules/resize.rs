@@ -92,7 +92,8 @@ pub(super) fn check(volume: &Volume) -> Option<BlockNr> {
         && (inode.i_size() == expected.size() || volume.geometry.reserved_gdt_blocks().is_empty())
         && inode::wrong_fields(volume, &inode).next().is_none()
         && volume.geometry.blocks().contains(top)
-        && !volume.fixed.contains(top.0);
+        && !volume.fixed.contains(top.0)
+        && !volume.bad_blocks.contains(top.0);
     if is_sound {
         volume.read_each(volume.geometry.reserved_gdt_blocks(), |block, bytes| {
             is_sound &= *bytes == *expected.reserved_block(block);

@@ -10,7 +10,7 @@ use rext3_format::{BlockNr, BlockRange, Geometry, GroupNr, InodeNr, bitmap, to_u
 
 use super::link_counts::LinkCounts;
 use super::spans::Snapshots;
-use super::{resize, xattr};
+use super::{backups, resize, xattr};
 use crate::bitset::{BitSet, bits, one};
 use crate::finding::Finding;
 use crate::volume::{Table, Volume};
@@ -107,6 +107,8 @@ pub(crate) struct Survey {
     /// Blocks on the bad-block list that the volume's own structures lie on.
     pub(crate) listed_fixed: Vec<BlockRange>,
     pub(crate) journal: JournalFile,
+    /// By the block that each starts at.
+    pub(crate) bad_backups: BTreeMap<BlockNr, backups::Defect>,
     /// How many times the elevator went up the disk.
     pub(crate) sweeps: u32,
 }
@@ -160,6 +162,7 @@ impl Survey {
             resize_block: _,
             listed_fixed,
             journal,
+            bad_backups,
             sweeps: _,
         } = other;
         self.findings.extend(findings);
@@ -189,6 +192,9 @@ impl Survey {
                 .or_insert(more);
         }
         self.listed_fixed.extend(listed_fixed);
+        bad_backups
+            .into_iter()
+            .for_each(|(start, defect)| self.note_backup(start, defect));
         self.journal.blocks = self.journal.blocks.or(journal.blocks);
         self.journal.superblock.extend(journal.superblock);
     }
@@ -256,6 +262,32 @@ impl Survey {
         } else {
             self.damaged_bitmaps.insert((group, table));
         }
+    }
+
+    /// Takes in `block`, which holds `bytes`, of the backup that starts at `start`.
+    pub(crate) fn enter_backup(
+        &mut self,
+        volume: &Volume,
+        start: BlockNr,
+        block: BlockNr,
+        bytes: &[u8],
+    ) {
+        if let Some(defect) = backups::check(volume, start, block, bytes) {
+            self.note_backup(start, defect);
+        }
+    }
+
+    /// Reads the `blocks` of a backup, in place of what was known of it.
+    pub(crate) fn read_backup(&mut self, volume: &Volume, blocks: BlockRange) {
+        self.bad_backups.remove(&blocks.start);
+        volume.read_each(blocks, |block, bytes| {
+            self.enter_backup(volume, blocks.start, block, bytes)
+        });
+    }
+
+    fn note_backup(&mut self, start: BlockNr, defect: backups::Defect) {
+        let known = self.bad_backups.entry(start).or_insert(defect);
+        *known = defect.max(*known);
     }
 
     /// Whether the block bitmap that covers `block` can be taken at its word.

@@ -89,7 +89,11 @@ impl Session<'_> {
             _ => History::Left,
         };
         self.history.insert(finding.clone(), now);
-        if self.is_quiet || before == Some(now) || matches!(now, History::Repaired(2..)) {
+        let is_repeat = matches!(
+            (before, now),
+            (Some(History::Repaired(_)), History::Repaired(_))
+        );
+        if self.is_quiet || before == Some(now) || is_repeat {
             return;
         }
         record.outcome = outcome;

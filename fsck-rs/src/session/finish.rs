@@ -3,7 +3,7 @@
 use rext3_format::repair_log::ANCHOR;
 use rext3_format::{BlockNr, Incompat, InodeNr, State, SuperblockTime, to_u32};
 
-use super::Session;
+use super::{Orphans, Session, Stop};
 use crate::bitset::{self, bits};
 use crate::diagnose::{Diagnosis, Paths};
 use crate::disk::log::{self, Committed};
@@ -11,6 +11,8 @@ use crate::edit::Editor;
 use crate::finding::Unfixed;
 use crate::prepare::journal;
 use crate::report::Loss;
+use crate::rules::backups::Defect;
+use crate::rules::survey::Survey;
 use crate::volume::OwnedSuperblock;
 use crate::{Error, Mode, Outcome, Verdict, clock};
 
@@ -46,7 +48,13 @@ impl Session<'_> {
         &mut self,
         volume: &mut Editor,
         outcome: Option<(Diagnosis, Unfixed)>,
-    ) -> Result<(), Error> {
+    ) -> Result<(), Stop> {
+        let orphans = self.report.statistics.orphans_released;
+        if orphans > 0 {
+            self.note(format!(
+                "finishing deletions and truncations that were cut off (files: {orphans})"
+            ));
+        }
         let has_findings = !self.report.findings.is_empty();
         let is_damaged = !self.is_quiet
             && outcome
@@ -56,6 +64,10 @@ impl Session<'_> {
         if let Some((case, _)) = &outcome {
             self.guard_blocks(case);
             self.list_losses(volume, case);
+            if !is_damaged && self.mode != Mode::DryRun {
+                self.refresh_backups(volume, &case.survey);
+            }
+            self.bad_writes.write_off(volume, &case.survey)?;
         }
         self.checkpoint(volume.overlay)?;
         if self.mode != Mode::DryRun {
@@ -82,22 +94,27 @@ impl Session<'_> {
     fn update_superblock(&mut self, volume: &mut Editor, was_checked: bool, is_damaged: bool) {
         let geometry = volume.geometry;
         let total = |count: &dyn Fn(rext3_format::Descriptor<&[u8]>) -> u16| {
-            geometry.groups().fold(0u32, |sum, group| {
-                sum.saturating_add(count(volume.descriptor(group)).into())
-            })
+            geometry
+                .groups()
+                .map(|group| u64::from(count(volume.descriptor(group))))
+                .sum::<u64>()
         };
         let (free_blocks, free_inodes) = (
             total(&|group| group.free_blocks()),
-            total(&|group| group.free_inodes()),
+            to_u32(total(&|group| group.free_inodes())),
         );
         let statistics = &mut self.report.statistics;
-        (statistics.blocks, statistics.inodes) =
-            (to_u32(geometry.blocks().end.0), geometry.inode_count());
-        statistics.used_blocks = statistics.blocks.saturating_sub(free_blocks);
+        (statistics.blocks_64, statistics.inodes) =
+            (geometry.blocks().end.0, geometry.inode_count());
+        statistics.used_blocks_64 = statistics.blocks_64.saturating_sub(free_blocks);
+        (statistics.blocks, statistics.used_blocks) = (
+            to_u32(statistics.blocks_64),
+            to_u32(statistics.used_blocks_64),
+        );
         statistics.used_inodes = statistics.inodes.saturating_sub(free_inodes);
 
         let mut superblock = volume.superblock.clone();
-        superblock.set_free_blocks(free_blocks);
+        superblock.set_free_blocks(to_u32(free_blocks));
         superblock.set_free_inodes(free_inodes);
         superblock.set_incompat(superblock.incompat().without(Incompat::RECOVER));
         superblock.0[ANCHOR].fill(0);
@@ -131,6 +148,18 @@ impl Session<'_> {
         }
     }
 
+    /// A backup that is merely out of date is no fault, but is of less use than a current one.
+    fn refresh_backups(&mut self, volume: &Editor, survey: &Survey) {
+        for (start, _) in survey
+            .bad_backups
+            .iter()
+            .filter(|(_, defect)| **defect == Defect::Stale)
+        {
+            self.note("bringing the backups of the superblock up to date".into());
+            volume.write_backup(*start);
+        }
+    }
+
     /// Gives each file that may have lost something one line, under the path that it has now.
     fn list_losses(&mut self, volume: &Editor, case: &Diagnosis) {
         let losses = &mut self.report.losses;
@@ -152,7 +181,7 @@ impl Session<'_> {
         losses.sort_by(|a, b| (a.loss, &a.path).cmp(&(b.loss, &b.path)));
     }
 
-    fn commit(&mut self, volume: &Editor, was_checked: bool) -> Result<(), Error> {
+    fn commit(&mut self, volume: &Editor, was_checked: bool) -> Result<(), Stop> {
         let media = volume.overlay.media;
         media.confirm_bad_sectors()?;
         // The journal's log is empty by now. Using it first spares what deleted files have left.
@@ -168,18 +197,25 @@ impl Session<'_> {
                 .gaps(bits(volume.geometry.blocks()))
                 .flat_map(|gap| bitset::blocks(gap).iter())
         });
-        let is_readable = |block: &BlockNr| !volume.is_unreadable(*block);
+        let is_readable =
+            |block: &BlockNr| !volume.is_unreadable(*block) && !volume.bad_blocks.contains(block.0);
         let spare = in_journal
             .into_iter()
             .flatten()
             .chain(free.into_iter().flatten())
             .filter(is_readable);
-        if log::commit(volume.overlay, &volume.geometry, spare).map_err(Error::Write)?
-            == Committed::WithoutLog
-        {
-            self.note(
+        let committed =
+            log::commit(volume.overlay, &volume.geometry, spare).map_err(Error::Write)?;
+        match committed {
+            Committed::Safely => {}
+            Committed::WithoutLog => self.note(
                 "the volume had no room for a log, so the repair was written without one".into(),
-            );
+            ),
+            Committed::NotAtAll => return Err(self.take_refusals(volume.overlay, false)),
+            Committed::InPart(rest) => {
+                self.orphans = Orphans::Release;
+                return Err(self.take_unfinished(volume.overlay, rest));
+            }
         }
         Ok(())
     }

@@ -3,6 +3,7 @@
 //! A dry run is the same run over one more overlay, which takes the journal's replay in place of
 //! the device, and without the commit.
 
+mod bad_writes;
 mod decide;
 mod finish;
 mod rounds;
@@ -14,6 +15,7 @@ use std::time::Instant;
 
 use rext3_device::BlockIo;
 
+use self::bad_writes::BadWrites;
 use self::decide::History;
 use crate::bitset::BitSet;
 use crate::disk::{Media, Overlay};
@@ -36,6 +38,17 @@ impl From<Error> for Stop {
     }
 }
 
+/// What is done with the orphan list.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Orphans {
+    /// Its deletions and truncations are finished.
+    Release,
+    /// They have been, in this attempt's overlay. That stands only if the volume is then clean.
+    Released,
+    /// The volume is damaged, so the list is undone and the check judges its inodes.
+    Distrust,
+}
+
 struct Session<'a> {
     options: &'a Options,
     observer: &'a mut dyn Observer,
@@ -47,7 +60,11 @@ struct Session<'a> {
     is_quiet: bool,
     /// Whether the volume must be checked even if it is marked clean.
     must_check: bool,
+    /// Whether an anchored log has been dealt with.
+    has_resumed: bool,
     has_replayed: bool,
+    orphans: Orphans,
+    bad_writes: BadWrites,
     /// Whether a sweep found the journal not to be empty after all.
     must_replay: bool,
     has_doubted_superblock: bool,
@@ -98,7 +115,10 @@ pub(crate) fn run_then<T>(
         history: HashMap::new(),
         is_quiet: false,
         must_check: options.force,
+        has_resumed: false,
         has_replayed: false,
+        orphans: Orphans::Release,
+        bad_writes: BadWrites::default(),
         must_replay: false,
         has_doubted_superblock: options.superblock.is_some(),
         better_superblock: None,
@@ -117,6 +137,7 @@ pub(crate) fn run_then<T>(
             Err(Stop::Failed(error)) => return Err(error),
         }
     };
+    session.name_bad_sectors(media.ever_bad_sectors());
     let mut report = session.report;
     let statistics = &mut report.statistics;
     (
@@ -124,7 +145,6 @@ pub(crate) fn run_then<T>(
         statistics.bytes_read,
         statistics.bytes_written,
     ) = media.traffic();
-    statistics.unreadable_sectors = media.bad_sectors();
     statistics.seconds = started.elapsed().as_secs_f64();
     Ok(then([&disk, &scratch], report))
 }
@@ -132,13 +152,14 @@ pub(crate) fn run_then<T>(
 impl Session<'_> {
     fn attempt(&mut self, disk: &Overlay, may_check: bool) -> Result<(), Stop> {
         self.resume(disk)?;
+        self.bad_writes.lay_over(disk);
         let mut volume = self.open(disk)?;
         let outcome = if self.must_check && may_check {
             Some(self.check_and_repair(&mut volume)?)
         } else {
             None
         };
-        Ok(self.finish(&mut volume, outcome)?)
+        self.finish(&mut volume, outcome)
     }
 
     fn note(&mut self, text: String) {
@@ -146,6 +167,30 @@ impl Session<'_> {
             self.observer.note(&text);
             self.report.notes.push(text);
         }
+    }
+
+    fn name_bad_sectors(&mut self, sectors: Vec<u64>) {
+        const MOST_NAMED: usize = 64;
+        let runs = sectors
+            .chunk_by(|one, next| one + 1 == *next)
+            .map(|run| match run {
+                [first, .., last] => format!("sectors {first} to {last}"),
+                _ => format!("sector {}", run[0]),
+            });
+        let mut names: Vec<String> = runs.collect();
+        if names.len() > MOST_NAMED {
+            names[MOST_NAMED] = "and more, which --json lists".into();
+            names.truncate(MOST_NAMED + 1);
+        }
+        if !sectors.is_empty() {
+            self.note(format!(
+                "the disk may be failing; unreadable sectors: {} ({})",
+                sectors.len(),
+                names.join(", ")
+            ));
+        }
+        self.report.statistics.unreadable_sectors = sectors.len() as u64;
+        self.report.unreadable_sectors = sectors;
     }
 
     /// Fails if the run should not go on.

@@ -36,7 +36,7 @@ impl Session<'_> {
                 if self.is_upkeep(volume, &mut case, &findings)? {
                     continue;
                 }
-                self.doubt_superblock(volume)?;
+                self.doubt(volume)?;
                 let snapshot = volume.overlay.snapshot();
                 let before = volume.on(&snapshot);
                 if self.settle(
@@ -71,7 +71,7 @@ impl Session<'_> {
         let case = Some(case)
             .filter(|_| self.options.scan == Scan::Sweep)
             // Whether a block counts as unreadable depends on more than its bytes.
-            .filter(|_| after.overlay.media.bad_sectors() == 0);
+            .filter(|_| after.overlay.media.bad_sectors() == 0 && self.bad_writes.is_empty());
         match case.and_then(|case| case.revised(before, changes, after)) {
             Some(revised) => Ok(revised),
             None => self.check(after),
@@ -93,7 +93,7 @@ impl Session<'_> {
             observer.progress(progress);
         };
         volume.overlay.media.set_read_ahead(false);
-        let survey = Pass {
+        let mut survey = Pass {
             volume,
             cancel: &self.options.cancel,
             progress: &mut advance,
@@ -114,6 +114,7 @@ impl Session<'_> {
             self.must_replay = true;
             return Err(Stop::StartAgain);
         }
+        self.bad_writes.report(volume, &mut survey)?;
         Ok(Diagnosis::new(survey))
     }
 
@@ -131,7 +132,7 @@ impl Session<'_> {
         if !volume.geometry.has_parent_hints() || !self.history.is_empty() {
             return Ok(false);
         }
-        for stage in [Stage::Attachment, Stage::Counts] {
+        for stage in [Stage::Attachment, Stage::Counts, Stage::Backups] {
             if !case
                 .findings(volume, stage, &self.options.cancel)?
                 .is_empty()
@@ -177,9 +178,13 @@ impl Session<'_> {
         });
         let paths = Paths::find(volume, case, mentioned);
 
+        self.guard_blocks(case);
+        let harmful = repair::rehearse(volume, case, stage, &findings, &self.ever_used);
+
         let mut agreed = Vec::new();
         for finding in findings {
-            let record = self.describe(&finding, &paths);
+            let mut record = self.describe(&finding, &paths);
+            record.needs_consent |= harmful.contains(&finding);
             let refusal = match self.history.get(&finding) {
                 _ if unfixed.holds(&finding) => Some(Outcome::Held),
                 Some(History::Repaired(MAX_TRIES..)) => Some(Outcome::Failed),
@@ -203,7 +208,6 @@ impl Session<'_> {
             self.record(&finding, record, Outcome::Held);
             unfixed.add(&finding);
         }
-        self.guard_blocks(case);
         let findings: Vec<Finding> = agreed.iter().map(|(finding, _)| finding.clone()).collect();
         let results = repair::apply(
             volume,

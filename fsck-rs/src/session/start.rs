@@ -1,30 +1,19 @@
 //! Gets a volume ready to be checked, and decides whether it needs to be.
 
-use std::cmp::Reverse;
-
+use rext3_device::BlockIo;
 use rext3_device::journal::JournalError;
-use rext3_format::{Incompat, InodeNr, State, Superblock, to_u32};
+use rext3_format::{Incompat, InodeNr, State, Superblock};
 
 use super::finish::why_due;
-use super::{Session, Stop};
-use crate::bitset::EVERYWHERE;
-use crate::diagnose::{Diagnosis, Paths};
-use crate::disk::Overlay;
+use super::{Orphans, Session, Stop};
+use crate::diagnose::Paths;
 use crate::disk::log::Pending;
+use crate::disk::{Overlay, Source};
 use crate::edit::Editor;
-use crate::finding::{Finding, Origin, Stage};
+use crate::finding::{Finding, Holder, Origin};
 use crate::prepare::superblock::{self, Choice};
-use crate::prepare::{self, journal, orphans};
-use crate::sweep::Pass;
+use crate::prepare::{self, Depth, journal, orphans};
 use crate::{Error, Mode, Outcome};
-
-/// How well a superblock describes the volume. Greater is better.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Fit {
-    /// Inodes that are in use and have a name.
-    files: usize,
-    faults: Reverse<usize>,
-}
 
 impl Session<'_> {
     /// Agrees to all of `findings`, or ends the run: nothing can be checked while they stand.
@@ -56,11 +45,13 @@ impl Session<'_> {
         if superblock::primary_is_unsupported(disk) {
             return Ok(());
         }
-        if let Some(pending) =
-            Pending::find(disk).filter(|_| !self.history.contains_key(&Finding::RepairInterrupted))
+        if !std::mem::replace(&mut self.has_resumed, true)
+            && let Some(pending) = Pending::find(disk)
         {
             self.insist(disk, &[Finding::RepairInterrupted])?;
-            pending.finish(disk).map_err(Error::Write)?;
+            if let Some(rest) = pending.finish(disk).map_err(Error::Write)? {
+                return Err(self.take_unfinished(disk, rest));
+            }
         }
         Ok(())
     }
@@ -100,14 +91,28 @@ impl Session<'_> {
         if let Some(reason) = reason {
             self.note(format!("checking, because {reason}"));
         }
-        if let Some(finding) = finding {
-            self.insist(disk, &[finding])?;
+        let unreadable = disk
+            .is_unreadable(Superblock::OFFSET as u64, Superblock::SIZE as u64)
+            .then(|| Finding::Unreadable {
+                block: volume.geometry.superblock_place().0,
+                holder: Holder::Superblock,
+            });
+        let findings: Vec<Finding> = unreadable.into_iter().chain(finding).collect();
+        if !findings.is_empty() {
+            self.insist(disk, &findings)?;
             disk.write(Superblock::OFFSET as u64, &volume.superblock.0);
         }
         for check in prepare::CHECKS {
-            let findings = check(&volume);
+            let findings = check(
+                &volume,
+                if self.must_check {
+                    Depth::Thorough
+                } else {
+                    Depth::Quick
+                },
+            );
             if !findings.is_empty() {
-                self.doubt_superblock(&volume)?;
+                self.doubt(&volume)?;
                 self.insist(disk, &findings)?;
                 prepare::repair(&mut volume, &findings);
             }
@@ -132,7 +137,14 @@ impl Session<'_> {
             Overlay::new(volume.overlay.media, volume.overlay),
         );
         let mut settled = Editor::on(volume, &scratch);
-        prepare::settle_quietly(&mut settled);
+        prepare::settle_quietly(
+            &mut settled,
+            if is_marked {
+                Depth::Thorough
+            } else {
+                Depth::Quick
+            },
+        );
         let journal = match journal::open(&settled) {
             Ok(journal) => journal,
             Err(_) if settled.journal_inode().is_none() => return Ok(()),
@@ -140,7 +152,7 @@ impl Session<'_> {
                 return Err(Error::Unsupported(format!("journal_{features:#x}")).into());
             }
             Err(error) if is_marked => {
-                self.doubt_superblock(volume)?;
+                self.doubt(volume)?;
                 let is_lost = matches!(error, JournalError::Damaged("place"));
                 let defect = if is_lost {
                     "its blocks cannot be found".into()
@@ -160,17 +172,18 @@ impl Session<'_> {
         if !journal.is_empty() && !is_marked && is_primary {
             self.insist(disk, &[Finding::JournalUnexpected])?;
         }
-        // The device itself, so that a bad sector is not replayed as zeros.
-        let replay = journal
-            .scan(disk.media.device(), volume.geometry.blocks())
-            .map_err(Error::Resources)?;
-        self.insist(
-            disk,
-            replay
-                .is_incomplete()
-                .then_some(Finding::JournalIncomplete)
-                .as_slice(),
-        )?;
+        let replay = journal::scan(&settled, &journal).map_err(Error::Resources)?;
+        self.checkpoint(disk)?;
+        if replay.is_incomplete() {
+            // What seems to lie outside the volume may lie outside a wrong size.
+            self.doubt(volume)?;
+            self.insist(
+                disk,
+                &[Finding::JournalIncomplete {
+                    abandoned: replay.abandoned_transactions(),
+                }],
+            )?;
+        }
         if journal.records_error() {
             self.must_check = true;
             self.note("the journal records an error".into());
@@ -188,102 +201,72 @@ impl Session<'_> {
             ));
         }
         self.report.statistics.transactions_replayed = replay.transactions();
-        journal::apply(disk, journal, &replay).map_err(Error::Write)?;
-        Err(Stop::StartAgain)
+        journal::write_back(disk, &journal, &replay).map_err(Error::Write)?;
+        // If a block was refused, the log stays until the commit that moves that block.
+        let deferred = Overlay::new(disk.media, disk.below);
+        let is_deferred = disk.media.has_refused();
+        let device: &dyn BlockIo = if is_deferred { &deferred } else { disk.below };
+        journal::close(device, journal, &replay, || {
+            is_deferred || !disk.media.has_refused()
+        })
+        .map_err(Error::Write)?;
+        if !disk.media.has_refused() {
+            return Err(Stop::StartAgain);
+        }
+        self.bad_writes.owe(&deferred);
+        Err(self.take_refusals(disk, true))
     }
 
     fn release_orphans(&mut self, volume: &mut Editor) -> Result<(), Stop> {
         if volume.superblock.last_orphan() == InodeNr::NONE {
             return Ok(());
         }
-        let released = orphans::release(volume, self.history.is_empty());
+        // A write of the superblock that was torn leaves the list as good as it was.
+        let is_torn = |finding: &Finding| {
+            matches!(
+                finding,
+                Finding::SuperblockDamaged {
+                    source: Origin::OneBit,
+                    ..
+                }
+            )
+        };
+        let is_damaged =
+            volume.superblock.state().contains(State::ERRORS) || !self.history.keys().all(is_torn);
+        if is_damaged || self.orphans == Orphans::Distrust {
+            self.must_check = true;
+            self.doubt(volume)?;
+            let broken = orphans::undo_list(volume).map(|at| Finding::OrphanListBroken { at });
+            return self.insist(volume.overlay, broken.as_slice());
+        }
+        let Some(released) = orphans::release(volume) else {
+            self.orphans = Orphans::Distrust;
+            return Err(Stop::StartAgain);
+        };
         self.ever_used.insert_all(&released.blocks);
         // Without a journal, only a check can show where there is room for the log.
-        self.must_check |= released.needs_check || volume.journal_inode().is_none();
-        self.report.statistics.orphans_released = released.count;
-        if released.count > 0 {
-            self.note(format!(
-                "finishing deletions and truncations that were cut off (files: {})",
-                released.count
-            ));
-        }
-        if let Some(at) = released.broken_at {
-            self.doubt_superblock(volume)?;
-            self.insist(volume.overlay, &[Finding::OrphanListBroken { at }])?;
-            volume.edit_superblock(|superblock| superblock.set_last_orphan(InodeNr::NONE));
-        }
+        self.must_check |= volume.journal_inode().is_none();
+        (self.orphans, self.report.statistics.orphans_released) =
+            (Orphans::Released, released.count);
         Ok(())
     }
 
-    /// A superblock can hold together and still be wrong, and then every repair would be too. So
-    /// before the first, any that differs is tried as well, and the one that fits best is kept.
-    pub(super) fn doubt_superblock(&mut self, volume: &Editor) -> Result<(), Stop> {
+    /// The volume is damaged, and a repair is about to be planned. Before the first, what has been
+    /// taken on trust so far is looked at again: the orphan list, and the superblock.
+    pub(super) fn doubt(&mut self, volume: &Editor) -> Result<(), Stop> {
+        if self.orphans == Orphans::Released {
+            (self.orphans, self.report.statistics.orphans_released) = (Orphans::Distrust, 0);
+            return Err(Stop::StartAgain);
+        }
         if std::mem::replace(&mut self.has_doubted_superblock, true) {
             return Ok(());
         }
-        let rivals = superblock::rivals(volume.overlay, &volume.superblock);
-        if rivals.is_empty() {
-            return Ok(());
-        }
-        let current = Choice {
-            superblock: volume.superblock.clone(),
-            geometry: volume.geometry,
-            finding: None,
-        };
-        let mut best = self.fit(volume.overlay, &current)?;
-        for rival in rivals {
-            let fit = self.fit(volume.overlay, &rival)?;
-            // A guess must bring files to light. Having fewer faults may only mean seeing less.
-            let is_guess = matches!(
-                rival.finding,
-                Some(Finding::SuperblockDamaged {
-                    source: Origin::Deduced,
-                    ..
-                })
-            );
-            if fit > best && (!is_guess || fit.files > best.files) {
-                (best, self.better_superblock) = (fit, Some(rival));
-            }
-        }
+        self.better_superblock = superblock::find_better(volume, self.options)?;
         if self.better_superblock.is_none() {
             return Ok(());
         }
         self.has_replayed = self.report.statistics.transactions_replayed > 0;
         Err(Stop::StartAgain)
-    }
-
-    fn fit(&self, disk: &Overlay, choice: &Choice) -> Result<Fit, Error> {
-        let (scratch, cancel) = (Overlay::new(disk.media, disk.below), &*self.options.cancel);
-        let mut volume = Editor::new(&scratch, choice.superblock.clone(), choice.geometry);
-        let mut faults = prepare::settle_quietly(&mut volume);
-        let survey = Pass {
-            volume: &volume,
-            cancel,
-            progress: &mut |_| {},
-        }
-        .survey(self.options.scan)?;
-        // Features that only the primary has are no fault of a backup's.
-        faults += survey
-            .findings
-            .iter()
-            .filter(|finding| !matches!(finding, Finding::FeatureMissing(_)))
-            .count();
-        faults += survey.unsettled.len() + survey.odd_directories.len() + survey.untyped.len();
-        let used = survey.used_inodes.runs(EVERYWHERE).flatten();
-        let files = used
-            .filter(|bit| {
-                let cell = survey.inodes.get(InodeNr(to_u32(bit + 1)));
-                cell.is_named() && !cell.is_misnamed()
-            })
-            .count();
-        let mut case = Diagnosis::new(survey);
-        for stage in [Stage::SystemFiles, Stage::Structure, Stage::Counts] {
-            faults += case.findings(&volume, stage, cancel)?.len();
-        }
-        Ok(Fit {
-            files,
-            faults: Reverse(faults),
-        })
     }
 }
 

@@ -7,10 +7,11 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use rext3_format::{BlockNr, BlockRange, GroupNr};
 
-use super::forecast::{pending_work, stream_work, table_work};
+use super::forecast::{backup_work, pending_work, stream_work, table_work};
 use super::request::{Kind, Part, Plan};
 use super::shard::News;
 use crate::bitset::one;
+use crate::rules::backups;
 use crate::rules::spans::{Division, Spans};
 use crate::volume::{Table, Volume};
 
@@ -58,7 +59,7 @@ impl<'a> Elevator<'a> {
         }
     }
 
-    /// Starts with every bitmap and inode table that has been written.
+    /// Starts with every bitmap and inode table that has been written, and the backups.
     pub(super) fn over_all(volume: &'a Volume<'a>) -> Self {
         let mut elevator = Self::new(volume);
         for group in volume.geometry.groups() {
@@ -70,6 +71,9 @@ impl<'a> Elevator<'a> {
             {
                 elevator.awaited_bitmaps.insert(group);
             }
+        }
+        for blocks in backups::parts(volume) {
+            elevator.schedule(blocks, Kind::Backup(blocks.start));
         }
         elevator
     }
@@ -173,7 +177,13 @@ impl<'a> Elevator<'a> {
         let (mut plan, mut has_children) = (Plan::default(), false);
         self.cursor = start;
         while let Some(next) = self.next_block().filter(|next| {
-            *next < limit && next.since(self.cursor) <= MAX_GAP >> geometry.block_shift()
+            *next < limit
+                && next.since(self.cursor) <= MAX_GAP >> geometry.block_shift()
+                && self
+                    .volume
+                    .bad_blocks
+                    .first_present(self.cursor.0..next.0)
+                    .is_none()
         }) {
             let blocks = if let Some(part) = self.scheduled.remove(&next) {
                 let (blocks, rest) = part.blocks.split_at(limit.since(next));
@@ -182,8 +192,9 @@ impl<'a> Elevator<'a> {
                 plan.work += match part.kind {
                     Kind::Table(group, table) => table_work(self.volume, group, table, blocks),
                     Kind::Tagged => stream_work(self.volume, blocks),
+                    Kind::Backup(start) => backup_work(self.volume, start, blocks),
                 };
-                has_children = true;
+                has_children |= !matches!(part.kind, Kind::Backup(_));
                 blocks
             } else {
                 plan.work += pending_work(self.volume);

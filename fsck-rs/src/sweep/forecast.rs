@@ -5,6 +5,7 @@
 
 use rext3_format::{BlockNr, BlockRange, GroupNr, to_u32};
 
+use crate::rules::backups;
 use crate::volume::{Table, Volume};
 
 /// A disk reads more than this in the time of a seek, and flash less.
@@ -28,6 +29,13 @@ pub(super) fn table_work(volume: &Volume, group: GroupNr, table: Table, blocks: 
         (true, true) => 2,
     };
     stream_work(volume, blocks) + seeks * SEEK
+}
+
+/// The work of reading `blocks` of the backup that starts at `start`. A plain group's tables follow
+/// its backup, so only rext3 pays a seek for it.
+pub(super) fn backup_work(volume: &Volume, start: BlockNr, blocks: BlockRange) -> u64 {
+    let is_apart = blocks.start == start && volume.geometry.has_computed_layout();
+    stream_work(volume, blocks) + u64::from(is_apart) * SEEK
 }
 
 /// The work of reading a block because a file points to it.
@@ -73,6 +81,9 @@ impl Forecast {
                     forecast.work += count * pending_work(volume);
                 }
             }
+        }
+        for blocks in backups::parts(volume) {
+            forecast.add_stretch(volume, blocks, backup_work(volume, blocks.start, blocks));
         }
         forecast
     }

@@ -20,6 +20,8 @@ pub(super) enum Kind {
     Table(GroupNr, Table),
     /// Blocks that say themselves what they are.
     Tagged,
+    /// Part of the backup that starts at this block.
+    Backup(BlockNr),
 }
 
 /// Blocks that can be checked without knowing what points to them.

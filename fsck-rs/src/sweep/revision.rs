@@ -11,6 +11,7 @@ use std::collections::BTreeSet;
 use rext3_format::{BlockNr, FileType, GroupNr, Inode, InodeNr, to_index, to_u32};
 
 use crate::bitset::{BitSet, EVERYWHERE, bits, one};
+use crate::rules::backups;
 use crate::rules::cross_check::CrossCheck;
 use crate::rules::inode::{self, Status, Verdict};
 use crate::rules::spans::Division;
@@ -89,6 +90,15 @@ impl Revision<'_> {
         let (before, after) = (self.before, self.after);
         self.changed
             .fill(bits(after.geometry.descriptor_blocks()), false);
+        for blocks in backups::parts(after) {
+            if self
+                .changed
+                .fill(bits(after.backup_blocks(blocks.start)), false)
+                > 0
+            {
+                self.survey.read_backup(after, blocks);
+            }
+        }
         let mut inode_blocks = Vec::new();
         for group in after.geometry.groups() {
             let (old, new) = (before.descriptor(group), after.descriptor(group));

@@ -143,6 +143,13 @@ impl<'a> Shard<'a> {
                 }
             }
             Kind::Tagged => self.take_tagged(block, bytes),
+            Kind::Backup(start) => {
+                if self.share.has_group(self.volume.geometry.group_of(start)) {
+                    self.check
+                        .survey
+                        .enter_backup(self.volume, start, block, bytes);
+                }
+            }
         }
         self.route_pending();
     }
@@ -160,9 +167,10 @@ impl<'a> Shard<'a> {
                 .survey
                 .bitmap_blocks
                 .runs_without(&self.volume.fixed, bits(region));
+            let readable = used.flat_map(|run| self.volume.bad_blocks.gaps(run));
             self.news
                 .regions
-                .push((group, used.map(bitset::blocks).collect()));
+                .push((group, readable.map(bitset::blocks).collect()));
         }
     }
 

@@ -3,9 +3,10 @@
 //! It guesses nothing from bitmaps or tags and merges no surveys, so it is the reference for the sweep.
 
 use super::Pass;
-use super::forecast::{pending_work, table_work};
+use super::forecast::{backup_work, pending_work, table_work};
 use crate::Error;
 use crate::bitset::one;
+use crate::rules::backups;
 use crate::rules::cross_check::CrossCheck;
 use crate::rules::spans::Division;
 use crate::rules::survey::Survey;
@@ -28,6 +29,10 @@ pub(super) fn walk(pass: &mut Pass, start: Survey) -> Result<Survey, Error> {
                 pass.advance(table_work(volume, group, table, one(block)) + followed)?;
             }
         }
+    }
+    for blocks in backups::parts(volume) {
+        check.survey.read_backup(volume, blocks);
+        pass.advance(backup_work(volume, blocks.start, blocks))?;
     }
     Ok(check.survey.finish(volume))
 }

@@ -15,8 +15,9 @@ use foldhash::quality::RandomState;
 use rext3_device::crc32c;
 use rext3_format::hash::{HashKind, NameHasher};
 use rext3_format::{
-    BlockNr, BlockRange, Checksums, Compat, Descriptor, FileType, Geometry, GroupFlags, GroupNr,
-    GroupTables, Inode, InodeNr, Mapping, Superblock, SuperblockTime, to_index, to_u32,
+    BlockNr, BlockRange, Checksums, Compat, Descriptor, Features, FileType, Geometry, GroupFlags,
+    GroupNr, GroupTables, Inode, InodeNr, Mapping, Mode, Superblock, SuperblockTime, to_index,
+    to_u32,
 };
 
 use crate::bitset::{BitSet, bits, one};
@@ -48,6 +49,8 @@ pub(crate) struct Volume<'a> {
     pub(crate) name_keys: RandomState,
     /// Superblocks, descriptors, bitmaps and inode tables. Empty until [`Self::settle_layout`].
     pub(crate) fixed: BitSet,
+    /// What the bad-block list holds. Empty until then too.
+    pub(crate) bad_blocks: BitSet,
     pub(crate) descriptors: Vec<u8>,
 }
 
@@ -67,6 +70,7 @@ impl<'a> Volume<'a> {
             hasher: NameHasher::of(&superblock),
             name_keys: RandomState::default(),
             fixed: BitSet::default(),
+            bad_blocks: BitSet::default(),
             descriptors: disk.read_vec(geometry.byte_offset(table.start), len),
             superblock,
         }
@@ -84,6 +88,7 @@ impl<'a> Volume<'a> {
             hasher,
             name_keys: RandomState::default(),
             fixed: self.fixed.clone(),
+            bad_blocks: self.bad_blocks.clone(),
             descriptors,
         }
     }
@@ -101,7 +106,42 @@ impl<'a> Volume<'a> {
                 }
             }
         }
-        self.fixed = fixed;
+        (self.fixed, self.bad_blocks) = (fixed, BitSet::default());
+        if self.may_list_bad_blocks() {
+            for extent in self.bad_block_list().extents {
+                self.bad_blocks.insert(bits(extent.blocks));
+            }
+        }
+    }
+
+    pub(crate) fn may_list_bad_blocks(&self) -> bool {
+        self.geometry.has_ext2_history()
+            || self.superblock.rext3_compat() & Features::REXT3_BAD_BLOCKS != 0
+    }
+
+    /// The map of inode 1, whatever its mode says.
+    pub(crate) fn bad_block_list(&self) -> FileMap {
+        let mut inode = self.inode(InodeNr::BAD_BLOCKS);
+        inode.set_mode(Mode(0));
+        FileMap::load(self, InodeNr::BAD_BLOCKS, &inode)
+    }
+
+    /// The block that holds the translator of a file of the Hurd's.
+    #[inline]
+    pub(crate) fn translator(&self, inode: &Inode<impl AsRef<[u8]>>) -> Option<BlockNr> {
+        let is_hurd =
+            self.superblock.creator_os() == Superblock::OS_HURD && self.geometry.has_ext2_history();
+        let block = is_hurd.then(|| inode.hurd_translator())?;
+        (block != BlockNr::NONE && self.geometry.blocks().contains(block)).then_some(block)
+    }
+
+    /// The blocks of the backup that starts at `start`: the superblock, and any descriptors.
+    pub(crate) fn backup_blocks(&self, start: BlockNr) -> BlockRange {
+        let has_descriptors = !self.geometry.has_computed_layout();
+        BlockRange::at(
+            start,
+            1 + u64::from(has_descriptors) * self.geometry.descriptor_blocks().len(),
+        )
     }
 
     #[inline]
@@ -168,6 +208,14 @@ impl<'a> Volume<'a> {
                 u64::from(self.geometry.inode_table_blocks()),
             ),
         }
+    }
+
+    /// Which of the tables of `group` has `block`.
+    pub(crate) fn table_at(&self, group: GroupNr, block: BlockNr) -> Option<Table> {
+        Table::ALL.into_iter().find(|table| {
+            self.table_blocks(self.tables(group), *table)
+                .contains(block)
+        })
     }
 
     /// Whether `bytes` have the checksum that the descriptor keeps of this bitmap.
@@ -326,9 +374,15 @@ impl<'a> Volume<'a> {
             .is_some_and(|block| starts_directory(&self.read_block(block), number))
     }
 
+    pub(crate) fn has_root(&self) -> bool {
+        self.leads_to_directory(InodeNr::ROOT, &self.inode(InodeNr::ROOT))
+    }
+
     /// The `i_blocks` of an inode whose map has this many `blocks`.
     pub(crate) fn i_blocks_for(&self, inode: &Inode<impl AsRef<[u8]>>, blocks: u64) -> u64 {
-        (blocks + u64::from(inode.file_acl() != BlockNr::NONE))
+        (blocks
+            + u64::from(inode.file_acl() != BlockNr::NONE)
+            + u64::from(self.translator(inode).is_some()))
             * u64::from(self.geometry.sectors_per_block())
     }
 }

@@ -313,3 +313,91 @@ fn preening_does_not_replay_a_log_that_may_be_stale() {
         assert!(!patient.disk.was_written());
     }
 }
+
+#[test]
+fn a_damaged_transaction_with_a_committed_one_behind_it_is_damage_in_every_mode() {
+    let modes = FEATURES.into_iter().chain([
+        (COMPAT_CHECKSUM_V1, INCOMPAT_ASYNC_COMMIT),
+        (0, INCOMPAT_CHECKSUM_V3 | INCOMPAT_ASYNC_COMMIT),
+    ]);
+    for ((compat, incompat), victim) in modes.flat_map(|mode| [(mode, 0), (mode, 1)]) {
+        let patient = Format::Ext3.patient();
+        let (blocks, old) = (song(&patient), read_song(&patient, &patient.sound));
+        let mut log = Log::start(&patient, compat, incompat, 100);
+        let written = [0, 1, 2].map(|index| {
+            let copy = log.write(&[(blocks[index], &filled(&patient, 1))])[0];
+            [BlockNr(copy.0 - 1), log.commit()]
+        });
+        patient.wipe(written[1][victim]);
+        // Only a checksum proves that what lies behind is this volume's.
+        let has_checksums = incompat & (INCOMPAT_CHECKSUM_V2 | INCOMPAT_CHECKSUM_V3) != 0;
+        let mode = format!("{compat} {incompat} {victim}");
+        assert_eq!(
+            crate::preen(&patient.clone()).exit_code(),
+            if has_checksums { 1 } else { 4 },
+            "{mode}"
+        );
+        assert_eq!(
+            kinds(&repair(&patient.disk).unwrap()),
+            ["journal-incomplete"],
+            "{mode}"
+        );
+        let last = if has_checksums {
+            filled(&patient, 1)
+        } else {
+            old[2].clone()
+        };
+        assert!(
+            read_song(&patient, &patient.disk)[..3] == [filled(&patient, 1), old[1].clone(), last],
+            "{mode}"
+        );
+    }
+}
+
+#[test]
+fn an_asynchronous_commit_that_overtook_its_transaction_is_no_damage() {
+    let patient = Format::Ext3.patient();
+    let mut log = Log::start(&patient, COMPAT_CHECKSUM_V1, INCOMPAT_ASYNC_COMMIT, 100);
+    let copies = log.write(&[(song(&patient)[0], &filled(&patient, 1))]);
+    log.commit();
+    patient.wipe(copies[0]);
+    assert_eq!(repair(&patient.disk).unwrap().exit_code(), 0);
+    assert_eq!(patient.now().inventory(), *patient.files);
+}
+
+#[test]
+fn a_growth_that_only_the_journal_knows_of_is_replayed_whole() {
+    let small = rext3_lab::programs::mke2fs(
+        16,
+        &[
+            "-t", "ext3", "-b", "4096", "-g", "4096", "-N", "16", "-J", "size=4",
+        ],
+    );
+    let mut bytes = small.bytes();
+    bytes.resize(32 << 20, 0);
+    let patient = Patient::new(Disk::new(bytes));
+    let grown = run_on("resize2fs", &["-f"], &patient.disk).1;
+    rext3_lab::sample::Builder::edit(&grown, 0, |builder| {
+        (0..15).for_each(|file| builder.write(&format!("/{file}"), [0]))
+    });
+    let (old, new) = (patient.disk.bytes(), grown.bytes());
+    let blocks = (0..)
+        .map(BlockNr)
+        .zip(new.chunks(4096))
+        .zip(old.chunks(4096));
+    let changes: Vec<(BlockNr, &[u8])> = blocks
+        .filter(|((_, new), old)| new != old)
+        .map(|(change, _)| change)
+        .collect();
+    assert!(changes.last().unwrap().0 >= patient.geometry.blocks().end);
+    let mut log = Log::start(&patient, 0, 0, 900);
+    changes
+        .chunks(100)
+        .for_each(|copies| drop(log.write(copies)));
+    log.commit();
+    assert_eq!(crate::preen(&patient).exit_code(), 0);
+    assert_eq!(
+        rext3_lab::reader::inventory(&patient.disk),
+        rext3_lab::reader::inventory(&grown)
+    );
+}

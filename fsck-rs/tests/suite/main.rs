@@ -1,5 +1,7 @@
 //! ffsck's tests, in one program so that the sample volumes are built once.
 
+mod backups;
+mod bad_sectors;
 mod bulk;
 mod command;
 mod cut_off;
@@ -10,13 +12,15 @@ mod healthy;
 mod journal;
 mod orphans;
 mod policy;
+mod preen;
+mod reused;
 mod revision;
 mod seeded;
 mod table_two;
 mod tags;
 mod transcripts;
 
-use ffsck::Report;
+use ffsck::{Mode, Options, Report};
 use rext3_format::Flavour;
 use rext3_lab::patient::Patient;
 use rext3_lab::programs::e2fsck_objection_to;
@@ -25,6 +29,11 @@ use rext3_lab::{assert_clean, check, repair, transcript};
 
 fn kinds(report: &Report) -> Vec<&'static str> {
     report.findings.iter().map(|record| record.kind).collect()
+}
+
+/// `ffsck -fp`.
+fn preen(patient: &Patient) -> Report {
+    ffsck::run(&patient.disk, &Options::forced(Mode::Preen), &mut ()).unwrap()
 }
 
 /// Asserts that -n finds faults and writes nothing, and that one -y leaves a volume that is clean,

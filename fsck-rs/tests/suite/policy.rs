@@ -5,11 +5,7 @@ use rext3_format::{BlockNr, InodeNr, State, Superblock, SuperblockTime};
 use rext3_lab::patient::Patient;
 use rext3_lab::sample::Format;
 
-use crate::{assert_clean, cure};
-
-fn preen(patient: &Patient) -> Report {
-    ffsck::run(&patient.disk, &Options::forced(Mode::Preen), &mut ()).unwrap()
-}
+use crate::{assert_clean, cure, preen};
 
 #[test]
 fn preening_reconnects_a_file_and_mends_the_counts() {

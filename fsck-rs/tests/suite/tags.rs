@@ -325,3 +325,54 @@ fn the_owner_that_a_tag_shows_keeps_the_block_and_nobody_gets_a_copy() {
         (BlockNr::NONE, patient.pointer("/media", 0))
     );
 }
+
+#[test]
+fn a_run_of_damage_that_takes_the_bitmaps_too_costs_no_more_than_the_inodes_alone() {
+    for fill in [0, 0xa7] {
+        let saved = |takes_bitmaps: bool| {
+            let patient = Format::Rext3.patient();
+            for zone in patient.geometry.zones() {
+                let spared = if takes_bitmaps {
+                    0
+                } else {
+                    2 * u64::from(zone.group_count)
+                };
+                let run = zone.tables.split_at(spared).1;
+                run.iter()
+                    .for_each(|block| patient.edit_block(block, |bytes| bytes.fill(fill)));
+            }
+            let files = cure(&patient).1.into_iter();
+            files
+                .map(|(path, facts)| (path, facts.contents))
+                .collect::<Vec<_>>()
+        };
+        let expected = saved(false);
+        assert!(expected.iter().any(|(path, _)| path == b"/media/film"));
+        assert_eq!(saved(true), expected);
+    }
+}
+
+#[test]
+fn with_no_bitmap_to_say_so_a_file_still_does_not_get_back_what_it_freed() {
+    let patient = Format::Rext3.patient();
+    let block = patient.pointer("/media/song", 12);
+    let stale = patient.before().block(block).unwrap();
+    Builder::edit(&patient.disk, 0, |builder| {
+        let mut file = builder.open("/media/song");
+        while file
+            .truncate(&builder.store, rext3_format::FileBlock(12))
+            .unwrap()
+            == rext3_volume::Progress::More
+        {}
+    });
+    patient
+        .disk
+        .poke(patient.geometry.byte_offset(block), &stale);
+    patient
+        .geometry
+        .groups()
+        .for_each(|group| patient.wipe(patient.before().descriptor(group).block_bitmap()));
+    patient.set_pointer("/media/song", 0, BlockNr(99_999));
+    cure(&patient);
+    assert_lacks(&patient, pointer(&stale, 10));
+}

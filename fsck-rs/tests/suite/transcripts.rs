@@ -20,7 +20,7 @@ fn without_addresses(text: &str) -> String {
         .chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit())
     {
         let follows = |words: &[&str]| words.iter().any(|word| blanked.ends_with(word));
-        let is_address = follows(&["block ", "inode ", "group ", "#", "<", "files, "])
+        let is_address = follows(&["block ", "sector ", "inode ", "group ", "#", "<", "files, "])
             && !follows(&["file block ", "directory block "]);
         blanked += if is_address && piece[0].is_ascii_digit() {
             "N"
@@ -34,7 +34,12 @@ fn without_addresses(text: &str) -> String {
 fn assert_transcript(kind: &str, format: Format, damage: fn(&mut Patient)) {
     let mut patient = format.patient();
     damage(&mut patient);
-    let (report, _) = cure(&patient);
+    // A dry run writes nothing, so it cannot find this one.
+    let report = if kind == "unwritable" {
+        rext3_lab::repair(&patient.disk).unwrap()
+    } else {
+        cure(&patient).0
+    };
     let text = without_addresses(&rext3_lab::transcript(&report));
     assert!(kinds(&report).contains(&kind), "{text}");
     insta::with_settings!({ prepend_module_to_snapshot => false, omit_expression => true }, { insta::assert_snapshot!(kind, text) });
@@ -162,4 +167,9 @@ transcripts! {
     marked_free, Rext3, |patient| patient.mark(patient.pointer("/docs/report", 3), false);
     marked_used, Rext3, |patient| patient.mark(BlockNr(1500), true);
     wrong_group_counts, Rext3, |patient| patient.edit_descriptor(0, |descriptor| descriptor.set_directories(99));
+    unwritable, Rext3, |patient| {
+        patient.edit_entry("/docs/report", |entry| entry.set_type_code(2));
+        patient.disk.state().unwritable_sectors.insert(patient.geometry.byte_offset(patient.pointer("/docs", 0)));
+    };
+    backup_damaged, Rext3, |patient| patient.wipe(patient.geometry.backup_superblocks().last().unwrap());
 }

@@ -114,6 +114,13 @@ impl<'a> CrossCheck<'a> {
     /// Enters `blocks` as in use by `file`.
     #[inline]
     fn claim(&mut self, file: &OpenFile, blocks: BlockRange, is_proven: bool) {
+        self.note_claim(file, blocks, is_proven);
+        self.survey.claim(blocks);
+    }
+
+    /// Keeps what it takes to name `file`, should `blocks` turn out to be claimed twice.
+    #[inline]
+    fn note_claim(&mut self, file: &OpenFile, blocks: BlockRange, is_proven: bool) {
         let survey = &mut self.survey;
         survey.snapshots.note(blocks, file.span);
         if let Some(watch) = self.watch {
@@ -124,6 +131,5 @@ impl<'a> CrossCheck<'a> {
             };
             survey.watched.extend(watch.runs(bits(blocks)).map(claim));
         }
-        survey.claim(blocks);
     }
 }

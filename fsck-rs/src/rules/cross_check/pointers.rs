@@ -7,7 +7,7 @@ use rext3_format::{BlockNr, BlockRange, FileBlock, FileType, InodeNr, to_u32};
 
 use super::{BlockRef, CrossCheck};
 use crate::bitset::{self, bits, one};
-use crate::finding::Finding;
+use crate::finding::{Finding, Holder};
 use crate::rules::block::{CheckedBlock, Content};
 use crate::rules::file::OpenFile;
 use crate::rules::survey::{DirectoryBlock, Edge, XattrBlock};
@@ -163,8 +163,7 @@ impl CrossCheck<'_> {
         if self.volume.is_unreadable(block) {
             self.survey.findings.push(Finding::Unreadable {
                 block,
-                inode: Some(inode),
-                table: None,
+                holder: Holder::File(inode),
             });
         }
         if is_its_own && checked.csum != Csum::Valid {
@@ -262,6 +261,10 @@ impl CrossCheck<'_> {
         if self.volume.geometry.has_tags() {
             self.claim(file, one(block), true);
             return;
+        }
+        // A shared block is claimed once, for the volume. But to move it, its users must be known.
+        if self.volume.bad_blocks.contains(block.0) {
+            self.note_claim(file, one(block), false);
         }
         let unseen = XattrBlock { summary, users: 0 };
         self.survey

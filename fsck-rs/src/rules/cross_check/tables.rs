@@ -5,7 +5,8 @@ use rext3_format::{
 };
 
 use super::CrossCheck;
-use crate::finding::{Feature, Finding};
+use crate::bitset::one;
+use crate::finding::{Feature, Finding, Holder};
 use crate::rules::file::OpenFile;
 use crate::rules::inode::{self, Status, Verdict};
 use crate::rules::resize;
@@ -28,8 +29,7 @@ impl CrossCheck<'_> {
         if self.volume.is_unreadable(block) {
             self.survey.findings.push(Finding::Unreadable {
                 block,
-                inode: None,
-                table: Some(table),
+                holder: Holder::Table(table),
             });
         }
     }
@@ -160,13 +160,23 @@ impl CrossCheck<'_> {
             // These two are checked, and made anew, as a whole.
             _ if is_journal => true,
             InodeNr::RESIZE if resize::is_expected(volume) => true,
-            _ if !volume.geometry.has_ext2_history() => {
-                inode.is_blank() && verdict.csum == Csum::Valid
-            }
-            InodeNr::BAD_BLOCKS if is_unowned && (inode.uid(), inode.gid()) == (0, 0) => {
-                return self.open(number, inode, FileType::Regular, span);
+            _ if inode.is_blank() && verdict.csum == Csum::Valid => true,
+            InodeNr::BAD_BLOCKS
+                if is_unowned
+                    && (inode.uid(), inode.gid()) == (0, 0)
+                    && !inode.is_blank()
+                    && verdict.csum != Csum::Invalid =>
+            {
+                if !volume.may_list_bad_blocks() {
+                    self.survey
+                        .findings
+                        .push(Finding::FeatureMissing(Feature::BadBlocks));
+                }
+                self.open(number, inode, FileType::Regular, span);
+                return self.report_fields(number, inode, verdict);
             }
             InodeNr::BAD_BLOCKS => false,
+            _ if !volume.geometry.has_ext2_history() => false,
             _ => {
                 is_unowned
                     && inode.i_blocks(volume.geometry.flavour()) == 0
@@ -196,6 +206,10 @@ impl CrossCheck<'_> {
         }
         if inode.file_acl() != BlockNr::NONE {
             self.follow_xattrs(&mut file, place, inode.file_acl());
+        }
+        if let Some(block) = volume.translator(inode) {
+            file.overhead += 1;
+            self.claim(&file, one(block), false);
         }
         if Some(number) == volume.journal_inode()
             && let Some(first) = volume.first_block(inode, file_type)

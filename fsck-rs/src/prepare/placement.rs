@@ -1,0 +1,287 @@
+//! Checks where the descriptors put the bitmaps and inode tables, if only they can say.
+//!
+//! The descriptor, its backups and mke2fs's habit each have a say. Where they differ, the contents
+//! of the blocks decide: the right bitmap has the descriptor's count of free bits, and the right
+//! table has just the inodes that the bitmap shows in use.
+
+use std::cell::OnceCell;
+use std::cmp::Reverse;
+
+use rext3_format::{
+    BlockNr, BlockRange, Descriptor, FileType, Geometry, GroupNr, GroupTables, Inode, InodeNr,
+    Superblock, bitmap,
+};
+
+use super::Depth;
+use crate::bitset::{BitSet, bits};
+use crate::finding::Finding;
+use crate::rules::backups::is_same_volume;
+use crate::volume::{Table, Volume};
+
+/// How many backups of each of the two kinds in [`Backups::others`] are heard.
+const WITNESSES: usize = 4;
+/// How much of a place is read to judge whether an inode table is there.
+const SAMPLE_BLOCKS: u64 = 32;
+/// A directory's `.` gives its own number, and so shows that a table is not shifted.
+const DIRECTORY_WEIGHT: i64 = 1 << 16;
+
+/// The backups of the descriptors, each read when it is first needed.
+struct Backups<'a> {
+    volume: &'a Volume<'a>,
+    first: OnceCell<Option<Vec<u8>>>,
+    others: OnceCell<Vec<Vec<u8>>>,
+}
+
+impl Backups<'_> {
+    fn read(&self, start: BlockNr) -> Vec<u8> {
+        self.volume
+            .read(self.volume.backup_blocks(start).split_at(1).1)
+    }
+
+    fn tables(&self, copy: &[u8], group: GroupNr) -> GroupTables {
+        Descriptor(&copy[self.volume.descriptor_bytes(group)]).tables()
+    }
+
+    fn first(&self, group: GroupNr) -> Option<GroupTables> {
+        let read = || {
+            self.volume
+                .geometry
+                .backup_superblocks()
+                .next()
+                .map(|start| self.read(start))
+        };
+        Some(self.tables(self.first.get_or_init(read).as_ref()?, group))
+    }
+
+    /// Those behind this volume's superblock, and those behind a destroyed one, which may have been
+    /// spared. Never those of another volume.
+    fn others(&self, group: GroupNr) -> impl Iterator<Item = GroupTables> {
+        let read = || {
+            let (volume, mut own, mut nameless) = (self.volume, Vec::new(), Vec::new());
+            for start in volume.geometry.backup_superblocks() {
+                let copy = Superblock(volume.read_block(start));
+                match Geometry::of(&copy) {
+                    Ok(_) if is_same_volume(&copy, &volume.superblock) => own.push(start),
+                    Err(_) if nameless.len() < WITNESSES => nameless.push(start),
+                    _ => {}
+                }
+                if own.len() == WITNESSES {
+                    break;
+                }
+            }
+            own.into_iter()
+                .chain(nameless)
+                .map(|start| self.read(start))
+                .collect()
+        };
+        self.others
+            .get_or_init(read)
+            .iter()
+            .map(move |copy| self.tables(copy, group))
+    }
+}
+
+pub(super) fn check(volume: &Volume, depth: Depth, findings: &mut Vec<Finding>) {
+    let geometry = &volume.geometry;
+    let backups = Backups {
+        volume,
+        first: OnceCell::new(),
+        others: OnceCell::new(),
+    };
+    let mut placer = Placer {
+        volume,
+        taken: BitSet::default(),
+    };
+    for group in geometry.groups() {
+        geometry
+            .fixed_blocks(group)
+            .for_each(|blocks| placer.taken.insert(bits(blocks)));
+    }
+    // The groups that nothing speaks against go first, so that no other is placed over them.
+    let mut doubtful = Vec::new();
+    for group in geometry.groups() {
+        let stored = volume.tables(group);
+        let is_usual = stored == geometry.standard_tables(group);
+        let is_confirmed = (is_usual && depth == Depth::Quick)
+            || backups.first(group).map_or(is_usual, |copy| copy == stored);
+        if !(is_confirmed && placer.take_all(group, stored)) {
+            doubtful.push(group);
+        }
+    }
+    for group in doubtful {
+        placer.place(group, &backups.others(group).collect::<Vec<_>>(), findings);
+    }
+}
+
+struct Placer<'a> {
+    volume: &'a Volume<'a>,
+    taken: BitSet,
+}
+
+impl Placer<'_> {
+    /// Where the tables of `group` may lie.
+    fn bounds(&self, group: GroupNr) -> BlockRange {
+        self.volume.geometry.group_blocks(group)
+    }
+
+    fn is_free(&self, group: GroupNr, blocks: BlockRange) -> bool {
+        !blocks.is_empty()
+            && self.bounds(group).intersect(blocks) == blocks
+            && self.taken.first_present(bits(blocks)).is_none()
+    }
+
+    /// Takes the blocks of all three `tables`, if they are free and apart.
+    fn take_all(&mut self, group: GroupNr, tables: GroupTables) -> bool {
+        let places @ [a, b, c] = Table::ALL.map(|table| self.volume.table_blocks(tables, table));
+        let are_free = places.iter().all(|place| self.is_free(group, *place))
+            && !(a.overlaps(b) || a.overlaps(c) || b.overlaps(c));
+        if are_free {
+            places
+                .into_iter()
+                .for_each(|place| self.taken.insert(bits(place)));
+        }
+        are_free
+    }
+
+    fn place(&mut self, group: GroupNr, backups: &[GroupTables], findings: &mut Vec<Finding>) {
+        let (volume, stored) = (self.volume, self.volume.tables(group));
+        let witnesses = [
+            &[stored],
+            backups,
+            &[volume.geometry.standard_tables(group)],
+        ]
+        .concat();
+        let bitmaps = witnesses
+            .iter()
+            .map(|tables| volume.table_blocks(*tables, Table::InodeBitmap));
+        let in_use = bitmaps
+            .filter(|place| self.is_free(group, *place))
+            .find(|place| self.evidence(group, Table::InodeBitmap, *place, None) > 0)
+            .map(|place| volume.read(place));
+        // The inode table first: a bitmap can be rebuilt anywhere.
+        for table in [Table::Inodes, Table::BlockBitmap, Table::InodeBitmap] {
+            let places: Vec<BlockRange> = witnesses
+                .iter()
+                .map(|tables| volume.table_blocks(*tables, table))
+                .collect();
+            let (old, len) = (places[0], places[0].len());
+            let votes = |place: BlockRange| places.iter().filter(|other| **other == place).count();
+            let best = |candidates: &mut dyn Iterator<Item = BlockRange>| {
+                let mut seen = Vec::new();
+                let free = candidates
+                    .filter(|place| self.is_free(group, *place))
+                    .filter(|place| {
+                        let is_new = !seen.contains(place);
+                        seen.push(*place);
+                        is_new
+                    });
+                let rank = |(index, place)| {
+                    (
+                        self.evidence(group, table, place, in_use.as_deref()),
+                        votes(place),
+                        Reverse(index),
+                        place,
+                    )
+                };
+                free.enumerate().map(rank).max()
+            };
+            let mut right = best(&mut places.iter().copied());
+            // Files alone bear out a table that is shifted nearly as well as the right one.
+            let needed = match right {
+                Some((DIRECTORY_WEIGHT.., ..)) => None,
+                Some((1.., ..)) => Some(DIRECTORY_WEIGHT / 2),
+                _ => Some(1),
+            };
+            if let Some(needed) = needed.filter(|_| table == Table::Inodes) {
+                // No witness is beyond doubt, so try the places that one wrong bit would explain.
+                let mut near = (0..u32::BITS)
+                    .map(|bit| BlockRange::at(BlockNr(old.start.0 ^ (1 << bit)), len));
+                right = best(&mut near)
+                    .filter(|(evidence, ..)| *evidence >= needed)
+                    .or(right);
+            }
+            let is_proven = right.is_some_and(|(evidence, .., place)| {
+                evidence >= 0 && places[1..places.len() - 1].contains(&place)
+            });
+            let any_room = || {
+                self.taken
+                    .gaps(bits(self.bounds(group)))
+                    .find(|gap| gap.end - gap.start >= len)
+            };
+            let right = right
+                .map(|(.., place)| place)
+                .or_else(|| any_room().map(|gap| BlockRange::at(BlockNr(gap.start), len)))
+                .unwrap_or(old);
+            if right != old {
+                findings.push(Finding::TableMisplaced {
+                    group,
+                    table,
+                    stored: old.start,
+                    right: right.start,
+                    is_proven,
+                });
+            }
+            self.taken
+                .insert(bits(right.intersect(volume.geometry.blocks())));
+        }
+    }
+
+    /// How much speaks for `table` being at `place`, less what speaks against it. `in_use` is the
+    /// group's inode bitmap, if that can be believed.
+    fn evidence(
+        &self,
+        group: GroupNr,
+        table: Table,
+        place: BlockRange,
+        in_use: Option<&[u8]>,
+    ) -> i64 {
+        let volume = self.volume;
+        let (geometry, descriptor) = (&volume.geometry, volume.descriptor(group));
+        let has_free = |bits: u32, free: u16| {
+            let bytes = volume.read(place);
+            let is_padded = bitmap::first_free(&bytes, bits..geometry.block_size() * 8).is_none();
+            i64::from(bitmap::count_free(&bytes, 0..bits) == u32::from(free) && is_padded)
+        };
+        match table {
+            Table::BlockBitmap => has_free(
+                geometry.group_blocks(group).short_len(),
+                descriptor.free_blocks(),
+            ),
+            Table::InodeBitmap => has_free(geometry.inodes_per_group(), descriptor.free_inodes()),
+            Table::Inodes => {
+                let bytes = volume.read(place.split_at(SAMPLE_BLOCKS).0);
+                let slots = (0..geometry.inodes_per_group())
+                    .zip(bytes.chunks(geometry.inode_size() as usize));
+                let is_marked = |index| in_use.map(|in_use| bitmap::is_set(in_use, index));
+                slots
+                    .map(|(index, slot)| {
+                        self.likeness(
+                            geometry.inode_at(group, index),
+                            &Inode(slot),
+                            is_marked(index),
+                        )
+                    })
+                    .sum()
+            }
+        }
+    }
+
+    /// How much `slot` looks like the inode `number`.
+    fn likeness(&self, number: InodeNr, slot: &Inode<&[u8]>, is_marked: Option<bool>) -> i64 {
+        let volume = self.volume;
+        if !volume.geometry.is_nameable(number) {
+            return 0;
+        }
+        match (slot.links_count(), slot.mode().file_type(), is_marked) {
+            (0, _, Some(true)) => -1,
+            (0, ..) => 0,
+            // Garbage, or what is left of another volume.
+            (_, None, _) | (_, _, Some(false)) => -1,
+            (_, Some(FileType::Directory), _) if volume.leads_to_directory(number, slot) => {
+                DIRECTORY_WEIGHT
+            }
+            (_, Some(FileType::Directory), _) => -1,
+            (_, Some(_), _) => i64::from(slot.dtime() == 0),
+        }
+    }
+}
