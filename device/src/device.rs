@@ -87,6 +87,12 @@ pub struct Device {
 }
 
 impl Device {
+    /// For the command's `-E discard`. It may change in any release.
+    #[doc(hidden)]
+    pub fn discard(&self, bytes: std::ops::Range<u64>) -> io::Result<()> {
+        crate::discard::discard(&self.file, self.is_block_device, bytes)
+    }
+
     /// Opens the device or the existing image at `path`, and holds it until dropped.
     pub fn open(
         path: impl AsRef<Path>,

@@ -6,6 +6,7 @@
 mod buffer;
 mod checksum;
 mod device;
+mod discard;
 mod escape;
 mod inherit;
 mod io;

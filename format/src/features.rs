@@ -20,6 +20,14 @@ flags! {
         RESIZE_INODE = 0x10;
         /// Directories may have a hash index.
         DIR_INDEX = 0x20;
+        /// The superblock names the groups that have a backup: two at most.
+        SPARSE_SUPER2 = 0x200;
+        /// The journal may have [fast commits](crate::ext4::fast_commit).
+        FAST_COMMIT = 0x400;
+        /// Inode numbers and the UUID may never change.
+        STABLE_INODES = 0x800;
+        /// There is an [orphan file](crate::ext4::orphan_file).
+        ORPHAN_FILE = 0x1000;
     }
 }
 
@@ -30,6 +38,30 @@ flags! {
         SPARSE_SUPER = 0x1;
         /// Files may be 2 GiB or larger.
         LARGE_FILE = 0x2;
+        /// `i_blocks` has 48 bits, and may count blocks.
+        HUGE_FILE = 0x8;
+        /// `uninit_bg`: descriptors have a checksum, and say which tables were never written.
+        GDT_CSUM = 0x10;
+        /// A directory with more subdirectories than it can count has a link count of 1.
+        DIR_NLINK = 0x20;
+        /// Every inode has the superblock's `min_extra_isize`.
+        EXTRA_ISIZE = 0x40;
+        /// There are [quota files](crate::ext4::quota).
+        QUOTA = 0x100;
+        /// Blocks are allocated in clusters.
+        BIGALLOC = 0x200;
+        /// All metadata has checksums. It takes the place of [`Self::GDT_CSUM`].
+        METADATA_CSUM = 0x400;
+        /// No driver may write to the volume.
+        READ_ONLY = 0x1000;
+        /// Inodes have a project.
+        PROJECT = 0x2000;
+        /// Files may share blocks, which is why the volume can only be read.
+        SHARED_BLOCKS = 0x4000;
+        /// Files may have a Merkle tree past their end.
+        VERITY = 0x8000;
+        /// The orphan file may have entries.
+        ORPHAN_PRESENT = 0x1_0000;
     }
 }
 
@@ -40,6 +72,30 @@ flags! {
         FILETYPE = 0x2;
         /// The journal may hold transactions to replay.
         RECOVER = 0x4;
+        /// This is no volume, but the external journal of one.
+        JOURNAL_DEV = 0x8;
+        /// Each block of descriptors lies among the groups that it describes.
+        META_BG = 0x10;
+        /// Files may be mapped by [extents](crate::ext4::extent).
+        EXTENTS = 0x40;
+        /// `64bit`: block numbers have high halves, and descriptors have room for them.
+        BIT64 = 0x80;
+        /// [Multiple mount protection](crate::ext4::mmp).
+        MMP = 0x100;
+        /// A group's tables may lie anywhere.
+        FLEX_BG = 0x200;
+        /// An xattr's value may be the contents of an inode of its own.
+        EA_INODE = 0x400;
+        /// The seed of the checksums is in the superblock, so that the UUID can change.
+        CSUM_SEED = 0x2000;
+        /// A directory's index may have three levels.
+        LARGE_DIR = 0x4000;
+        /// A small file or directory may lie in its inode.
+        INLINE_DATA = 0x8000;
+        /// Names and contents may be encrypted.
+        ENCRYPT = 0x1_0000;
+        /// A directory may ignore the case of its names.
+        CASEFOLD = 0x2_0000;
         /// The volume is rext3.
         REXT3 = 0x8000_0000;
     }
@@ -86,7 +142,7 @@ impl Features {
         self == Self::default()
     }
 
-    /// The flags that this release does not understand. Any of them bars a check.
+    /// The flags that the driver does not understand.
     #[must_use]
     pub fn unknown(self) -> Self {
         let is_rext3 = self.incompat.contains(Incompat::REXT3);
@@ -101,6 +157,28 @@ impl Features {
             rext3_compat: self.rext3_compat & !Self::REXT3_BAD_BLOCKS,
             ..self
         }
+    }
+
+    /// Those of [`Self::unknown`] that the checker does not understand either. It knows ext4's.
+    #[must_use]
+    pub fn unknown_to_checker(self) -> Self {
+        let unknown = self.unknown();
+        if self.incompat.contains(Incompat::REXT3) {
+            return unknown;
+        }
+        Self {
+            compat: unknown.compat.without(Compat(0x1e00)),
+            ro_compat: unknown.ro_compat.without(RoCompat(0x1_f778)),
+            incompat: unknown.incompat.without(Incompat(0x3_e7d0)),
+            ..unknown
+        }
+    }
+
+    /// Whether the volume has a feature that ext3's driver never had. `meta_bg` is not one.
+    pub fn is_ext4(self) -> bool {
+        let unknown = self.unknown();
+        !self.incompat.contains(Incompat::REXT3)
+            && (unknown.ro_compat.0 != 0 || unknown.incompat.without(Incompat::META_BG).0 != 0)
     }
 
     /// The unknown flags that bar writing.

@@ -1,4 +1,4 @@
-//! The checked dimensions of a volume, and where its groups, descriptors and inodes lie.
+//! The checked dimensions of a volume, and where its groups and inodes lie.
 
 use core::fmt;
 use core::num::{NonZeroU32, NonZeroU64};
@@ -6,8 +6,8 @@ use core::num::{NonZeroU32, NonZeroU64};
 use crate::block_map::Shape;
 use crate::field::halves;
 use crate::{
-    to_u32, to_usize, BlockNr, BlockRange, Descriptor, Features, GroupNr, Incompat, Inode, InodeNr,
-    RoCompat, Superblock, Tag, ZoneNr,
+    to_u32, to_usize, BlockNr, BlockRange, Compat, Descriptor, Features, GroupNr, Incompat, Inode,
+    InodeNr, RoCompat, Superblock, Tag, ZoneNr,
 };
 
 /// The two kinds of volume that share this format.
@@ -15,7 +15,7 @@ use crate::{
 pub enum Flavour {
     /// Zones, tags and checksums.
     Rext3,
-    /// ext2 or ext3, as mke2fs makes them.
+    /// ext2, ext3 or ext4, as mke2fs makes them.
     Plain,
 }
 
@@ -73,7 +73,15 @@ pub struct Geometry {
     first_inode: InodeNr,
     has_filetype: bool,
     has_large_files: bool,
-    reserved_descriptor_blocks: u32,
+    /// The features of ext4 that are honoured. None that comes and goes, as `needs_recovery` does.
+    ext4: (Incompat, RoCompat),
+    cluster_shift: u32,
+    descriptor_size: NonZeroU32,
+    /// With `meta_bg`, how many blocks of descriptors follow the superblock.
+    pub(crate) first_meta_bg: Option<u32>,
+    /// With `sparse_super2`, the groups that have a backup. 0 stands for none.
+    pub(crate) backup_groups: Option<[u32; 2]>,
+    pub(crate) reserved_descriptor_blocks: u32,
     pub(crate) sparse_backups: bool,
     pub(crate) groups_per_zone: NonZeroU32,
     pub(crate) region_blocks: u32,
@@ -107,9 +115,37 @@ impl Geometry {
     const PLAIN_REGION_DIVISOR: u32 = 25;
 
     /// Checks the dimensions that `superblock` gives. Its checksum is not looked at.
+    ///
+    /// This is the driver's view: it refuses or ignores every feature of ext4.
     pub fn of(superblock: &Superblock<impl AsRef<[u8]>>) -> Result<Self, GeometryDefect> {
-        let sb = superblock;
-        Self::check_identity(sb)?;
+        let features = superblock.features();
+        Self::check_identity(superblock, features.barring_reads(), features.unknown())?;
+        Self::honouring(superblock, Features::default())
+    }
+
+    /// The same in the checker's view, which takes in ext4.
+    pub fn with_ext4(superblock: &Superblock<impl AsRef<[u8]>>) -> Result<Self, GeometryDefect> {
+        let features = superblock.features();
+        let unknown = features.unknown_to_checker();
+        Self::check_identity(superblock, unknown.barring_reads(), unknown)?;
+        Self::honouring(
+            superblock,
+            if superblock.flavour() == Flavour::Plain {
+                features.unknown()
+            } else {
+                Features::default()
+            },
+        )
+    }
+
+    fn honouring(
+        sb: &Superblock<impl AsRef<[u8]>>,
+        ext4: Features,
+    ) -> Result<Self, GeometryDefect> {
+        let (is_64bit, is_bigalloc) = (
+            ext4.incompat.contains(Incompat::BIT64),
+            ext4.ro_compat.contains(RoCompat::BIGALLOC),
+        );
         let rext3 = sb.flavour() == Flavour::Rext3;
 
         let log = sb.log_block_size();
@@ -118,31 +154,59 @@ impl Geometry {
             log,
             if rext3 { log == 2 } else { log <= 6 },
         )?;
-        require(
-            "cluster size exponent",
-            sb.log_cluster_size(),
-            sb.log_cluster_size() == log,
-        )?;
+        let cluster_shift = sb.log_cluster_size().wrapping_sub(log);
+        let fits = match is_bigalloc {
+            true => cluster_shift <= 15 && ext4.incompat.contains(Incompat::EXTENTS),
+            false => cluster_shift == 0,
+        };
+        require("cluster size exponent", sb.log_cluster_size(), fits)?;
         let block_size = field("block size", 1024 << log, true)?;
         let first = sb.first_data_block();
-        require("first data block", first, first == u32::from(log == 0))?;
+        require(
+            "first data block",
+            first,
+            first == u32::from(log == 0 && cluster_shift == 0),
+        )?;
         let blocks = BlockRange {
             start: BlockNr(u64::from(first)),
-            end: BlockNr(u64::from(sb.block_count())),
+            end: BlockNr(if is_64bit {
+                sb.blocks_count_64()
+            } else {
+                sb.block_count().into()
+            }),
         };
 
         // A bitmap is one block, and a descriptor's counts are 16 bits wide.
         let most = (block_size.get() << 3).min(u16::MAX.into());
         let least = if rext3 { Self::MIN_BLOCKS_PER_GROUP } else { 8 };
         let value = sb.blocks_per_group();
-        let fits = (least..=most).contains(&value) && value & 7 == 0;
+        let fits = (least..=most).contains(&(value >> cluster_shift))
+            && value.trailing_zeros() >= cluster_shift.saturating_add(3);
         let blocks_per_group = field("number of blocks in a group", value, fits)?;
         let clusters = sb.clusters_per_group();
-        require("number of clusters in a group", clusters, clusters == value)?;
+        require(
+            "number of clusters in a group",
+            clusters,
+            clusters == value >> cluster_shift,
+        )?;
         let groups_in =
             |blocks: BlockRange| to_u32(blocks.len().div_ceil(blocks_per_group.get().into()));
         let group_count = groups_in(blocks);
-        require("block count", sb.block_count(), group_count > 0)?;
+        require(
+            "block count",
+            sb.block_count(),
+            group_count > 0 && blocks.end.0 >> 48 == 0,
+        )?;
+        let size = match sb.flavour() {
+            Flavour::Rext3 => Descriptor::REXT3_SIZE,
+            Flavour::Plain if is_64bit => sb.desc_size().into(),
+            Flavour::Plain => Descriptor::PLAIN_SIZE,
+        };
+        let descriptor_size = field(
+            "descriptor size",
+            size,
+            size.is_power_of_two() && size <= 1024 && (size >= 64 || !is_64bit),
+        )?;
 
         let (size, first_inode) = match sb.revision() {
             0 => (Inode::BASE_SIZE, InodeNr::FIRST_ORDINARY),
@@ -180,7 +244,11 @@ impl Geometry {
         require("region size", region_blocks, region_blocks <= zone_blocks)?;
 
         let grown_from = if rext3 { sb.grown_from() } else { 0 };
-        require("original size", grown_from, grown_from < sb.block_count())?;
+        require(
+            "original size",
+            grown_from,
+            u64::from(grown_from) < blocks.end.0,
+        )?;
         let (original_blocks, _) = match grown_from {
             0 => blocks.split_at(u64::MAX),
             len => blocks.split_at(u64::from(len)),
@@ -196,6 +264,20 @@ impl Geometry {
             group_count,
             first_inode,
             has_filetype: sb.incompat().contains(Incompat::FILETYPE),
+            ext4: (
+                ext4.incompat,
+                ext4.ro_compat.without(RoCompat::ORPHAN_PRESENT),
+            ),
+            cluster_shift,
+            descriptor_size,
+            first_meta_bg: ext4
+                .incompat
+                .contains(Incompat::META_BG)
+                .then(|| sb.first_meta_bg()),
+            backup_groups: ext4
+                .compat
+                .contains(Compat::SPARSE_SUPER2)
+                .then(|| [sb.first_backup_group(), sb.second_backup_group()]),
             has_large_files: sb.ro_compat().contains(RoCompat::LARGE_FILE),
             reserved_descriptor_blocks: sb.reserved_gdt_blocks().into(),
             sparse_backups: sb.ro_compat().contains(RoCompat::SPARSE_SUPER),
@@ -204,11 +286,22 @@ impl Geometry {
             original_blocks,
             original_groups: groups_in(original_blocks),
         };
+        let first_meta_bg = geometry.first_meta_bg.unwrap_or(0);
+        require(
+            "first meta group",
+            first_meta_bg,
+            first_meta_bg <= geometry.descriptor_block_count(),
+        )?;
         geometry.check_tables_fit()?;
         Ok(geometry)
     }
 
-    fn check_identity(sb: &Superblock<impl AsRef<[u8]>>) -> Result<(), GeometryDefect> {
+    /// `barring` are the features that the volume cannot be read with, of all that are `unknown`.
+    fn check_identity(
+        sb: &Superblock<impl AsRef<[u8]>>,
+        barring: Features,
+        unknown: Features,
+    ) -> Result<(), GeometryDefect> {
         if sb.magic() != Superblock::MAGIC {
             return Err(GeometryDefect::Magic);
         }
@@ -216,8 +309,8 @@ impl Geometry {
         if rext3 && sb.format_version() != Superblock::FORMAT_VERSION {
             return Err(GeometryDefect::FormatVersion(sb.format_version()));
         }
-        if !sb.features().barring_reads().is_empty() {
-            return Err(GeometryDefect::Features(sb.features().unknown()));
+        if !barring.is_empty() {
+            return Err(GeometryDefect::Features(unknown));
         }
         require(
             "revision",
@@ -246,6 +339,43 @@ impl Geometry {
         self.flavour
     }
 
+    /// Whether the volume has this incompatible `feature` of ext4.
+    #[inline]
+    pub fn has(&self, feature: Incompat) -> bool {
+        self.ext4.0.contains(feature)
+    }
+
+    /// Whether it has this read-only-compatible one.
+    #[inline]
+    pub fn has_ro(&self, feature: RoCompat) -> bool {
+        self.ext4.1.contains(feature)
+    }
+
+    /// The blocks in a cluster, which is what one bit of a bitmap stands for, number 2 to this power.
+    #[inline]
+    pub fn cluster_shift(&self) -> u32 {
+        self.cluster_shift
+    }
+
+    /// The whole clusters that `blocks` touch, as far as the volume goes.
+    #[inline]
+    pub fn clusters_of(&self, blocks: BlockRange) -> BlockRange {
+        if self.cluster_shift == 0 || blocks.is_empty() {
+            return blocks;
+        }
+        let mask = !(u64::MAX << self.cluster_shift);
+        BlockRange {
+            start: BlockNr(blocks.start.0 & !mask),
+            end: BlockNr(blocks.end.plus(mask).0 & !mask).min(self.blocks.end),
+        }
+    }
+
+    /// How many clusters `blocks` blocks from the start of one take.
+    #[inline]
+    pub fn cluster_count(&self, blocks: u64) -> u64 {
+        blocks.div_ceil(1 << self.cluster_shift)
+    }
+
     /// Whether each indirect, directory, xattr and symlink block ends in a [`Tag`].
     #[inline]
     pub fn has_tags(&self) -> bool {
@@ -255,7 +385,7 @@ impl Geometry {
     /// Whether inodes, bitmaps and the blocks of files' metadata have checksums.
     #[inline]
     pub fn has_metadata_csum(&self) -> bool {
-        self.flavour == Flavour::Rext3
+        self.flavour == Flavour::Rext3 || self.has_ro(RoCompat::METADATA_CSUM)
     }
 
     /// Whether the places of the bitmaps and inode tables follow from the superblock. If not, only
@@ -265,10 +395,11 @@ impl Geometry {
         self.flavour == Flavour::Rext3
     }
 
-    /// Whether a descriptor says how much of its group's tables has ever been written.
+    /// Whether a descriptor says how much of its group's tables has ever been written. It then
+    /// has a checksum.
     #[inline]
     pub fn has_lazy_tables(&self) -> bool {
-        self.flavour == Flavour::Rext3
+        self.has_metadata_csum() || self.has_ro(RoCompat::GDT_CSUM)
     }
 
     /// Whether the volume records where each zone's indirect region is, and how full.
@@ -419,48 +550,16 @@ impl Geometry {
         BlockRange::at(start, u64::from(self.blocks_per_group())).intersect(self.blocks)
     }
 
-    /// The block that holds the primary superblock, and its offset there.
-    pub fn superblock_place(&self) -> (BlockNr, usize) {
-        let offset = if self.blocks.start.0 == 0 {
-            Superblock::OFFSET
-        } else {
-            0
-        };
-        (self.blocks.start, offset)
-    }
-
     /// Bytes in a descriptor.
     #[inline]
     pub fn descriptor_size(&self) -> u32 {
-        match self.flavour {
-            Flavour::Rext3 => Descriptor::REXT3_SIZE,
-            Flavour::Plain => Descriptor::PLAIN_SIZE,
-        }
+        self.descriptor_size.get()
     }
 
-    /// The blocks of the primary descriptor table.
-    pub fn descriptor_blocks(&self) -> BlockRange {
-        let bytes = u64::from(self.group_count).saturating_mul(self.descriptor_size().into());
-        let len = bytes.div_ceil(self.block_size().into());
-        BlockRange::at(self.blocks.start.plus(1), len)
-    }
-
-    /// The blocks after the primary descriptor table that are kept for it to grow into.
-    pub fn reserved_gdt_blocks(&self) -> BlockRange {
-        BlockRange::at(
-            self.descriptor_blocks().end,
-            u64::from(self.reserved_descriptor_blocks),
-        )
-    }
-
-    /// The block that holds the descriptor of `group`, and its offset there.
-    pub fn descriptor_place(&self, group: GroupNr) -> (BlockNr, usize) {
-        let byte = u64::from(group.0).saturating_mul(self.descriptor_size().into());
-        let block = self
-            .descriptor_blocks()
-            .start
-            .plus(byte >> self.block_shift());
-        (block, to_usize(halves(byte).0 % self.block_size))
+    /// Descriptors in a block.
+    #[inline]
+    pub fn descriptors_per_block(&self) -> NonZeroU32 {
+        NonZeroU32::new(self.block_size() / self.descriptor_size).unwrap_or(NonZeroU32::MIN)
     }
 
     /// Bytes in an inode.

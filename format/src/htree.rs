@@ -9,8 +9,11 @@ use crate::field::Field;
 use crate::hash::HashKind;
 use crate::{dir, InodeNr};
 
-/// The most levels of nodes between the root and the leaves.
+/// The most levels of nodes between the root and the leaves. `large_dir` allows one more.
 pub const MAX_INDIRECT_LEVELS: u8 = 1;
+/// The [`DxRoot::hash_code`] of a directory that is both encrypted and casefolded. Its hash takes a
+/// secret key, so each entry keeps its own after its name.
+pub const SIPHASH: u8 = 6;
 const ENTRY_SIZE: usize = 8;
 const ROOT_INFO_LEN: u8 = 8;
 
@@ -30,16 +33,19 @@ record! {
 impl<B: AsRef<[u8]>> DxRoot<B> {
     /// The index's hash, if `.` and `..` leave room for a root and its header is one we know.
     pub fn hash_kind(&self) -> Option<HashKind> {
+        HashKind::from_code(self.hash_code()).filter(|_| self.is_known(MAX_INDIRECT_LEVELS))
+    }
+
+    /// The same but for the hash, on a volume whose indexes have up to `most_levels` of nodes.
+    pub fn is_known(&self, most_levels: u8) -> bool {
         let body = self.0.as_ref();
-        let dot = dir::Dirent::at(body, 0).ok()?;
-        let dot_dot = dir::Dirent::at(body, dot.end()).ok()?;
-        let known = dot.rec_len == dir::MIN_REC_LEN
-            && dot_dot.end() == body.len()
+        dir::Dirent::at(body, 0).is_ok_and(|dot| dot.rec_len == dir::MIN_REC_LEN)
+            && dir::Dirent::at(body, dir::MIN_REC_LEN)
+                .is_ok_and(|dot_dot| dot_dot.end() == body.len())
             && self.reserved() == 0
             && self.info_len() == ROOT_INFO_LEN
-            && self.indirect_levels() <= MAX_INDIRECT_LEVELS
-            && self.flags() & 1 == 0;
-        HashKind::from_code(self.hash_code()).filter(|_| known)
+            && self.indirect_levels() <= most_levels
+            && self.flags() & 1 == 0
     }
 }
 

@@ -106,16 +106,26 @@ flags! {
         NODUMP = 0x40;
         /// Reads leave the access time alone.
         NOATIME = 0x80;
+        /// ext4: the contents, or the names in it, are encrypted.
+        ENCRYPT = 0x800;
         /// The directory has a hash index.
         INDEX = 0x1000;
         /// The inode needs no directory entry.
         IMAGIC = 0x2000;
         /// Changes to the directory are synchronous.
         DIRSYNC = 0x1_0000;
+        /// ext4: `i_blocks` counts blocks, and not sectors.
+        HUGE_FILE = 0x4_0000;
         /// ext4: the pointers are an extent tree.
         EXTENTS = 0x8_0000;
+        /// ext4: a Merkle tree lies past the end of the file.
+        VERITY = 0x10_0000;
+        /// ext4: the contents are the value of an xattr of other files.
+        EA_INODE = 0x20_0000;
         /// ext4: the contents are in the inode.
         INLINE_DATA = 0x1000_0000;
+        /// ext4: the directory ignores the case of its names.
+        CASEFOLD = 0x4000_0000;
     }
 }
 
@@ -158,14 +168,20 @@ record! {
         0x6c pub size_high, set_size_high: u32;
         /// rext3: the directory that the file was made in or last moved to. Plain: zero.
         0x70 pub parent_hint, set_parent_hint: InodeNr;
-        /// rext3: the high bits of [`Self::i_blocks`]. Plain: zero.
+        /// rext3 and `huge_file`: the high bits of [`Self::i_blocks`]. Else zero.
         0x74 pub i_blocks_high, set_i_blocks_high: u16;
-        /// ext4's high bits of [`Self::file_acl`]; zero here.
+        /// `64bit`: the high bits of [`Self::file_acl`]. Else zero.
         0x76 pub file_acl_high, set_file_acl_high: u16;
         0x78 uid_high, set_uid_high: [u8; 2];
         0x7a gid_high, set_gid_high: [u8; 2];
         /// How many bytes of fields follow the first 128. Attributes may come after them.
         0x80 pub extra_isize, set_extra_isize: u16;
+        /// `project`: the project, if `i_extra_isize` reaches this far.
+        0x9c pub stored_project, set_stored_project: u32;
+        /// With [`InodeFlags::EA_INODE`], in place of the access time: the hash of the value.
+        0x08 pub value_hash, set_value_hash: u32;
+        0x0c value_references_high, set_value_references_high: u32;
+        0x24 value_references_low, set_value_references_low: u32;
     }
 }
 
@@ -184,6 +200,8 @@ impl Inode<()> {
     pub const MAX_INLINE_TARGET: usize = 59;
     /// The unit of [`Inode::i_blocks`], in bytes.
     pub const SECTOR_SIZE: u32 = 512;
+    /// Where [`Inode::generation`] lies.
+    pub const GENERATION_BYTES: core::ops::Range<usize> = 0x64..0x68;
     /// Where the four bytes of the rext3 checksum lie.
     pub const CHECKSUM_OFFSET: usize = 0x7c;
 }
@@ -248,6 +266,20 @@ impl<B: AsRef<[u8]>> Inode<B> {
         }
     }
 
+    /// ext4: the project, which is 0 if the inode has no room for one.
+    pub fn project(&self) -> u32 {
+        if self.fields_len() >= 0xa0 {
+            self.stored_project()
+        } else {
+            0
+        }
+    }
+
+    /// With [`InodeFlags::EA_INODE`]: how many xattrs have the contents as their value.
+    pub fn value_references(&self) -> u64 {
+        join(self.value_references_low(), self.value_references_high())
+    }
+
     /// Whether the slot is all zeros, as it is until it is first used.
     #[inline]
     pub fn is_blank(&self) -> bool {
@@ -267,6 +299,12 @@ impl<B: AsMut<[u8]>> Inode<B> {
         let [a, b, c, d] = uid.to_le_bytes();
         self.set_uid_low([a, b]);
         self.set_uid_high([c, d]);
+    }
+
+    /// Sets [`Self::value_references`].
+    pub fn set_value_references(&mut self, count: u64) {
+        self.set_value_references_low(halves(count).0);
+        self.set_value_references_high(halves(count).1);
     }
 
     /// Sets [`Self::gid`].

@@ -29,6 +29,8 @@ pub const INCOMPAT_64BIT: u32 = 0x2;
 pub const INCOMPAT_ASYNC_COMMIT: u32 = 0x4;
 /// As [`INCOMPAT_CHECKSUM_V3`], with only 16 bits for each logged block.
 pub const INCOMPAT_CHECKSUM_V2: u32 = 0x8;
+/// The incompatible feature that sets the last blocks aside for [fast commits](crate::ext4::fast_commit).
+pub const INCOMPAT_FAST_COMMIT: u32 = 0x20;
 /// The [`JournalSuperblock::checksum_type`] of CRC-32C.
 pub const CHECKSUM_CRC32C: u8 = 4;
 
@@ -74,12 +76,27 @@ record! {
         0x40 pub users, set_users: Be32;
         /// The kind of checksum.
         0x50 pub checksum_type, set_checksum_type: u8;
+        /// Blocks set aside for fast commits; 0 stands for 256.
+        0x54 pub fast_commit_blocks, set_fast_commit_blocks: Be32;
         /// The checksum of the first 1,024 bytes, with this field as zeros.
         0xfc pub checksum, set_checksum: Be32;
     }
 }
 
 impl<B: AsRef<[u8]>> JournalSuperblock<B> {
+    /// The block after the last of the log. Fast commits lie beyond it.
+    pub fn log_end(&self) -> u32 {
+        let has_fast_commits =
+            self.block_type().0 == SUPERBLOCK_V2 && self.incompat().0 & INCOMPAT_FAST_COMMIT != 0;
+        self.block_count()
+            .0
+            .saturating_sub(match self.fast_commit_blocks().0 {
+                _ if !has_fast_commits => 0,
+                0 => 256,
+                blocks => blocks,
+            })
+    }
+
     /// What [`Self::checksum`] should be. JBD2 leaves out the CRC's final inversion.
     pub fn computed_checksum(&self, crc32c: Crc32c) -> Be32 {
         let bytes = self.0.as_ref();
@@ -175,7 +192,8 @@ impl LogFormat {
         | INCOMPAT_64BIT
         | INCOMPAT_ASYNC_COMMIT
         | INCOMPAT_CHECKSUM_V2
-        | INCOMPAT_CHECKSUM_V3;
+        | INCOMPAT_CHECKSUM_V3
+        | INCOMPAT_FAST_COMMIT;
 
     /// The format of the log that `superblock` describes.
     pub fn of(superblock: &JournalSuperblock<impl AsRef<[u8]>>, crc32c: Crc32c) -> Self {

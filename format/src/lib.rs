@@ -1,4 +1,4 @@
-//! The bytes of a rext3, ext2 or ext3 volume, decoded into checked types.
+//! The bytes of a rext3, ext2, ext3 or ext4 volume, decoded into checked types.
 //!
 //! Every field offset lives in this crate, and `docs/format.md` gives the same layout in prose.
 //! Nothing here does I/O or allocates, and no input makes it panic: it runs in the kernel too.
@@ -29,8 +29,10 @@ mod checksum;
 mod crc_shift;
 mod descriptor;
 pub mod dir;
+pub mod ext4;
 mod features;
 mod geometry;
+mod groups;
 pub mod hash;
 pub mod htree;
 mod i_version;
@@ -46,7 +48,7 @@ pub mod xattr;
 mod zone;
 
 pub use checksum::{Checksums, Crc32c};
-pub use descriptor::{Descriptor, GroupFlags};
+pub use descriptor::{Descriptor, Ext4GroupFlags, GroupFlags};
 pub use features::{Compat, FeatureNames, Features, Incompat, RoCompat};
 pub use geometry::{Flavour, Geometry, GeometryDefect, InodePlace};
 pub use inode::{DeviceNr, FileType, Inode, InodeFlags, Mode};

@@ -1,5 +1,6 @@
 //! The superblock: the fields as they are stored. [`crate::Geometry`] is their checked form.
 
+use crate::ext4::quota;
 use crate::field::{halves, join, Field};
 use crate::{Compat, Crc32c, Features, Flavour, Incompat, Inode, InodeNr, RoCompat};
 
@@ -149,6 +150,35 @@ record! {
         0xfc pub default_hash, set_default_hash: u8;
         /// 1 if [`Self::jnl_blocks`] and the journal's size are filled in.
         0xfd pub journal_backup_kind, set_journal_backup_kind: u8;
+        /// `64bit`: bytes in a descriptor.
+        0xfe pub desc_size, set_desc_size: u16;
+        /// `meta_bg`: how many blocks of descriptors still follow the superblock.
+        0x104 pub first_meta_bg, set_first_meta_bg: u32;
+        0x150 block_count_high, set_block_count_high: u32;
+        0x154 reserved_blocks_high, set_reserved_blocks_high: u32;
+        /// `64bit`: the upper half of the count of free blocks.
+        0x158 pub free_blocks_high, set_free_blocks_high: u32;
+        /// `mmp`: seconds between updates of its block.
+        0x166 pub mmp_interval, set_mmp_interval: u16;
+        /// `mmp`: where its block is.
+        0x168 pub mmp_block, set_mmp_block: u64;
+        /// `flex_bg`: the groups whose tables are kept together number 2 to this power.
+        0x174 pub log_groups_per_flex, set_log_groups_per_flex: u8;
+        /// `metadata_csum`: 1, for CRC-32C.
+        0x175 pub checksum_type, set_checksum_type: u8;
+        0x240 user_quota_inode, set_user_quota_inode: InodeNr;
+        0x244 group_quota_inode, set_group_quota_inode: InodeNr;
+        /// `sparse_super2`: a group that has a backup, or 0.
+        0x24c pub first_backup_group, set_first_backup_group: u32;
+        /// And another.
+        0x250 pub second_backup_group, set_second_backup_group: u32;
+        0x26c project_quota_inode, set_project_quota_inode: InodeNr;
+        /// `casefold`: 1, for UTF-8 as of Unicode 12.1.
+        0x27c pub encoding, set_encoding: u16;
+        /// `casefold`: with bit 0, names in such directories must be valid in the encoding.
+        0x27e pub encoding_flags, set_encoding_flags: u16;
+        /// `orphan_file`: its inode.
+        0x280 pub orphan_file_inode, set_orphan_file_inode: InodeNr;
         /// Default mount options, as in ext3.
         0x100 pub default_mount_options, set_default_mount_options: u32;
         /// A copy of the journal inode's [`Inode::i_block`].
@@ -165,7 +195,7 @@ record! {
         0x160 pub flags, set_flags: SuperblockFlags;
         /// Errors met since the last check.
         0x194 pub error_count, set_error_count: u32;
-        /// rext3: the number that seeds every other checksum.
+        /// rext3 and `metadata_csum_seed`: the number that seeds every other checksum.
         0x270 pub checksum_seed, set_checksum_seed: u32;
         /// rext3: the format version.
         0x300 pub format_version, set_format_version: u32;
@@ -181,7 +211,7 @@ record! {
         0x314 pub region_blocks, set_region_blocks: u32;
         /// rext3: the [`Self::block_count`] that the volume was made with; 0 if it has never grown.
         0x318 pub grown_from, set_grown_from: u32;
-        /// rext3: the checksum of all that comes before it.
+        /// rext3 and `metadata_csum`: the checksum of all that comes before it.
         0x3fc pub checksum, set_checksum: u32;
     }
 }
@@ -232,6 +262,36 @@ impl<B: AsRef<[u8]>> Superblock<B> {
         }
     }
 
+    fn widened(&self, low: u32, high: u32) -> u64 {
+        join(
+            low,
+            if self.incompat().contains(Incompat::BIT64) {
+                high
+            } else {
+                0
+            },
+        )
+    }
+
+    /// [`Self::block_count`], with the high half that `64bit` gives it.
+    pub fn blocks_count_64(&self) -> u64 {
+        self.widened(self.block_count(), self.block_count_high())
+    }
+
+    /// [`Self::reserved_blocks`], likewise.
+    pub fn reserved_blocks_64(&self) -> u64 {
+        self.widened(self.reserved_blocks(), self.reserved_blocks_high())
+    }
+
+    /// The inode of a quota file, or [`InodeNr::NONE`].
+    pub fn quota_inode(&self, kind: quota::Kind) -> InodeNr {
+        match kind {
+            quota::Kind::User => self.user_quota_inode(),
+            quota::Kind::Group => self.group_quota_inode(),
+            quota::Kind::Project => self.project_quota_inode(),
+        }
+    }
+
     /// When `event` happened, in seconds since 1970; 0 for never.
     pub fn time(&self, event: SuperblockTime) -> u64 {
         let (low, high) = event.offsets();
@@ -239,11 +299,14 @@ impl<B: AsRef<[u8]>> Superblock<B> {
         join(Field::get(bytes, low), u8::get(bytes, high).into())
     }
 
-    /// Whether the checksum is right. A plain volume has none, and passes, unless it has rext3's
+    /// Whether the checksum is right. A volume that has none passes, unless it has rext3's
     /// fields: then one wrong bit has cleared the flag, and must not turn the checksum off.
     pub fn csum_verify(&self, crc32c: Crc32c) -> bool {
         match self.flavour() {
             Flavour::Rext3 => self.checksum() == self.computed_checksum(crc32c),
+            Flavour::Plain if self.ro_compat().contains(RoCompat::METADATA_CSUM) => {
+                self.checksum() == !self.computed_checksum(crc32c)
+            }
             Flavour::Plain => {
                 self.format_version() != Superblock::FORMAT_VERSION || self.groups_per_zone() == 0
             }
@@ -269,6 +332,43 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Superblock<B> {
             .put(self.0.as_mut(), high_offset);
     }
 
+    /// Sets [`Self::blocks_count_64`].
+    pub fn set_blocks_count_64(&mut self, blocks: u64) {
+        self.set_wide(blocks, Self::set_block_count, Self::set_block_count_high);
+    }
+
+    /// Sets [`Self::reserved_blocks_64`].
+    pub fn set_reserved_blocks_64(&mut self, blocks: u64) {
+        self.set_wide(
+            blocks,
+            Self::set_reserved_blocks,
+            Self::set_reserved_blocks_high,
+        );
+    }
+
+    /// Sets [`Self::free_blocks`], and the high half that `64bit` gives it.
+    pub fn set_free_blocks_64(&mut self, blocks: u64) {
+        self.set_wide(blocks, Self::set_free_blocks, Self::set_free_blocks_high);
+    }
+
+    fn set_wide(&mut self, value: u64, set_low: fn(&mut Self, u32), set_high: fn(&mut Self, u32)) {
+        if self.incompat().contains(Incompat::BIT64) {
+            set_low(self, halves(value).0);
+            set_high(self, halves(value).1);
+        } else {
+            set_low(self, crate::to_u32(value));
+        }
+    }
+
+    /// Sets [`Self::quota_inode`].
+    pub fn set_quota_inode(&mut self, kind: quota::Kind, inode: InodeNr) {
+        match kind {
+            quota::Kind::User => self.set_user_quota_inode(inode),
+            quota::Kind::Group => self.set_group_quota_inode(inode),
+            quota::Kind::Project => self.set_project_quota_inode(inode),
+        }
+    }
+
     /// Notes that an error was met by `now`, so that the volume needs a check.
     pub fn record_error(&mut self, now: u64) {
         self.set_state(self.state().with(State::ERRORS));
@@ -288,10 +388,12 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Superblock<B> {
         self.set_journal_size_high(high);
     }
 
-    /// Brings the checksum up to date, if the flavour has one.
+    /// Brings the checksum up to date, if the volume has one.
     pub fn csum_set(&mut self, crc32c: Crc32c) {
         if self.flavour() == Flavour::Rext3 {
             self.set_checksum(self.computed_checksum(crc32c));
+        } else if self.ro_compat().contains(RoCompat::METADATA_CSUM) {
+            self.set_checksum(!self.computed_checksum(crc32c));
         }
     }
 }

@@ -48,6 +48,16 @@ impl<'a> Name<'a> {
         index: 3,
         suffix: b"",
     };
+    /// ext4: the contents of an inline file, past its first 60 bytes.
+    pub const INLINE_DATA: Name<'static> = Name {
+        index: 7,
+        suffix: b"data",
+    };
+    /// ext4: how an encrypted file's key is found.
+    pub const ENCRYPTION_CONTEXT: Name<'static> = Name {
+        index: 9,
+        suffix: b"c",
+    };
     /// The code of `user.`.
     pub const USER: u8 = 1;
     /// The code of `trusted.`.
@@ -118,7 +128,7 @@ record! {
         0x1 pub name_index, set_name_index: u8;
         /// Where the value starts in the area.
         0x2 pub value_offset, set_value_offset: u16;
-        /// ext4's inode for a large value; zero here.
+        /// `ea_inode`: the inode whose contents are the value. Else zero.
         0x4 pub value_inode, set_value_inode: u32;
         /// Bytes in the value.
         0x8 pub value_len, set_value_len: u32;
@@ -146,6 +156,11 @@ impl<'a> Entry<'a> {
         self.padded_value?.get(..to_usize(self.raw.value_len()))
     }
 
+    /// Whether it has this `name`.
+    pub fn is(&self, name: Name) -> bool {
+        self.raw.name_index() == name.index && self.name == name.suffix
+    }
+
     /// Where the next entry starts.
     pub fn end(&self) -> usize {
         self.offset
@@ -156,14 +171,18 @@ impl<'a> Entry<'a> {
     /// Whether the stored hash is the [`entry_hash`], or the one that older kernels wrote, which
     /// took the name's bytes as signed.
     pub fn hash_matches(&self) -> bool {
+        self.padded_value
+            .is_some_and(|value| self.has_hash_of(value))
+    }
+
+    /// The same for another `value`. One in an inode of its own counts as its [`Inode::value_hash`].
+    pub fn has_hash_of(&self, value: &[u8]) -> bool {
         let signed = self
             .name
             .iter()
             .map(|byte| u32::from(*byte) | if *byte >= 0x80 { !0xff } else { 0 });
-        self.padded_value.is_some_and(|value| {
-            self.raw.hash() == entry_hash(self.name, value)
-                || self.raw.hash() == hash_words(signed, value)
-        })
+        self.raw.hash() == entry_hash(self.name, value)
+            || self.raw.hash() == hash_words(signed, value)
     }
 }
 

@@ -5,7 +5,7 @@
 //! its tables really are.
 
 use crate::field::halves;
-use crate::{BlockNr, BlockRange, Flavour, Geometry, GeometryDefect, GroupNr, ZoneNr};
+use crate::{BlockNr, BlockRange, Flavour, Geometry, GeometryDefect, GroupNr, Incompat, ZoneNr};
 
 /// Consecutive groups whose metadata lies together at their start.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -180,7 +180,7 @@ impl Geometry {
         let groups = self
             .groups()
             .skip(1)
-            .filter(|group| self.superblock_copy_len(*group) > 0);
+            .filter(|group| self.has_superblock(*group));
         let starts = groups.map(|group| (group, self.group_blocks(group).start));
         // A zone's tables, and in zone 0 the descriptors, may run over its later groups' starts.
         let is_covered = move |group: GroupNr, start: BlockNr| {
@@ -195,23 +195,6 @@ impl Geometry {
 
     fn last_block(&self) -> BlockNr {
         BlockNr(self.blocks().end.0.saturating_sub(1))
-    }
-
-    /// How many blocks at the start of `group` its copy of the superblock and descriptors takes,
-    /// unless the zone's tables run over them.
-    fn superblock_copy_len(&self, group: GroupNr) -> u64 {
-        // A power of a prime divides every higher power of it, and nothing else does.
-        let is_power = |highest: u32| highest.checked_rem(group.0) == Some(0);
-        let chosen = [3u32.pow(20), 5u32.pow(13), 7u32.pow(11)]
-            .into_iter()
-            .any(is_power);
-        let with_descriptors = self.reserved_gdt_blocks().end.since(self.blocks().start);
-        match self.flavour() {
-            _ if group.0 == 0 => with_descriptors,
-            _ if self.sparse_backups && !chosen => 0,
-            Flavour::Plain => with_descriptors,
-            Flavour::Rext3 => 1,
-        }
     }
 
     fn tables_len(&self, groups: u32) -> u32 {
@@ -232,6 +215,9 @@ impl Geometry {
                 Flavour::Rext3 => {
                     let last_group = self.group_blocks(self.group_of(self.last_block()));
                     whole && zone.tables.end <= self.last_block() && last_group.len() > 1
+                }
+                Flavour::Plain if self.has(Incompat::FLEX_BG) => {
+                    !zone.tables.is_empty() || zone.number.0 > 0
                 }
                 Flavour::Plain => whole || zone.number.0 > 0,
             };

@@ -348,21 +348,23 @@ impl BitSet {
         split(self.stored(bits)).map(count).sum()
     }
 
-    /// Adds what an on-disk `bitmap` of `bits` shows in use.
-    pub(crate) fn load(&mut self, bits: Range<u64>, bitmap: &[u8]) {
-        let (len, mut next) = (to_u32(bits.end - bits.start), 0);
+    /// Adds what an on-disk `bitmap` of `bits` shows in use. Each of its own stands for `1 << shift`.
+    pub(crate) fn load(&mut self, bits: Range<u64>, shift: u32, bitmap: &[u8]) {
+        let (len, mut next) = (to_u32((bits.end - bits.start).div_ceil(1 << shift)), 0);
+        let place = |bit: u32| (bits.start + (u64::from(bit) << shift)).min(bits.end);
         while let Some(start) = bitmap::first_used(bitmap, next..len) {
             next = bitmap::first_free(bitmap, start..len).unwrap_or(len);
-            self.insert(bits.start + u64::from(start)..bits.start + u64::from(next));
+            self.insert(place(start)..place(next));
         }
     }
 
     /// Marks this set's share of `bits` as in use in their on-disk `bitmap`.
-    pub(crate) fn store(&self, bits: Range<u64>, bitmap: &mut [u8]) {
+    pub(crate) fn store(&self, bits: Range<u64>, shift: u32, bitmap: &mut [u8]) {
         for run in self.runs(bits.clone()) {
             bitmap::fill(
                 bitmap,
-                to_u32(run.start - bits.start)..to_u32(run.end - bits.start),
+                to_u32((run.start - bits.start) >> shift)
+                    ..to_u32((run.end - bits.start).div_ceil(1 << shift)),
                 true,
             );
         }

@@ -9,7 +9,7 @@ use rext3_device::signature::Kind;
 #[non_exhaustive]
 pub enum Error {
     /// The device holds another format.
-    #[error("holds {0}, not a rext3, ext2 or ext3 volume; {advice}", advice = advice(*.0))]
+    #[error("holds {0}, not a rext3, ext2, ext3 or ext4 volume; {advice}", advice = advice(*.0))]
     OtherFormat(Kind),
     /// The device holds nothing.
     #[error(
@@ -18,7 +18,7 @@ pub enum Error {
     Blank,
     /// No usable superblock was found.
     #[error(
-        "holds no rext3, ext2 or ext3 volume that can be found: {0}; if you know of a backup superblock, name it with -b"
+        "holds no rext3, ext2, ext3 or ext4 volume that can be found: {0}; if you know of a backup superblock, name it with -b"
     )]
     NoSuperblock(String),
     /// The superblock that the caller named is not one.
@@ -27,9 +27,9 @@ pub enum Error {
     )]
     NoSuchBackup(u64),
     /// The volume needs a checker that knows more.
-    #[error("has unsupported features: {0}; use e2fsck for ext4, or a newer ffsck for rext3")]
+    #[error("has unsupported features: {0}; use a newer ffsck, or e2fsck unless it is rext3")]
     Unsupported(String),
-    /// An inode is in ext4's format although the superblock does not say so.
+    /// No longer returned: an inode with an extent tree is now checked like any other.
     #[error(
         "has unsupported features: extent (in inode {0}, though not in the superblock); use e2fsck"
     )]
@@ -48,11 +48,30 @@ pub enum Error {
         /// The device's size in bytes.
         device: u64,
     },
-    /// The journal to replay is on another device.
+    /// As [`Self::DeviceTooSmall`], for a volume of 2^32 blocks or more.
     #[error(
-        "needs its external journal replayed, which ffsck cannot do; mount it or run e2fsck first"
+        "is too small: the superblock gives the volume {volume} bytes, but the system gives the device {device}; restore the size of the partition or image, and run again. Nothing was changed"
     )]
+    VolumeTooLarge {
+        /// The volume's size in bytes.
+        volume: u64,
+        /// The device's.
+        device: u64,
+    },
+    /// Multiple mount protection shows that the host with this name is using the volume.
+    #[error(
+        "is in use by the host {0}; unmount it there. If that host is dead, clear its mark with tune2fs -f -E clear_mmp"
+    )]
+    InUse(String),
+    /// The journal to replay is on another device, which [`crate::run_with_journal`] must be given.
+    #[error("needs its external journal replayed; name the journal's device with -j")]
     ExternalJournal,
+    /// The device that was given as the external journal cannot be used.
+    #[error("cannot use that device as its journal: {0}. Nothing was changed")]
+    WrongJournal(String),
+    /// What was asked for besides the check cannot be done. Nothing was written but the replay.
+    #[error("{0}; no repair was written")]
+    Impossible(String),
     /// Reading failed, for more than a few sectors.
     #[error("cannot be read: {0}; copy it to a healthy disk with ddrescue, and check the copy")]
     Read(#[source] io::Error),

@@ -1,4 +1,4 @@
-//! Checks and repairs rext3, ext2 and ext3 volumes.
+//! Checks and repairs rext3, ext2, ext3 and ext4 volumes.
 //!
 //! [`run`] checks a volume, and [`view()`] shows it as a repair would leave it.
 //!
@@ -32,6 +32,8 @@ mod edit;
 mod error;
 mod estimate;
 mod finding;
+#[doc(hidden)]
+pub mod inspect;
 mod options;
 mod prepare;
 mod repair;
@@ -47,11 +49,13 @@ pub use estimate::{Estimate, estimate};
 pub use finding::KINDS;
 pub use options::{Answer, Mode, Observer, Options, Progress, Scan, Sharing};
 #[doc(hidden)]
+pub use options::{BadBlocks, Chores};
+#[doc(hidden)]
 pub use report::Transcript;
 pub use report::{Identity, Loss, LostFile, Outcome, Record, Report, Statistics, Verdict};
 pub use rext3_device::signature::Kind;
 pub use rext3_device::{Access, BlockIo, Caching, Device, MemoryDevice, OpenError, Request, Usage};
-pub use session::run;
+pub use session::{run, run_with_journal};
 pub use view::{Check, View, view};
 
 /// The bits of an exit status, as `fsck(8)` defines them.

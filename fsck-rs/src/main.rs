@@ -9,16 +9,18 @@ use std::os::unix::ffi::OsStrExt;
 use std::process::ExitCode;
 
 use clap::Parser;
-use ffsck::{Mode, Observer, Options, Report, Transcript, exit};
+use ffsck::{BadBlocks, Mode, Observer, Options, Report, Transcript, exit};
 use rext3_device::undo::Recorder;
 use rext3_device::{Access, BlockIo, Caching, Device, Escaped, Usage};
+use rext3_format::{Incompat, InodeNr, Superblock};
 use serde_json::{Value, json};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use crate::cli::args::Args;
 use crate::cli::console::{Console, complain, print};
-use crate::cli::memory;
+use crate::cli::extended::{self, Extended};
 use crate::cli::progress::Meter;
+use crate::cli::{bad_blocks, memory};
 
 /// The version of the JSON output. Fields may be added without changing it.
 const SCHEMA: u32 = 1;
@@ -55,7 +57,10 @@ fn main() -> ExitCode {
 
 /// The exit status, and the JSON object if one is wanted.
 fn run(args: &Args, name: &str) -> Result<(u8, Value), Failure> {
-    let options = args.options();
+    if let Some(conflict) = args.conflict() {
+        return Err(Failure(exit::USAGE, conflict.into()));
+    }
+    let mut options = args.options();
     if options.mode == Mode::Ask
         && (args.json || !io::stdin().is_terminal() || !io::stdout().is_terminal())
     {
@@ -117,7 +122,10 @@ fn run(args: &Args, name: &str) -> Result<(u8, Value), Failure> {
     if let Some(most) = args.memory_limit {
         memory::limit(most, args.scratch_dir.as_deref(), &device).map_err(operational)?;
     }
-    let recorder = args.undo.as_ref().map(|path| {
+    options.chores.bad_blocks = bad_block_change(args, &device, &options).map_err(operational)?;
+    let undo_file = args.undo_file(device.path());
+    let journal = open_journal(args, &device, access, undo_file.is_some()).map_err(operational)?;
+    let recorder = undo_file.as_ref().map(|path| {
         Recorder::create(path, &device).map_err(|cause| {
             operational(format!(
                 "cannot make the undo file {}: {cause}; nothing was changed",
@@ -126,13 +134,13 @@ fn run(args: &Args, name: &str) -> Result<(u8, Value), Failure> {
         })
     });
     let recorder = recorder.transpose()?;
-    let result = ffsck::run(
-        recorder
-            .as_ref()
-            .map_or(&device as &dyn BlockIo, |recorder| recorder),
-        &options,
-        &mut console,
-    );
+    let target = recorder
+        .as_ref()
+        .map_or(&device as &dyn BlockIo, |recorder| recorder);
+    let result = match &journal {
+        Some(journal) => ffsck::run_with_journal(target, journal, &options, &mut console),
+        None => ffsck::run(target, &options, &mut console),
+    };
     console.meter.clear();
     if memory::was_exceeded() {
         complain(
@@ -146,10 +154,31 @@ fn run(args: &Args, name: &str) -> Result<(u8, Value), Failure> {
         .findings
         .iter()
         .any(|record| record.outcome == ffsck::Outcome::Repaired)
-        || statistics.transactions_replayed + statistics.orphans_released > 0;
+        || statistics.transactions_replayed + statistics.orphans_released > 0
+        || options.chores.change_volume();
     let must_reboot = device.usage().is_some() && options.mode != Mode::DryRun && has_changed_files;
     if must_reboot {
         console.note("the mounted root was changed; REBOOT without mounting it for writing");
+    }
+    if args.has(Extended::FragCheck)
+        && let Err(problem) = extended::report_fragments(&device, &mut |line| console.note(line))
+    {
+        complain(&format!(
+            "warning: not every file's fragments were listed: {problem}"
+        ));
+    }
+    // Free blocks may hold what a repair has given up, so only a volume without findings is trimmed.
+    let may_discard = report.verdict == ffsck::Verdict::Clean
+        && options.mode != Mode::DryRun
+        && recorder.is_none()
+        && device.usage().is_none();
+    if args.discards()
+        && may_discard
+        && let Err(problem) = extended::discard(&device)
+    {
+        complain(&format!(
+            "warning: not all free blocks were discarded: {problem}"
+        ));
     }
     print_details(args, &report, &mut console);
     if let Some(transcript) = &console.transcript {
@@ -164,6 +193,65 @@ fn run(args: &Args, name: &str) -> Result<(u8, Value), Failure> {
         report.exit_code() | if must_reboot { exit::REBOOT } else { 0 },
         object,
     ))
+}
+
+/// What `-l`, `-L` or `-c` asks for.
+fn bad_block_change(
+    args: &Args,
+    device: &Device,
+    options: &Options,
+) -> Result<Option<BadBlocks>, String> {
+    let (keeps_old, blocks) = match (&args.add_bad_blocks, &args.set_bad_blocks) {
+        (Some(path), _) => (true, bad_blocks::read_list(path)?),
+        (_, Some(path)) => (false, bad_blocks::read_list(path)?),
+        _ if args.find_bad_blocks == 0 => return Ok(None),
+        _ => {
+            let geometry = extended::inspect(device, |volume| Ok(*volume.geometry()))?;
+            let found = bad_blocks::scan(
+                device,
+                geometry.block_size().into(),
+                geometry.blocks().end.0,
+                &options.cancel,
+            )?;
+            (args.keep_bad_blocks, found)
+        }
+    };
+    Ok(Some(BadBlocks { keeps_old, blocks }))
+}
+
+/// The external journal: the one that `-j` names, or if the volume needs one replayed, the one with
+/// its UUID.
+fn open_journal(
+    args: &Args,
+    device: &Device,
+    access: Access,
+    keeps_undo: bool,
+) -> Result<Option<Device>, String> {
+    let mut superblock = Superblock([0; Superblock::SIZE]);
+    let is_needed = device
+        .read_at(Superblock::OFFSET as u64, &mut superblock.0)
+        .is_ok()
+        && superblock.magic() == Superblock::MAGIC
+        && superblock.incompat().contains(Incompat::RECOVER)
+        && superblock.journal_inode() == InodeNr::NONE
+        && superblock.journal_uuid() != [0; 16];
+    let path = match &args.journal {
+        Some(name) => rext3_device::locate(name)?,
+        None if !is_needed => return Ok(None),
+        // If there is none, the run says what is missing.
+        None => match rext3_device::locate(
+            format!("UUID={}", uuid::Uuid::from_bytes(superblock.journal_uuid())).as_ref(),
+        ) {
+            Ok(path) => path,
+            Err(_) => return Ok(None),
+        },
+    };
+    if is_needed && keeps_undo {
+        return Err("an undo file cannot take back the replay of an external journal; replay it first with -E journal_only".into());
+    }
+    Device::open(path, access, Caching::Direct)
+        .map(Some)
+        .map_err(|error| error.to_string())
 }
 
 fn estimate(

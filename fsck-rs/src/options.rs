@@ -60,6 +60,43 @@ pub struct Options {
     pub block_size: Option<u32>,
     /// Set this to end the run before it commits.
     pub cancel: Arc<AtomicBool>,
+    /// For the command's options. It may change in any release.
+    #[doc(hidden)]
+    pub chores: Chores,
+}
+
+/// What is asked for besides a check. Changes are made only once the volume is sound.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Chores {
+    /// Replay the journal, and check nothing.
+    pub journal_only: bool,
+    /// Pack every directory, and index those of more than one block.
+    pub optimize_directories: bool,
+    /// Give each file that has indirect blocks an extent tree instead.
+    pub convert_to_extents: bool,
+    /// Give each file its own blocks, and clear `shared_blocks`.
+    pub unshare_blocks: bool,
+    /// A change to the bad-block list.
+    pub bad_blocks: Option<BadBlocks>,
+}
+
+impl Chores {
+    /// Whether any of them changes the volume.
+    pub fn change_volume(&self) -> bool {
+        self.optimize_directories
+            || self.convert_to_extents
+            || self.unshare_blocks
+            || self.bad_blocks.is_some()
+    }
+}
+
+/// A change to the bad-block list.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct BadBlocks {
+    /// Whether the blocks on it stay.
+    pub keeps_old: bool,
+    /// The blocks to put on it.
+    pub blocks: Vec<u64>,
 }
 
 impl Options {

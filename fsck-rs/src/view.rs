@@ -44,13 +44,26 @@ pub fn view<T>(
         ..Options::default()
     };
     let may_check = check != Check::Never;
-    session::run_then(device, &options, may_check, &mut (), |layers, report| {
-        layers[0].media.set_read_ahead(true);
-        look(&View { layers }, &report)
-    })
+    session::run_then(
+        device,
+        None,
+        &options,
+        may_check,
+        &mut (),
+        |layers, report| {
+            layers[0].media.set_read_ahead(true);
+            look(&View { layers }, &report)
+        },
+    )
 }
 
-impl View<'_> {
+impl<'a> View<'a> {
+    /// For the `rext3` tool. It may change in any release.
+    #[doc(hidden)]
+    pub fn inspector(&self) -> Result<crate::inspect::Inspector<'a>, crate::inspect::Flaw> {
+        crate::inspect::Inspector::new(self.layers[0])
+    }
+
     /// Fills `buffer` from `offset`, with zeros for the sectors that cannot be read, and returns
     /// how many of its bytes lie in those. It fails if the device as a whole is failing.
     pub fn salvage(&self, offset: u64, buffer: &mut [u8]) -> Result<u64, Error> {

@@ -179,14 +179,31 @@ pub struct Tally {
 
 /// Runs the cases with these `seeds`. With `asks_e2fsck`, it must accept each plain result too.
 pub fn run(seeds: Range<u64>, asks_e2fsck: bool) -> Tally {
+    judge_each(seeds, move |seed| {
+        let case = Case::new(seed);
+        (
+            case.description.clone(),
+            Box::new(move || case.run(asks_e2fsck)),
+        )
+    })
+}
+
+/// Runs a case. It returns the repair's report, and whether that took a backup named by hand.
+pub(crate) type Trial = Box<dyn FnOnce() -> Result<(Report, bool)>>;
+
+/// Runs what `case` makes of each of `seeds`, which is a description and a trial.
+pub(crate) fn judge_each(
+    seeds: Range<u64>,
+    case: impl Fn(u64) -> (String, Trial) + Send + 'static,
+) -> Tally {
     let (sender, results) = mpsc::channel();
     let own_seeds = seeds.clone();
     // On a thread of its own, so that a hang can be reported.
     std::thread::spawn(move || {
-        for case in own_seeds.map(Case::new) {
-            let result = catch_unwind(AssertUnwindSafe(|| case.run(asks_e2fsck)))
-                .unwrap_or_else(|_| Err(anyhow!("a panic")));
-            let _ = sender.send(result.map_err(|error| format!("{}\n{error:#}", case.description)));
+        for (description, trial) in own_seeds.map(case) {
+            let result =
+                catch_unwind(AssertUnwindSafe(trial)).unwrap_or_else(|_| Err(anyhow!("a panic")));
+            let _ = sender.send(result.map_err(|error| format!("{description}\n{error:#}")));
         }
     });
     let mut tally = Tally::default();

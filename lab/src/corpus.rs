@@ -1,15 +1,16 @@
-//! Runs the ffsck command beside e2fsck on a folder of damaged ext2 and ext3 images.
+//! Runs the ffsck command beside e2fsck on a folder of damaged ext2, ext3 and ext4 images.
 
 use std::fs;
 use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Context, Result, bail, ensure};
-use rext3_format::FileType;
 
 use crate::disk::Disk;
+use crate::listing::{Named, Volume};
 use crate::programs::{e2fsck_objection, run};
-use crate::reader::{Facts, Inventory, Reader, inventory};
+
+type Inventory = std::collections::BTreeMap<String, Named>;
 
 /// Prints a line for each `*.img` and `*.img.gz` in `folder`, and fails if any image does.
 pub fn compare(ffsck: &Path, folder: &Path) -> Result<()> {
@@ -123,40 +124,43 @@ fn compare_one(ffsck: &Path, image: &Path) -> Result<(i32, usize, usize)> {
     Ok((repair.status, files(&ours).count(), files(&theirs).count()))
 }
 
-fn files(inventory: &Inventory) -> impl Iterator<Item = (&Vec<u8>, &Facts)> {
-    inventory
-        .iter()
-        .filter(|(_, facts)| facts.mode.file_type() != Some(FileType::Directory))
+fn inventory(disk: &Disk) -> Inventory {
+    Volume::open(disk)
+        .map(|volume| volume.paths())
+        .unwrap_or_default()
+}
+
+fn files(inventory: &Inventory) -> impl Iterator<Item = (&String, &Named)> {
+    inventory.iter().filter(|(_, named)| !named.is_directory())
 }
 
 /// Whatever e2fsck saves intact, ffsck must too, and under the same name if that is the old one.
 fn ensure_nothing_lost(damaged: &Disk, ours: &Inventory, theirs: &Inventory) -> Result<()> {
-    let (reader, originally) = (Reader::open(damaged), inventory(damaged));
+    ensure!(
+        ours.contains_key("") && theirs.contains_key(""),
+        "the judge cannot find the root directory"
+    );
+    let (volume, originally) = (Volume::open(damaged), inventory(damaged));
     for (path, saved) in files(theirs) {
         let is_same =
-            |facts: &Facts| (facts.inode, facts.contents) == (saved.inode, saved.contents);
+            |named: &Named| (named.inode, named.contents) == (saved.inode, saved.contents);
         // Where the damaged image cannot say what the file held, e2fsck gets the benefit of the doubt.
-        let original = reader.and_then(|reader| reader.facts(saved.inode));
+        let original = volume.as_ref().and_then(|volume| volume.named(saved.inode));
         if original.is_some_and(|original| !is_same(&original)) {
             let is_there = ours
                 .values()
-                .any(|facts| (facts.inode, facts.mode) == (saved.inode, saved.mode));
+                .any(|named| (named.inode, named.mode) == (saved.inode, saved.mode));
             ensure!(
                 is_there,
-                "e2fsck saves {} in part, and ffsck not at all",
-                path.escape_ascii()
+                "e2fsck saves {path} in part, and ffsck not at all"
             );
             continue;
         }
         let is_kept = match ours.get(path) {
-            Some(facts) if is_same(facts) => true,
+            Some(named) if is_same(named) => true,
             _ => !originally.get(path).is_some_and(is_same) && ours.values().any(is_same),
         };
-        ensure!(
-            is_kept,
-            "e2fsck saves {} intact, and ffsck does not",
-            path.escape_ascii()
-        );
+        ensure!(is_kept, "e2fsck saves {path} intact, and ffsck does not");
     }
     Ok(())
 }

@@ -125,7 +125,7 @@ pub fn replay(input: &[u8]) {
     let Ok(journal) = Journal::open(&disk, SIZE as u32, extents) else {
         return;
     };
-    let replay = journal.scan(&disk, *volume, 0).unwrap();
+    let replay = journal.scan(&disk, *volume, 0, true).unwrap();
     journal.write_back(&disk, &disk, &replay).unwrap();
     for request in &disk.state().requests {
         if let Request::Write(offset, _) = request {

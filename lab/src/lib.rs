@@ -11,6 +11,7 @@ pub mod crash;
 pub mod damage;
 pub mod differential;
 pub mod disk;
+pub mod ext4;
 pub mod fuzz;
 pub mod image;
 pub mod journal;

@@ -14,10 +14,15 @@ use crate::disk::Disk;
 
 const BAD_BLOCKS_INODE: u64 = 1;
 const ROOT_INODE: u64 = 2;
+const INCOMPAT_META_BG: u64 = 0x10;
 const INCOMPAT_64BIT: u64 = 0x80;
 const INCOMPAT_REXT3: u64 = 0x8000_0000;
 const REXT3_TAG_LEN: usize = 32;
 const EXTENTS_FLAG: u64 = 0x8_0000;
+const EA_INODE_FLAG: u64 = 0x20_0000;
+const INLINE_DATA_FLAG: u64 = 0x1000_0000;
+/// The index and name of the xattr that holds the inline data that `i_block` has no room for.
+const INLINE_XATTR: (usize, &[u8]) = (7, b"data");
 const EXTENT_MAGIC: u64 = 0xf30a;
 const LONGEST_WRITTEN_EXTENT: u64 = 1 << 15;
 const XATTR_MAGIC: u64 = 0xea02_0000;
@@ -85,6 +90,24 @@ fn hash(value: impl Hash) -> Contents {
     hasher.finish()
 }
 
+/// What a path leads to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Named {
+    pub inode: u64,
+    pub mode: u64,
+    /// `None` for a directory, and for a file that cannot be read.
+    pub contents: Option<Contents>,
+}
+
+impl Named {
+    pub fn is_directory(&self) -> bool {
+        self.mode >> 12 == 0o04
+    }
+}
+
+/// An xattr's name index, name and value.
+type Xattr = (usize, Vec<u8>, Vec<u8>);
+
 /// Pairs of a block's position in its file and its number on the volume.
 type Map = Vec<(u64, u64)>;
 
@@ -119,7 +142,7 @@ impl<'a> Volume<'a> {
             0 => 128,
             _ => field(0x58, 2) as usize,
         };
-        (inode_size >= 128).then_some(Self {
+        (inode_size >= 128 && descriptor_size >= 32).then_some(Self {
             disk,
             superblock,
             block_size,
@@ -134,28 +157,66 @@ impl<'a> Volume<'a> {
     }
 
     pub fn groups(&self) -> u64 {
-        (self.field(0x04) - self.field(0x14)).div_ceil(self.field(0x20))
+        (self.blocks() - self.field(0x14)).div_ceil(self.field(0x20))
+    }
+
+    /// The upper half of a field, at `offset` in `bytes`, counts only on a 64-bit volume.
+    fn upper_half(&self, bytes: &[u8], offset: usize) -> u64 {
+        if self.field(0x60) & INCOMPAT_64BIT == 0 {
+            0
+        } else {
+            number(bytes, offset, 4) << 32
+        }
+    }
+
+    fn blocks(&self) -> u64 {
+        self.field(0x04) | self.upper_half(&self.superblock, 0x150)
+    }
+
+    /// Whether `group`, which is not the first, starts with a superblock.
+    fn has_backup(&self, group: u64) -> bool {
+        let is_power_of = |base: u64| base.pow(group.ilog(base)) == group;
+        if self.field(0x5c) & 0x200 != 0 {
+            [self.field(0x24c), self.field(0x250)].contains(&group)
+        } else {
+            self.field(0x64) & 1 == 0 || [3, 5, 7].into_iter().any(is_power_of)
+        }
     }
 
     fn read(&self, offset: u64, len: usize) -> Option<Vec<u8>> {
-        (offset + len as u64 <= self.disk.size()).then(|| self.disk.peek(offset, len))
+        (offset.saturating_add(len as u64) <= self.disk.size()).then(|| self.disk.peek(offset, len))
     }
 
     fn block(&self, block: u64) -> Option<Vec<u8>> {
-        let is_inside = block < self.field(0x04);
-        is_inside.then(|| self.read(block * self.block_size as u64, self.block_size))?
+        let is_inside = block < self.blocks();
+        is_inside.then(|| self.read(block.checked_mul(self.block_size as u64)?, self.block_size))?
     }
 
     pub fn descriptor_offset(&self, group: u64) -> u64 {
-        self.block_size.max(2048) as u64 + group * self.descriptor_size as u64
+        let (block_size, size) = (self.block_size as u64, self.descriptor_size as u64);
+        let per_block = (block_size / size).max(1);
+        let first = group - group % per_block;
+        if self.field(0x60) & INCOMPAT_META_BG == 0
+            || first == 0
+            || group / per_block < self.field(0x104)
+        {
+            return block_size.max(2048) + group * size;
+        }
+        let block = self.field(0x14) + first * self.field(0x20) + u64::from(self.has_backup(first));
+        block
+            .saturating_mul(block_size)
+            .saturating_add(group % per_block * size)
     }
 
     pub fn inode_offset(&self, inode: u64) -> Option<u64> {
         let (index, per_group) = (inode.checked_sub(1)?, self.field(0x28));
         let group = index.checked_div(per_group)?;
         let descriptor = self.read(self.descriptor_offset(group), self.descriptor_size)?;
-        let table = number(&descriptor, 0x08, 4) * self.block_size as u64;
-        (inode <= self.field(0x00)).then(|| table + index % per_group * self.inode_size as u64)
+        let table = number(&descriptor, 0x08, 4) | self.upper_half(&descriptor, 0x28);
+        let table = table.checked_mul(self.block_size as u64)?;
+        table
+            .checked_add(index % per_group * self.inode_size as u64)
+            .filter(|_| inode <= self.field(0x00))
     }
 
     fn inode(&self, inode: u64) -> Option<Vec<u8>> {
@@ -235,12 +296,32 @@ impl<'a> Volume<'a> {
         Some(map)
     }
 
+    /// The two parts of a file's inline data, if it has that.
+    fn inline(&self, inode: &[u8]) -> Option<[Vec<u8>; 2]> {
+        if number(inode, 0x20, 4) & INLINE_DATA_FLAG == 0 {
+            return None;
+        }
+        let mut xattrs = self.all_xattrs(inode).unwrap_or_default().into_iter();
+        let rest = xattrs.find(|(index, name, _)| (*index, &name[..]) == INLINE_XATTR);
+        Some([
+            inode[I_BLOCK].to_vec(),
+            rest.map(|it| it.2).unwrap_or_default(),
+        ])
+    }
+
     /// Hashes the first `size` bytes, of which each block holds `step`. Zeros count as holes.
     fn data(&self, inode: &[u8], size: u64, step: usize) -> Option<Contents> {
+        let blocks: Vec<(u64, Vec<u8>)> = match self.inline(inode) {
+            Some(parts) => vec![(0, parts.concat())],
+            None => {
+                let map = self.map(inode, size.div_ceil(step as u64))?.into_iter();
+                map.map(|(position, block)| Some((position * step as u64, self.block(block)?)))
+                    .collect::<Option<_>>()?
+            }
+        };
         let mut pieces = Vec::new();
-        for (position, block) in self.map(inode, size.div_ceil(step as u64))? {
-            let (offset, mut bytes) = (position * step as u64, self.block(block)?);
-            bytes.truncate((size - offset).min(step as u64) as usize);
+        for (offset, mut bytes) in blocks {
+            bytes.resize((size - offset).min(step as u64) as usize, 0);
             if bytes.iter().any(|byte| *byte != 0) {
                 pieces.push((offset, hash(bytes)));
             }
@@ -251,10 +332,19 @@ impl<'a> Volume<'a> {
     /// The names and inodes in a directory, as far as each of its blocks makes sense.
     fn dirents(&self, inode: &[u8]) -> Vec<(String, u64)> {
         let end = number(inode, 0x04, 4).div_ceil(self.block_size as u64);
-        let map = self.map(inode, end).unwrap_or_default();
+        let blocks: Vec<Vec<u8>> = match self.inline(inode) {
+            // The first four bytes stand for `..`.
+            Some([first, rest]) => vec![first[4..].to_vec(), rest],
+            None => {
+                let map = self.map(inode, end).unwrap_or_default();
+                map.into_iter()
+                    .filter_map(|(_, block)| self.block(block))
+                    .collect()
+            }
+        };
         let mut entries = Vec::new();
-        for block in map.into_iter().filter_map(|(_, block)| self.block(block)) {
-            let mut rest = &block[..self.body_len];
+        for block in blocks {
+            let mut rest = &block[..self.body_len.min(block.len())];
             while let Some(dirent) = rest.get(..number(rest, 4, 2) as usize)
                 && let Some(name) = dirent.get(8..8 + number(dirent, 6, 1) as usize)
             {
@@ -267,8 +357,20 @@ impl<'a> Volume<'a> {
         entries
     }
 
-    /// Hashes a file's extended attributes, if it has any, wherever each is kept.
-    fn xattrs(&self, inode: &[u8]) -> Option<Contents> {
+    /// The value of an xattr that has an inode of its own.
+    fn large_value(&self, inode: u64, size: usize) -> Option<Vec<u8>> {
+        let map = self.map(
+            &self.inode(inode)?,
+            size.min(1 << 16).div_ceil(self.block_size) as u64,
+        )?;
+        let blocks: Option<Vec<_>> = map
+            .into_iter()
+            .map(|(_, block)| self.block(block))
+            .collect();
+        Some(blocks?.concat().get(..size)?.to_vec())
+    }
+
+    fn all_xattrs(&self, inode: &[u8]) -> Option<Vec<Xattr>> {
         let in_inode = inode.get(128 + number(inode, 0x80, 2) as usize..);
         let block = Some(number(inode, 0x68, 4)).filter(|block| *block != 0);
         let block = block.and_then(|block| self.block(block));
@@ -281,11 +383,21 @@ impl<'a> Volume<'a> {
             while number(area, entry, 4) != 0 {
                 let field = |offset, len| number(area, entry + offset, len) as usize;
                 let name = area.get(entry + 16..entry + 16 + field(0, 1))?;
-                let value = area.get(base + field(2, 2)..)?.get(..field(8, 4))?;
-                found.push((field(1, 1), name, value));
+                let value = match field(4, 4) {
+                    0 => area.get(base + field(2, 2)..)?.get(..field(8, 4))?.to_vec(),
+                    holder => self.large_value(holder as u64, field(8, 4))?,
+                };
+                found.push((field(1, 1), name.to_vec(), value));
                 entry += 16 + name.len().next_multiple_of(4);
             }
         }
+        Some(found)
+    }
+
+    /// Hashes a file's extended attributes, if it has any, wherever each is kept.
+    fn xattrs(&self, inode: &[u8]) -> Option<Contents> {
+        let mut found = self.all_xattrs(inode)?;
+        found.retain(|(index, name, _)| (*index, &name[..]) != INLINE_XATTR);
         found.sort();
         (!found.is_empty()).then(|| hash(found))
     }
@@ -307,23 +419,58 @@ impl<'a> Volume<'a> {
         Some(hash((file_type, contents)))
     }
 
-    fn list(&self) -> Listing {
-        let (mut items, mut seen) = (BTreeMap::new(), HashSet::new());
+    /// What a path that named `inode` would lead to.
+    pub fn named(&self, inode: u64) -> Option<Named> {
+        let bytes = self.inode(inode)?;
+        Some(Named {
+            inode,
+            mode: number(&bytes, 0, 2),
+            contents: self.contents(&bytes),
+        })
+    }
+
+    /// Every path that leads to an inode with links. That of the root is empty.
+    pub fn paths(&self) -> BTreeMap<String, Named> {
+        let (mut paths, mut seen) = (BTreeMap::new(), HashSet::new());
         let mut stack = vec![(String::new(), ROOT_INODE)];
         while let Some((path, inode_number)) = stack.pop() {
             let has_links = |inode: &Vec<u8>| number(inode, 0x1a, 2) > 0;
-            let Some(inode) = self.inode(inode_number).filter(has_links) else {
+            let Some((inode, named)) = self
+                .inode(inode_number)
+                .filter(has_links)
+                .zip(self.named(inode_number))
+            else {
                 continue;
             };
-            if let Some(xattrs) = self.xattrs(&inode) {
-                items.insert(Item::Xattrs(path.clone()), xattrs);
+            // Linux refuses to open the inode of an xattr's value by a name.
+            if number(&inode, 0x20, 4) & EA_INODE_FLAG != 0 && !named.is_directory() {
+                continue;
             }
-            if number(&inode, 0, 2) >> 12 != 0o04 {
-                items.extend(self.contents(&inode).map(|it| (Item::File(path), it)));
-            } else if seen.insert(inode_number) {
+            if named.is_directory() {
+                if !seen.insert(inode_number) {
+                    continue;
+                }
                 let children = self.dirents(&inode).into_iter();
                 stack.extend(children.map(|(name, child)| (format!("{path}/{name}"), child)));
+            }
+            paths.insert(path, named);
+        }
+        paths
+    }
+
+    fn list(&self) -> Listing {
+        let mut items = BTreeMap::new();
+        for (path, named) in self.paths() {
+            if let Some(xattrs) = self
+                .inode(named.inode)
+                .and_then(|inode| self.xattrs(&inode))
+            {
+                items.insert(Item::Xattrs(path.clone()), xattrs);
+            }
+            if named.is_directory() {
                 items.insert(Item::Directory(path), 0);
+            } else {
+                items.extend(named.contents.map(|it| (Item::File(path), it)));
             }
         }
         // The list is only a set of pointers, so one wrong pointer does not hide the others.

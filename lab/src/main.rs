@@ -14,7 +14,7 @@ use rext3_lab::campaign::{self, Case};
 use rext3_lab::peers::{self, Peer};
 use rext3_lab::reader::Reader;
 use rext3_lab::sample::Format;
-use rext3_lab::{corpus, differential, recovery};
+use rext3_lab::{corpus, differential, ext4, recovery};
 use sha2::{Digest, Sha256};
 
 #[derive(Parser)]
@@ -33,6 +33,12 @@ enum Task {
         /// Have e2fsck judge each repaired ext2 and ext3 volume too
         #[arg(long)]
         e2fsck: bool,
+        /// Damage ext4 volumes instead. e2fsck judges each, and must not save more
+        #[arg(long)]
+        ext4: bool,
+        /// With --ext4, write the first damaged volume to this file, and run nothing
+        #[arg(long, value_name = "FILE", requires = "ext4")]
+        write: Option<PathBuf>,
     },
     /// Damage each field of a volume in turn, and judge ffsck beside e2fsck
     Differential(differential::command::Arguments),
@@ -70,6 +76,9 @@ enum Task {
         folder: PathBuf,
         first: u64,
         count: usize,
+        /// Of the campaign on ext4, with only their counts of names
+        #[arg(long)]
+        ext4: bool,
     },
 }
 
@@ -84,10 +93,25 @@ fn main() -> Result<()> {
         }
         Task::Campaign {
             first,
+            write: Some(file),
+            ..
+        } => {
+            ext4::campaign::Case::new(first).disk.save(&file);
+            Ok(())
+        }
+        Task::Campaign {
+            first,
             count,
             e2fsck,
+            ext4,
+            write: None,
         } => {
-            let tally = campaign::run(first..first.saturating_add(count), e2fsck);
+            let seeds = first..first.saturating_add(count);
+            let tally = if ext4 {
+                ext4::campaign::run(seeds)
+            } else {
+                campaign::run(seeds, e2fsck)
+            };
             tally
                 .failures
                 .iter()
@@ -142,7 +166,14 @@ fn main() -> Result<()> {
             folder,
             first,
             count,
+            ext4: false,
         } => write_repaired(&folder, first, count),
+        Task::Repaired {
+            folder,
+            first,
+            count,
+            ext4: true,
+        } => ext4::campaign::write_repaired(&folder, first, count),
     }
 }
 

@@ -92,7 +92,8 @@ pub fn debugfs(disk: &Disk, commands: &str) -> Disk {
 
 /// What `e2fsck -fn` holds against the image. It exits with 0 in spite of some faults that it finds.
 pub fn e2fsck_objection(image: &Path) -> Option<String> {
-    let finished = run("e2fsck", &["-fn"], image);
+    // An extent tree that could be smaller is no fault.
+    let finished = run("e2fsck", &["-fn", "-E", "no_optimize_extents"], image);
     // Times in the future are no fault to ffsck, which does not trust the clock.
     let about_times = ["is in the future", "are likely pre-1970"]
         .map(|text| finished.output.matches(text).count());

@@ -4,7 +4,7 @@ use clap::{Parser, Subcommand};
 
 use crate::{cat, extract, grow, info, ls, map, owner, stat, tune, undo};
 
-/// Looks after a rext3, ext2 or ext3 volume without mounting it
+/// Looks after a rext3, ext2, ext3 or ext4 volume without mounting it
 #[derive(Debug, Parser)]
 #[command(name = "rext3", version)]
 pub(crate) struct Arguments {

@@ -28,7 +28,7 @@ pub(crate) fn run(arguments: &Arguments) -> Result<(), Error> {
         let mut files = Vec::new();
         for name in &arguments.paths {
             let (path, node) = (name.as_bytes(), reader.find(name.as_bytes(), true)?);
-            if node.file_type() != FileType::Regular {
+            if node.file_type != FileType::Regular {
                 return Err(Error::about(name, "not a regular file"));
             }
             let (runs, fault) = reader.runs(&node);
@@ -48,7 +48,7 @@ pub(crate) fn run(arguments: &Arguments) -> Result<(), Error> {
             })?;
             sink.write_zeros(node.inode.i_size() - written)?;
             sink.out.flush()?;
-            if let Some(loss @ (Loss::Partial | Loss::Contents)) = reader.loss(node.number()) {
+            if let Some(loss @ (Loss::Partial | Loss::Contents)) = reader.loss(node.number) {
                 reader.note_problem(path, loss);
             }
         }

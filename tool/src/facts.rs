@@ -32,7 +32,7 @@ pub(crate) struct Facts {
 
 impl Facts {
     pub(crate) fn of(reader: &Reader, node: &Node, path: &[u8]) -> Result<Self, Fault> {
-        let (inode, file_type) = (&node.inode, node.file_type());
+        let (inode, file_type) = (&node.inode, node.file_type);
         let (kind, letter) = match file_type {
             FileType::Regular => ("file", '-'),
             FileType::Directory => ("directory", 'd'),
@@ -47,7 +47,7 @@ impl Facts {
         let created = inode.time(InodeTime::Created);
         Ok(Self {
             path: Escaped(path).to_string(),
-            inode: node.number().0,
+            inode: node.number.0,
             kind,
             mode: inode.mode().permissions(),
             links: inode.links_count(),

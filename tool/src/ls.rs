@@ -92,7 +92,7 @@ fn list(
                 reader.pass_over(walk.path(), fault)?
             }
             Step::Leave(node, None) => {
-                let loss = reader.loss(node.number());
+                let loss = reader.loss(node.number);
                 if let Some(loss) = loss.filter(|loss| *loss <= Loss::Entries) {
                     reader.note_problem(walk.path(), loss);
                 }

@@ -6,7 +6,6 @@ use std::io::{self, BufWriter, Write};
 use ffsck::Check;
 use rext3_device::Escaped;
 use rext3_format::{BlockNr, BlockRange, Flavour, GroupNr, InodeNr, TagKind};
-use rext3_volume::Store;
 use serde::Serialize;
 
 use crate::reader::blocks::Claim;
@@ -115,8 +114,9 @@ pub(crate) fn run(arguments: &Arguments) -> Result<(), Error> {
 fn by_place(reader: &Reader, block: BlockNr) -> (&'static str, Vec<Holder>) {
     let geometry = reader.geometry();
     let own = geometry.group_of(block);
-    for group in geometry.zone_of(own).groups() {
-        let tables = reader.store.groups()[group.0 as usize].tables();
+    // With `flex_bg`, a group's tables may lie anywhere.
+    for group in geometry.groups() {
+        let tables = reader.volume.tables(group);
         if block == tables.block_bitmap {
             return ("block-bitmap", Vec::new());
         } else if block == tables.inode_bitmap {
@@ -146,6 +146,8 @@ fn by_place(reader: &Reader, block: BlockNr) -> (&'static str, Vec<Holder>) {
         "descriptors"
     } else if is_fixed {
         "reserved"
+    } else if reader.volume.bad_blocks().any(|bad| bad.contains(block)) {
+        "bad"
     } else if let Ok(0) = reader.used_in(own, BlockRange::at(block, 1)) {
         "free"
     } else {
@@ -160,7 +162,11 @@ fn inodes_in(reader: &Reader, group: GroupNr, table_block: u32) -> Vec<Holder> {
         let place = reader.geometry().inode_place(*inode);
         place.is_some_and(|place| place.table_block == table_block)
     };
-    let files = reader.files_in(group).unwrap_or_default().into_iter();
+    let files = reader
+        .volume
+        .files_in(group)
+        .unwrap_or_default()
+        .into_iter();
     files
         .filter(is_there)
         .map(|inode| Holder::new(inode, None))
@@ -171,7 +177,7 @@ fn note_claim(reader: &Reader, uses: &mut Uses, claim: Claim) {
     for (block, (holds, files)) in uses.range_mut(claim.blocks.start..claim.blocks.end) {
         if matches!(*holds, "free" | UNKNOWN) {
             *holds = match claim.kind {
-                None if claim.inode == reader.journal() => "journal",
+                None if Some(claim.inode) == reader.volume.journal() => "journal",
                 None => "data",
                 Some(TagKind::Indirect) => "indirect",
                 Some(TagKind::Directory) => "directory",
@@ -179,11 +185,12 @@ fn note_claim(reader: &Reader, uses: &mut Uses, claim: Claim) {
                 Some(TagKind::Symlink) => "symlink",
             };
         }
-        let position = claim.first.plus(block.since(claim.blocks.start));
-        let offset = position.0 << reader.geometry().block_shift();
+        let position = claim
+            .first
+            .map(|first| first.plus(block.since(claim.blocks.start)));
+        let offset = position.map(|position| position.0 << reader.geometry().block_shift());
         // A damaged map can name one block over and over.
         if files.last().is_none_or(|last| last.inode != claim.inode.0) {
-            let offset = Some(offset).filter(|_| claim.kind != Some(TagKind::Xattr));
             files.push(Holder::new(claim.inode, offset));
         }
     }
@@ -209,7 +216,7 @@ fn name_files(reader: &Reader, uses: &mut Uses) {
         while let Some(step) = walk.step() {
             match step {
                 Step::Entry(node) => {
-                    note(node.number(), walk.path());
+                    note(node.number, walk.path());
                     if node.is_directory() {
                         walk.enter(node);
                     }

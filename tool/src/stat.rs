@@ -104,13 +104,12 @@ impl Details {
         });
         Ok(Self {
             facts,
-            blocks: node.inode.i_blocks(geometry.flavour())
-                / u64::from(geometry.sectors_per_block()),
+            blocks: geometry.i_blocks(&node.inode) / u64::from(geometry.sectors_per_block()),
             generation: node.inode.generation(),
             flags: flags.map(|(_, name)| *name).collect(),
             attributes: attributes.collect(),
             extents: extents.collect(),
-            loss: reader.loss(node.number()),
+            loss: reader.loss(node.number),
         })
     }
 

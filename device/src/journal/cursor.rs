@@ -23,7 +23,7 @@ pub(super) struct Cursor<'a> {
 impl<'a> Cursor<'a> {
     pub(super) fn new(journal: &'a Journal, device: &'a dyn BlockIo) -> io::Result<Self> {
         let superblock = &journal.superblock;
-        let len = superblock.block_count().0 - superblock.first().0;
+        let len = superblock.log_end() - superblock.first().0;
         Ok(Self {
             journal,
             device,
@@ -41,7 +41,7 @@ impl<'a> Cursor<'a> {
         let (journal, size) = (self.journal, self.journal.block_size());
         let ahead = journal.from(self.index);
         self.index += 1;
-        if self.index == journal.superblock.block_count().0 {
+        if self.index == journal.superblock.log_end() {
             self.index = journal.superblock.first().0;
         }
         if !self.buffered.contains(ahead.start) && !self.fill(ahead) {

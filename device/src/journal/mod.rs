@@ -4,13 +4,14 @@
 //! which for a read-only caller is an overlay in memory.
 
 mod cursor;
+mod fast_commit;
 mod scan;
 mod write;
 
 use std::io;
 
 use rext3_format::journal::{self as format, Be32, JournalSuperblock, LogFormat};
-use rext3_format::{BlockNr, BlockRange};
+use rext3_format::{BlockNr, BlockRange, Superblock};
 
 pub use scan::Replay;
 
@@ -22,6 +23,9 @@ pub enum JournalError {
     /// Its superblock is damaged; the text says in which field.
     #[error("the journal superblock's {0} is wrong")]
     Damaged(&'static str),
+    /// The device holds no external journal, or another volume's.
+    #[error("it is not the journal that the volume names")]
+    Foreign,
     /// It has features that this release does not know.
     #[error("the journal has unsupported features ({0:#x}); use a newer checker")]
     Unsupported(u32),
@@ -64,7 +68,11 @@ pub fn check_superblock(block: &[u8], blocks: u32) -> Result<(), JournalError> {
         "block size",
         superblock.block_size().0 as usize == block.len(),
     )?;
-    require("length", (format::MIN_BLOCKS..=blocks).contains(&len))?;
+    require(
+        "length",
+        len <= blocks && superblock.log_end() >= format::MIN_BLOCKS,
+    )?;
+    let len = superblock.log_end();
     let (first, start) = (superblock.first().0, superblock.start().0);
     require(
         "first block",
@@ -82,12 +90,27 @@ pub fn check_superblock(block: &[u8], blocks: u32) -> Result<(), JournalError> {
     Ok(())
 }
 
-/// A journal inside a volume, whose superblock has passed [`check_superblock`].
+fn read_superblock(
+    device: &dyn BlockIo,
+    block_size: u32,
+    home: BlockNr,
+    blocks: u32,
+) -> Result<JournalSuperblock<Vec<u8>>, JournalError> {
+    let mut block = vec![0; block_size as usize];
+    device.read_at(home.0 * u64::from(block_size), &mut block)?;
+    check_superblock(&block, blocks)?;
+    Ok(JournalSuperblock(block))
+}
+
+/// A journal whose superblock has passed [`check_superblock`].
 #[derive(Debug)]
 pub struct Journal {
     /// Where the journal lies, each extent with the number of its first block in the journal.
     extents: Vec<(u32, BlockRange)>,
     superblock: JournalSuperblock<Vec<u8>>,
+    /// Where the superblock lies.
+    home: BlockNr,
+    is_external: bool,
 }
 
 impl Journal {
@@ -104,12 +127,41 @@ impl Journal {
             blocks = blocks.saturating_add(extent.short_len());
         }
         let (_, first) = numbered.first().ok_or(JournalError::Damaged("place"))?;
-        let mut block = vec![0; block_size as usize];
-        device.read_at(first.start.0 * u64::from(block_size), &mut block)?;
-        check_superblock(&block, blocks)?;
+        let home = first.start;
         Ok(Self {
+            superblock: read_superblock(device, block_size, home, blocks)?,
             extents: numbered,
-            superblock: JournalSuperblock(block),
+            home,
+            is_external: false,
+        })
+    }
+
+    /// Opens the journal that has all of `device`, if it has this `uuid`. Such a device starts like a
+    /// volume. The journal's superblock is in the next block, and its log counts blocks from the start.
+    pub fn open_external(
+        device: &dyn BlockIo,
+        block_size: u32,
+        uuid: [u8; 16],
+    ) -> Result<Self, JournalError> {
+        const JOURNAL_DEV: u32 = 0x8;
+        let mut label = Superblock([0; Superblock::SIZE]);
+        device.read_at(Superblock::OFFSET as u64, &mut label.0)?;
+        if label.magic() != Superblock::MAGIC
+            || label.incompat().0 & JOURNAL_DEV == 0
+            || label.uuid() != uuid
+        {
+            return Err(JournalError::Foreign);
+        }
+        let all = BlockRange::at(
+            BlockNr(0),
+            (device.size() / u64::from(block_size)).min(u32::MAX.into()),
+        );
+        let home = BlockNr(Superblock::OFFSET as u64 / u64::from(block_size) + 1);
+        Ok(Self {
+            superblock: read_superblock(device, block_size, home, all.short_len())?,
+            extents: vec![(0, all)],
+            home,
+            is_external: true,
         })
     }
 
@@ -125,13 +177,18 @@ impl Journal {
 
     /// Finds what the committed transactions wrote. A block outside `volume` is never replayed.
     /// `made_at` is when the volume was made: what is older is left from another.
+    ///
+    /// Transactions behind a damaged one are replayed only if the journal has checksums, and it
+    /// `has_only_metadata`. A check finds what is wrong with a mixture of old and new metadata, but
+    /// nothing could tell such a mixture in a file's contents.
     pub fn scan(
         &self,
         device: &dyn BlockIo,
         volume: BlockRange,
         made_at: u64,
+        has_only_metadata: bool,
     ) -> io::Result<Replay> {
-        scan::scan(self, device, volume, made_at)
+        scan::scan(self, device, volume, made_at, has_only_metadata)
     }
 
     /// What `replay` would write to `block`, if anything, and if that can be read.
@@ -156,7 +213,7 @@ impl Journal {
         if LogFormat::of(superblock, crc32c).has_checksums() {
             superblock.set_checksum(superblock.computed_checksum(crc32c));
         }
-        device.write_at(self.offset(self.from(0).start), &self.superblock.0)?;
+        device.write_at(self.offset(self.home), &self.superblock.0)?;
         device.flush()
     }
 

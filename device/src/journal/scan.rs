@@ -44,6 +44,8 @@ impl LoggedCopy {
 pub struct Replay {
     pub(super) copies: BTreeMap<BlockNr, LoggedCopy>,
     pub(super) next_sequence: u32,
+    /// The transaction after the last that will be replayed.
+    pub(super) running: u32,
     transactions: u32,
     /// Blocks whose latest copy cannot be used.
     skipped: BTreeSet<BlockNr>,
@@ -67,8 +69,7 @@ impl Replay {
         self.has_damaged_transaction || !self.skipped.is_empty()
     }
 
-    /// How many committed transactions lie behind a damaged one and will not be replayed. Without
-    /// checksums, nothing proves that they are this volume's.
+    /// How many committed transactions lie behind a damaged one and will not be replayed.
     pub fn abandoned_transactions(&self) -> u32 {
         self.abandoned
     }
@@ -117,6 +118,7 @@ struct Scanner {
     /// The blocks that may be written: the first range, less the others, which are in order.
     targets: (BlockRange, Vec<BlockRange>),
     made_at: u64,
+    has_only_metadata: bool,
     replay: Replay,
     sequence: u32,
     last_commit_time: u64,
@@ -135,9 +137,15 @@ pub(super) fn scan(
     device: &dyn BlockIo,
     volume: BlockRange,
     made_at: u64,
+    has_only_metadata: bool,
 ) -> io::Result<Replay> {
     let superblock = &journal.superblock;
-    let mut own: Vec<BlockRange> = journal.extents.iter().map(|(_, extent)| *extent).collect();
+    let mut own: Vec<BlockRange> = journal
+        .extents
+        .iter()
+        .filter(|_| !journal.is_external)
+        .map(|(_, extent)| *extent)
+        .collect();
     own.sort_unstable();
     let mut scanner = Scanner {
         log: LogFormat::of(superblock, crc32c),
@@ -146,7 +154,11 @@ pub(super) fn scan(
         log_len: superblock.block_count().0,
         targets: (volume, own),
         made_at,
-        replay: Replay::default(),
+        has_only_metadata,
+        replay: Replay {
+            running: superblock.sequence().0,
+            ..Replay::default()
+        },
         sequence: superblock.sequence().0,
         last_commit_time: 0,
         transaction: Transaction::default(),
@@ -260,7 +272,7 @@ impl Scanner {
                 None => !self.log.has(format::INCOMPAT_ASYNC_COMMIT),
             };
             self.replay.has_damaged_transaction |= is_proof;
-            if !is_whole || !self.log.has_checksums() {
+            if !(is_whole && self.log.has_checksums() && self.has_only_metadata) {
                 self.replay.abandoned += u32::from(is_whole);
                 return self.pass_over(next);
             }
@@ -268,6 +280,7 @@ impl Scanner {
                 .revoke(self.passed_over.replace(Vec::new()).unwrap_or_default());
         }
         self.replay.commit(std::mem::take(&mut self.transaction));
+        self.replay.running = next;
         (self.sequence, self.last_commit_time, self.strangers) = (next, time, (0, 0));
     }
 

@@ -1,12 +1,13 @@
 //! The command line, which follows fsck(8) and e2fsck.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::{ArgAction, Parser};
 use ffsck::{Mode, Options, Scan, Sharing};
 use rext3_device::Size;
 
+use super::extended::Extended;
 use super::memory;
 
 const AFTER_HELP: &str = "\
@@ -15,7 +16,7 @@ Without -n, -p or -y, ffsck asks about each repair. Repairs are written together
 Exit status, a sum of: 0 no errors, 1 errors repaired, 2 reboot needed, 4 errors left,
 8 could not check or write, 16 wrong usage, 32 cancelled.";
 
-/// Check and repair a rext3, ext2 or ext3 volume
+/// Check and repair a rext3, ext2, ext3 or ext4 volume
 #[derive(Debug, Parser)]
 #[command(name = "ffsck", version, after_help = AFTER_HELP, args_override_self = true)]
 pub(crate) struct Args {
@@ -37,6 +38,38 @@ pub(crate) struct Args {
     /// Accepted as fsck(8) may pass it, and ignored
     #[arg(short = 'r', hide = true)]
     interactive: bool,
+
+    /// Accepted as e2fsck takes them, and ignored
+    #[arg(short = 'd', short_alias = 'F', hide = true)]
+    debug_or_flush: bool,
+
+    /// Pack and index every directory
+    #[arg(short = 'D', long, conflicts_with = "dry_run")]
+    optimize_directories: bool,
+
+    /// e2fsck's extended options, with commas between them
+    #[arg(short = 'E', long, value_name = "OPTIONS", value_delimiter = ',', value_parser = Extended::parse, action = ArgAction::Append)]
+    extended: Vec<Extended>,
+
+    /// The device or file of the external journal [default: the device with its UUID]
+    #[arg(short = 'j', long, value_name = "DEVICE")]
+    pub(crate) journal: Option<OsString>,
+
+    /// Read every block, and make those that fail the bad-block list
+    #[arg(short = 'c', long, action = ArgAction::Count, conflicts_with_all = ["dry_run", "add_bad_blocks", "set_bad_blocks"])]
+    pub(crate) find_bad_blocks: u8,
+
+    /// With -c, keep the blocks that are on the list
+    #[arg(short = 'k', long)]
+    pub(crate) keep_bad_blocks: bool,
+
+    /// Add the blocks in this file to the bad-block list
+    #[arg(short = 'l', long, value_name = "FILE", conflicts_with_all = ["dry_run", "set_bad_blocks"])]
+    pub(crate) add_bad_blocks: Option<PathBuf>,
+
+    /// Make the blocks in this file the bad-block list
+    #[arg(short = 'L', long, value_name = "FILE", conflicts_with = "dry_run")]
+    pub(crate) set_bad_blocks: Option<PathBuf>,
 
     /// Check the volume even if it is marked clean
     #[arg(short = 'f', long)]
@@ -64,7 +97,7 @@ pub(crate) struct Args {
 
     /// Save what is overwritten in this new file, for `rext3 undo`
     #[arg(short = 'z', long, value_name = "FILE", conflicts_with = "dry_run")]
-    pub(crate) undo: Option<PathBuf>,
+    undo: Option<OsString>,
 
     /// What to do with files that share a block
     #[arg(long, value_enum, default_value_t, value_name = "HOW")]
@@ -87,7 +120,7 @@ pub(crate) struct Args {
     pub(crate) json: bool,
 
     /// Predict how long a check would take, from its first few seconds
-    #[arg(long, conflicts_with_all = ["preen", "yes", "undo"])]
+    #[arg(long, conflicts_with_all = ["preen", "yes", "undo", "optimize_directories", "find_bad_blocks", "add_bad_blocks", "set_bad_blocks"])]
     pub(crate) estimate: bool,
 }
 
@@ -107,6 +140,46 @@ fn memory_limit(text: &str) -> Result<Size, String> {
 }
 
 impl Args {
+    pub(crate) fn has(&self, option: Extended) -> bool {
+        self.extended.contains(&option)
+    }
+
+    /// The later of `discard` and `nodiscard` counts.
+    pub(crate) fn discards(&self) -> bool {
+        self.extended
+            .iter()
+            .rfind(|option| matches!(option, Extended::Discard | Extended::NoDiscard))
+            == Some(&Extended::Discard)
+    }
+
+    /// What clap cannot see, because it lies inside `-E`.
+    pub(crate) fn conflict(&self) -> Option<&'static str> {
+        let chores = self.options().chores;
+        if self.has(Extended::FixesOnly)
+            && (chores.optimize_directories || chores.convert_to_extents)
+        {
+            return Some("-E fixes_only cannot be used with -D or -E bmap2extent");
+        }
+        let changes_list = self.find_bad_blocks > 0
+            || self.add_bad_blocks.is_some()
+            || self.set_bad_blocks.is_some();
+        (chores.journal_only && (chores.change_volume() || changes_list))
+            .then_some("-E journal_only cannot be used with options that need a check")
+    }
+
+    /// As with e2fsck, an empty name stands for one in `$E2FSPROGS_UNDO_DIR`.
+    pub(crate) fn undo_file(&self, device: &Path) -> Option<PathBuf> {
+        let name = self.undo.as_ref()?;
+        if !name.is_empty() {
+            return Some(name.into());
+        }
+        let folder = std::env::var_os("E2FSPROGS_UNDO_DIR").unwrap_or("/var/lib/e2fsprogs".into());
+        Some(Path::new(&folder).join(format!(
+            "ffsck-{}.undo",
+            device.file_name().unwrap_or_default().display()
+        )))
+    }
+
     pub(crate) fn options(&self) -> Options {
         let mut options = Options::default();
         options.mode = match (self.dry_run || self.estimate, self.preen, self.yes) {
@@ -120,6 +193,11 @@ impl Args {
         options.sharing = self.shared;
         options.superblock = self.superblock;
         options.block_size = self.block_size;
+        options.force |= self.has(Extended::FragCheck);
+        options.chores.journal_only = self.has(Extended::JournalOnly);
+        options.chores.optimize_directories = self.optimize_directories;
+        options.chores.convert_to_extents = self.has(Extended::BmapToExtent);
+        options.chores.unshare_blocks = self.has(Extended::UnshareBlocks);
         options
     }
 }

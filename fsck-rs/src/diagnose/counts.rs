@@ -1,6 +1,6 @@
 //! Compares link counts, bitmaps and group counts with what the survey counted.
 
-use rext3_format::{GroupNr, to_u16};
+use rext3_format::{FileType, GroupNr, Inode, InodeFlags, RoCompat, to_u16};
 
 use crate::bitset::{BitSet, bits};
 use crate::finding::{Finding, GroupCounts};
@@ -26,7 +26,10 @@ pub(crate) fn group_counts(
             .partition_point(|directory| u64::from(directory.inode.0) <= bit)
     };
     GroupCounts {
-        free_blocks: free(blocks, bits(own_blocks)),
+        free_blocks: to_u16(
+            geometry.cluster_count(own_blocks.len())
+                - geometry.cluster_count(blocks.count(bits(own_blocks))),
+        ),
         free_inodes: free(inodes, own_inodes.clone()),
         directories: to_u16(
             (directories_below(own_inodes.end) - directories_below(own_inodes.start)) as u64,
@@ -45,9 +48,18 @@ pub(crate) fn group_counts(
 pub(super) fn check(volume: &Volume, survey: &Survey, findings: &mut Vec<Finding>) {
     for &inode in &survey.unsettled {
         let (cell, balance) = (survey.inodes.get(inode), survey.inodes.balance(inode));
-        if cell.file_type().is_some() && balance != 0 && !survey.imagic.contains(&inode) {
-            let stored = volume.inode(inode).links_count();
-            if let Ok(counted @ 1..) = u64::try_from(i64::from(stored) - balance) {
+        if cell.file_type().is_some() && balance != 0 && !survey.needs_no_name(volume, inode) {
+            let slot = volume.inode(inode);
+            let stored = slot.links_count();
+            // A directory that has once had more subdirectories than it can count keeps a count of 1.
+            let is_uncounted = stored == 1
+                && cell.file_type() == Some(FileType::Directory)
+                && volume.geometry.has_ro(RoCompat::DIR_NLINK);
+            if let Ok(counted @ 1..) = u64::try_from(i64::from(stored) - balance)
+                && !(is_uncounted
+                    && (slot.flags().contains(InodeFlags::INDEX)
+                        || counted > Inode::MAX_LINKS.into()))
+            {
                 findings.push(Finding::WrongLinkCount {
                     inode,
                     stored,
@@ -76,7 +88,11 @@ pub(super) fn check(volume: &Volume, survey: &Survey, findings: &mut Vec<Finding
                 free_blocks: descriptor.free_blocks(),
                 free_inodes: descriptor.free_inodes(),
                 directories: descriptor.directories(),
-                free_region_blocks: descriptor.free_region_blocks(),
+                free_region_blocks: if volume.geometry.has_regions() {
+                    descriptor.free_region_blocks()
+                } else {
+                    0
+                },
             };
             let counted = group_counts(
                 volume,

@@ -3,12 +3,12 @@
 use std::collections::HashMap;
 
 use rext3_format::dir::{self, Dirent};
-use rext3_format::{BlockRange, FileType, InodeNr, to_index};
+use rext3_format::{BlockRange, FileType, InodeNr, Mapping, to_index};
 
 use crate::finding::{DirentRef, Finding, Target};
 use crate::rules::directory::entry_type_code;
 use crate::rules::survey::Survey;
-use crate::volume::Volume;
+use crate::volume::{Naming, Volume, inline_areas};
 
 /// Visits, in disk order, the entries other than `.` and `..` of the directories that are `chosen`.
 pub(super) fn for_each(
@@ -17,6 +17,13 @@ pub(super) fn for_each(
     chosen: impl Fn(InodeNr) -> bool,
     mut visit: impl FnMut(InodeNr, &Dirent),
 ) {
+    for directory in survey
+        .inline_directories
+        .iter()
+        .filter(|directory| chosen(**directory))
+    {
+        for_each_inline(volume, *directory, &mut visit);
+    }
     let blocks: Vec<_> = survey
         .directory_blocks
         .iter()
@@ -27,7 +34,7 @@ pub(super) fn for_each(
             BlockRange::at(run[0].address, run.len() as u64),
             |block, bytes| {
                 let directory = run[to_index(block.since(run[0].address))].directory;
-                let entries = dir::dirents(volume.geometry.body(bytes)).flatten();
+                let entries = dir::dirents(volume.dirents_of(bytes)).flatten();
                 entries
                     .filter(|entry| entry.is_used() && !entry.is_dot())
                     .for_each(|entry| visit(directory, &entry));
@@ -36,12 +43,32 @@ pub(super) fn for_each(
     }
 }
 
+/// The same for those that lie in their inodes.
+fn for_each_inline(volume: &Volume, directory: InodeNr, mut visit: impl FnMut(InodeNr, &Dirent)) {
+    let inode = volume.inode(directory);
+    if let Mapping::Inline(start) = volume.mapping(&inode, FileType::Directory) {
+        let dirents = inline_areas(&start, &inode)
+            .1
+            .into_iter()
+            .flat_map(dir::dirents)
+            .flatten();
+        dirents
+            .filter(|entry| entry.is_used() && !entry.is_dot())
+            .for_each(|entry| visit(directory, &entry));
+    }
+}
+
 pub(super) fn check(volume: &Volume, survey: &Survey, findings: &mut Vec<Finding>) {
     let read_all = survey
         .unsettled
         .iter()
-        .any(|inode| survey.inodes.get(*inode).is_misnamed());
-    let mut bearers: HashMap<(InodeNr, Vec<u8>), Vec<InodeNr>> = HashMap::new();
+        .any(|inode| survey.inodes.get(*inode).is_misnamed())
+        || survey
+            .value_references
+            .keys()
+            .any(|inode| survey.inodes.get(*inode).is_named());
+    let mut namings: HashMap<InodeNr, Naming> = HashMap::new();
+    let mut bearers: HashMap<(InodeNr, Vec<u8>), Vec<DirentRef>> = HashMap::new();
     let is_odd = |directory| survey.odd_directories.contains(&directory);
     for_each(
         volume,
@@ -70,30 +97,31 @@ pub(super) fn check(volume: &Volume, survey: &Survey, findings: &mut Vec<Finding
                     right,
                 });
             }
-            if !dir::is_valid_name(found.name) {
+            if !is_odd(directory) {
+                return;
+            }
+            let naming = *namings
+                .entry(directory)
+                .or_insert_with(|| Naming::of(volume, &volume.inode(directory)));
+            if !naming.is_valid(found.name) {
                 findings.push(Finding::BadName { entry: entry() });
-            } else if is_odd(directory) {
+            } else {
                 bearers
-                    .entry((directory, found.name.to_vec()))
+                    .entry((directory, naming.folded(found.name).into()))
                     .or_default()
-                    .push(found.inode);
+                    .push(entry());
             }
         },
     );
-    for ((directory, name), mut inodes) in bearers {
+    for mut entries in bearers.into_values() {
         // The name stays with a file that has no other, or else with the one that came first.
-        inodes.sort_by_key(|inode| survey.inodes.balance(*inode) < 0);
-        for inode in inodes.iter().copied().skip(1) {
-            let entry = DirentRef {
-                directory,
-                name: name.clone(),
-                inode,
-            };
-            findings.push(Finding::DuplicateName {
-                entry,
-                is_same_file: inode == inodes[0],
-            });
-        }
+        entries.sort_by_key(|entry| survey.inodes.balance(entry.inode) < 0);
+        let first = entries[0].clone();
+        let later = entries.into_iter().skip(1);
+        findings.extend(later.map(|entry| Finding::DuplicateName {
+            is_same_file: entry == first,
+            entry,
+        }));
     }
 }
 
@@ -101,6 +129,9 @@ pub(super) fn check(volume: &Volume, survey: &Survey, findings: &mut Vec<Finding
 fn target(volume: &Volume, survey: &Survey, entry: &Dirent) -> Result<FileType, Target> {
     if !volume.geometry.is_nameable(entry.inode) {
         return Err(Target::OutOfRange);
+    }
+    if survey.value_references.contains_key(&entry.inode) {
+        return Err(Target::Value);
     }
     let cell = survey.inodes.get(entry.inode);
     match cell.file_type() {

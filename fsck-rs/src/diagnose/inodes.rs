@@ -2,31 +2,55 @@
 
 use std::collections::BTreeSet;
 
+use rext3_format::ext4::extent::Node;
 use rext3_format::{
-    BlockNr, FileType, GroupNr, Inode, InodeNr, Mapping, Tag, TagKind, to_index, to_u16,
+    BlockNr, FileType, GroupNr, Inode, InodeNr, Mapping, Tag, TagKind, bitmap, to_index,
 };
 
-use crate::finding::Finding;
+use crate::finding::{Finding, InodeField};
 use crate::rules::inode;
 use crate::rules::survey::Survey;
-use crate::volume::{OwnedInode, Table, Volume, starts_directory};
+use crate::volume::{Naming, OwnedInode, Table, Volume, csum, starts_directory};
 
-/// How many blocks of a group's whole inode table it takes to cover every inode with a right checksum.
-pub(crate) fn last_valid_table_block(volume: &Volume, group: GroupNr) -> u16 {
-    let table = volume.table_blocks(volume.tables(group), Table::Inodes);
-    let mut blocks = 0;
-    volume.read_each(table, |block, bytes| {
-        let mut slots = bytes.chunks(volume.geometry.inode_size() as usize).zip(0..);
-        let first = volume.first_inode_in(group, block);
-        if slots.any(|(bytes, index)| {
-            volume
-                .checksums
-                .inode_csum_verify(first.plus(index), &Inode(bytes))
-        }) {
-            blocks = to_u16(block.since(table.start)) + 1;
+/// How many of the first inodes of `group` it takes to cover every one that is this volume's. The
+/// whole table is read. Where no checksum can tell, the bitmap does, or else `is_known`.
+pub(crate) fn true_high_water(
+    volume: &Volume,
+    group: GroupNr,
+    is_known: &dyn Fn(InodeNr) -> bool,
+) -> u32 {
+    let (geometry, tables) = (&volume.geometry, volume.tables(group));
+    let in_use = Some(volume.read_block(tables.inode_bitmap)).filter(|bytes| {
+        bitmap::count_free(bytes, 0..geometry.block_size() * 8)
+            == volume.descriptor(group).free_inodes().into()
+    });
+    let (mut indexes, mut mark) = (0..geometry.inodes_per_group(), 0);
+    volume.read_each(volume.table_blocks(tables, Table::Inodes), |_, bytes| {
+        for (bytes, index) in bytes
+            .chunks(geometry.inode_size() as usize)
+            .zip(&mut indexes)
+        {
+            let (number, inode) = (geometry.inode_at(group, index), Inode(bytes));
+            let is_own = if geometry.has_tags() || volume.csums.inode(number, bytes).is_some() {
+                !inode.is_blank() && csum::inode_verify(volume, number, bytes)
+            } else {
+                let is_marked = in_use
+                    .as_ref()
+                    .is_some_and(|in_use| bitmap::is_set(in_use, index));
+                inode.links_count() > 0
+                    && inode.mode().file_type().is_some()
+                    && (is_marked || is_known(number))
+            };
+            if is_own || number < geometry.first_inode() && !geometry.has_tags() {
+                mark = index + 1;
+            }
         }
     });
-    blocks
+    if geometry.has_computed_layout() {
+        mark.next_multiple_of(geometry.inodes_per_block())
+    } else {
+        mark
+    }
 }
 
 /// Reads the whole table of each group that seems to have more inodes than were seen.
@@ -52,12 +76,19 @@ pub(super) fn high_water(volume: &Volume, survey: &Survey, findings: &mut Vec<Fi
             .next()
             .is_some()
             || u64::from(volume.descriptor(*group).free_inodes()) < unseen
-            || (group.0 == 0 && volume.descriptor(*group).high_water() == 0)
+            || (group.0 == 0
+                && volume.high_water(*group)
+                    < geometry.first_inode().0.min(geometry.inodes_per_group()) - 1)
     }));
     for group in groups {
+        let is_named = |inode| {
+            inode == InodeNr::ROOT
+                || survey.inodes.get(inode).is_named()
+                || volume.is_system_file(inode)
+        };
         let (stored, right) = (
-            volume.descriptor(group).high_water(),
-            last_valid_table_block(volume, group),
+            volume.high_water(group),
+            true_high_water(volume, group, &is_named),
         );
         findings.extend((right > stored).then_some(Finding::HighWaterTooLow {
             group,
@@ -70,7 +101,9 @@ pub(super) fn high_water(volume: &Volume, survey: &Survey, findings: &mut Vec<Fi
 /// Adds the findings that need the whole survey, and drops those that they make moot.
 pub(super) fn judge(volume: &Volume, survey: &Survey, findings: &mut Vec<Finding>) {
     let is_named = |inode: InodeNr| inode == InodeNr::ROOT || survey.inodes.get(inode).is_named();
-    let is_known = |inode| is_named(inode) || survey.is_inode_marked(inode);
+    let is_known = |inode| {
+        is_named(inode) || survey.needs_no_name(volume, inode) || survey.is_inode_marked(inode)
+    };
     let mut destroyed = BTreeSet::new();
     let mut suspects: BTreeSet<InodeNr> = survey.untyped.iter().copied().collect();
     for finding in &survey.findings {
@@ -85,6 +118,10 @@ pub(super) fn judge(volume: &Volume, survey: &Survey, findings: &mut Vec<Finding
             | Finding::BadDots { inode }
             | Finding::BrokenEntries { inode, .. }
             | Finding::DirectoryHoles { inode }
+            | Finding::InodeField {
+                inode,
+                field: InodeField::Flags,
+            }
             | Finding::ForeignBlocks { inode, .. }
             | Finding::WrongSize { inode, .. }
             | Finding::WrongBlockCount { inode, .. } => suspects.extend([*inode]),
@@ -133,6 +170,10 @@ pub(super) fn judge(volume: &Volume, survey: &Survey, findings: &mut Vec<Finding
         (_, Some(inode)) if destroyed.contains(&inode) => false,
         // Which flags are possible depends on the type.
         (Finding::InodeField { inode, .. }, _) => !retyped.contains(inode),
+        // The block may be another file's, whose checksum it then rightly has.
+        (Finding::BlockChecksum { block, .. }, _) => {
+            volume.geometry.has_tags() || !survey.dup_blocks.contains(block.0)
+        }
         _ => true,
     });
     findings.extend(destroyed.into_iter().map(|inode| Finding::InodeDestroyed {
@@ -170,8 +211,9 @@ fn evident_type(
         _ if named.is_some() => named.as_slice(),
         Some(FileType::Directory) if is_odd_directory => &[FileType::Regular],
         Some(FileType::Symlink)
-            if slot.i_blocks(volume.geometry.flavour())
-                > 2 * u64::from(volume.geometry.sectors_per_block()) =>
+            if volume.geometry.i_blocks(slot)
+                > (2 * u64::from(volume.geometry.sectors_per_block()))
+                    << volume.geometry.cluster_shift() =>
         {
             &[FileType::Regular]
         }
@@ -201,13 +243,11 @@ fn fits(volume: &Volume, number: InodeNr, slot: &OwnedInode, file_type: FileType
             .filter(|tag| volume.geometry.has_tags() && tag.owner.inode == number)
             .map(|tag| tag.kind)
     };
-    let attribute_sectors = if slot.file_acl() == BlockNr::NONE {
-        0
-    } else {
-        geometry.sectors_per_block().into()
-    };
-    let has_blocks = slot.i_blocks(geometry.flavour()) > attribute_sectors;
+    let has_blocks = volume.counts_contents(slot);
     match file_type {
+        FileType::Directory if !volume.mapping(slot, file_type).is_in_blocks() => {
+            volume.leads_to_directory(number, slot)
+        }
         FileType::Directory => first_block().is_some_and(|bytes| {
             starts_directory(geometry.body(&bytes), number)
                 || tag_kind(&bytes) == Some(TagKind::Directory)
@@ -218,6 +258,10 @@ fn fits(volume: &Volume, number: InodeNr, slot: &OwnedInode, file_type: FileType
                     pointers.iter().all(|block| *block < geometry.blocks().end)
                         && has_blocks == pointers.iter().any(|block| *block != BlockNr::NONE)
                 }
+                Mapping::Extents(root) => {
+                    Node(root).is_sound() && has_blocks == (Node(root).count() > 0)
+                }
+                Mapping::Inline(_) => !has_blocks,
                 Mapping::FastSymlink(_) | Mapping::Device(_) | Mapping::Nothing => false,
             };
             is_map_plausible && first_block().is_none_or(|bytes| tag_kind(&bytes).is_none())
@@ -225,7 +269,8 @@ fn fits(volume: &Volume, number: InodeNr, slot: &OwnedInode, file_type: FileType
         FileType::Symlink => {
             let expected = to_index(slot.i_size()).min(geometry.body_len());
             let has_target = |bytes: Vec<u8>| {
-                crate::rules::block::text_len(geometry.body(&bytes)) == expected
+                inode::target_len(geometry.body(&bytes), Naming::of(volume, slot).is_encrypted)
+                    == expected
                     && (!volume.geometry.has_tags() || tag_kind(&bytes).is_some())
             };
             inode::is_well_formed_symlink(volume, slot)

@@ -8,14 +8,16 @@ mod dirents;
 mod inodes;
 mod lost_blocks;
 mod paths;
+mod quota;
 mod sharing;
 mod system;
 mod tree;
 
 pub(crate) use counts::group_counts;
-pub(crate) use inodes::last_valid_table_block;
+pub(crate) use inodes::true_high_water;
 pub(crate) use lost_blocks::LostBlocks;
 pub(crate) use paths::Paths;
+pub(crate) use system::{orphan_file_map, orphans_in_file, read_mmp};
 pub(crate) use tree::{Tree, find_lost_found};
 
 use std::cell::OnceCell;
@@ -123,6 +125,7 @@ impl Diagnosis {
             Stage::Root => findings.extend(tree::root(survey)),
             Stage::LostFound => findings.extend(tree::lost_found(volume, survey)),
             Stage::Attachment => self.tree.attachment(volume, survey, &mut findings),
+            Stage::Quota => quota::check(volume, survey, &mut findings),
             Stage::Counts => counts::check(volume, survey, &mut findings),
             Stage::Backups => {
                 let damaged = survey

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::sync::atomic::AtomicBool;
 
-use rext3_format::{BlockNr, InodeNr};
+use rext3_format::{BlockNr, InodeNr, RoCompat};
 
 use crate::Error;
 use crate::finding::Finding;
@@ -20,7 +20,10 @@ pub(super) fn find(
     cancel: &AtomicBool,
     findings: &mut Vec<Finding>,
 ) -> Result<Vec<Claim>, Error> {
-    if survey.dup_blocks.is_empty() {
+    // With `shared_blocks`, files are meant to share with each other.
+    let is_allowed = volume.geometry.has_ro(RoCompat::SHARED_BLOCKS)
+        && !survey.dup_blocks.overlaps(&volume.fixed);
+    if survey.dup_blocks.is_empty() || is_allowed {
         return Ok(Vec::new());
     }
     let spans = survey.snapshots.claimants(&survey.dup_blocks);

@@ -171,7 +171,7 @@ impl Tree {
             if cell.file_type().is_none()
                 || cell.is_named()
                 || inode == InodeNr::ROOT
-                || survey.imagic.contains(&inode)
+                || survey.needs_no_name(volume, inode)
             {
                 continue;
             }

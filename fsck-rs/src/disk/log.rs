@@ -15,7 +15,7 @@ use std::ops::Range;
 
 use rext3_device::{BlockIo, crc32c};
 use rext3_format::repair_log::{self, ANCHOR, Anchor, LINK_SIZE, PATCH_HEADER_SIZE, PatchHeader};
-use rext3_format::{BlockNr, Geometry, InodeNr, State, Superblock, to_index, to_u32};
+use rext3_format::{BlockNr, Geometry, State, Superblock, to_index, to_u32};
 
 use super::Source;
 use super::overlay::{Overlay, PAGE, Page};
@@ -85,7 +85,7 @@ pub(crate) fn commit(
     let mut superblock = Superblock(vec![0; Superblock::SIZE]);
     overlay.read_below(SUPERBLOCK, &mut superblock.0);
     let is_usable =
-        Geometry::of(&superblock).as_ref() == Ok(geometry) && superblock.csum_verify(crc32c);
+        Geometry::with_ext4(&superblock).as_ref() == Ok(geometry) && superblock.csum_verify(crc32c);
     if !is_usable {
         overlay.read(SUPERBLOCK, &mut superblock.0);
     }
@@ -112,7 +112,7 @@ pub(crate) fn commit(
         Anchor(&mut superblock.0[ANCHOR]).set_checksum(checksum);
         // The mark and the anchor lie in different sectors, and the mark alone would make the next
         // run distrust the orphan list. So the anchor goes first. It is void until the mark follows.
-        if let Some(mut early) = unmarked.filter(|old| old.last_orphan() != InodeNr::NONE) {
+        if let Some(mut early) = unmarked.filter(crate::prepare::orphans::are_present) {
             early.0[ANCHOR].copy_from_slice(&superblock.0[ANCHOR]);
             early.csum_set(crc32c);
             device.write_at(SUPERBLOCK, &early.0)?;

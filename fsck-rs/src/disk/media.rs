@@ -61,6 +61,11 @@ impl<'a> Media<'a> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// The device itself, for a block that another host may be writing.
+    pub(crate) fn uncached(&self) -> &'a dyn BlockIo {
+        self.device
+    }
+
     /// The same device, for readers that must not take a bad sector for zeros.
     pub(crate) fn strict(&self) -> impl BlockIo {
         Strict(self)

@@ -1,14 +1,40 @@
-//! Writes a [`FileMap`] back: its indirect blocks, its tags, and its root in the inode.
+//! Writes a [`FileMap`] back: its nodes, its tags, and its root in the inode.
 
 use rext3_format::block_map::{self, ROOT_POINTERS, Subtree};
-use rext3_format::{BlockNr, FileBlock, FileType, Tag};
+use rext3_format::{BlockNr, FileBlock, FileType, InodeFlags, Owner};
 
 use super::Editor;
-use crate::volume::{FileMap, OwnedInode};
+use crate::volume::{FileMap, OwnedInode, Role, Style};
 
 impl Editor<'_> {
-    /// Writes a complete `map`, and `inode` with its pointers and block count to match.
+    /// Writes a complete `map`, and `inode` with its root and `i_blocks` to match. If the contents
+    /// were in the inode, they are no longer.
     pub(crate) fn write_map(&mut self, map: &FileMap, mut inode: OwnedInode) {
+        self.drop_inline_data(&mut inode);
+        match map.style {
+            Style::Indirect => inode.set_pointers(&self.write_indirect_blocks(map)),
+            Style::Extents => {
+                inode.set_i_block(self.write_tree(map));
+                inode.set_flags(inode.flags().with(InodeFlags::EXTENTS));
+            }
+        }
+        self.set_i_blocks(&mut inode, map.allocated(&self.geometry));
+        if Some(map.owner.inode) == self.journal_inode() {
+            self.edit_superblock(|superblock| superblock.back_up_journal(&inode));
+        }
+        self.write_inode(map.owner.inode, inode);
+    }
+
+    /// Returns the pointers that belong in the inode.
+    fn write_indirect_blocks(&self, map: &FileMap) -> [BlockNr; ROOT_POINTERS] {
+        let write = |block, subtree, mut bytes: Vec<u8>| {
+            if let Some(tag) = map.tag(subtree) {
+                if self.geometry.has_tags() {
+                    tag.write(&mut bytes);
+                }
+                self.write_if_changed(block, map.owner, Role::of_tag(tag), bytes);
+            }
+        };
         let shape = self.geometry.map_shape();
         for (&subtree, &block) in &map.nodes {
             let mut bytes = vec![0; self.block_size()];
@@ -27,41 +53,34 @@ impl Editor<'_> {
                     .range(child(span.start)..child(span.end))
                     .for_each(|(child, block)| set(child.first, *block));
             }
-            self.write_if_changed(block, map.tag(subtree), bytes);
+            write(block, subtree, bytes);
         }
         if self.geometry.has_tags() && map.file_type != FileType::Regular {
             for (first, block) in map.contents() {
-                self.write_if_changed(
-                    block,
-                    map.tag(Subtree { level: 0, first }),
-                    self.read_block(block),
-                );
+                write(block, Subtree { level: 0, first }, self.read_block(block));
             }
         }
-        let pointers: [BlockNr; ROOT_POINTERS] =
-            std::array::from_fn(|slot| match shape.root(slot) {
-                Subtree { level: 0, first } => {
-                    contents_within(map, first..first.plus(1))
-                        .next()
-                        .unwrap_or_default()
-                        .1
-                }
-                subtree => map.nodes.get(&subtree).copied().unwrap_or_default(),
-            });
-        inode.set_pointers(&pointers);
-        self.set_i_blocks(&mut inode, map.content_blocks() + map.nodes.len() as u64);
-        if Some(map.owner.inode) == self.journal_inode() {
-            self.edit_superblock(|superblock| superblock.back_up_journal(&inode));
-        }
-        self.write_inode(map.owner.inode, inode);
+
+        std::array::from_fn(|slot| match shape.root(slot) {
+            Subtree { level: 0, first } => {
+                contents_within(map, first..first.plus(1))
+                    .next()
+                    .unwrap_or_default()
+                    .1
+            }
+            subtree => map.nodes.get(&subtree).copied().unwrap_or_default(),
+        })
     }
 
-    /// Keeps a large file's unchanged indirect blocks out of the overlay.
-    fn write_if_changed(&self, block: BlockNr, tag: Option<Tag>, mut bytes: Vec<u8>) {
-        if let Some(tag) = tag.filter(|_| self.geometry.has_tags()) {
-            tag.write(&mut bytes);
-            self.checksums.block_csum_set(block, &mut bytes);
-        }
+    /// Keeps a large file's unchanged nodes out of the overlay.
+    pub(super) fn write_if_changed(
+        &self,
+        block: BlockNr,
+        owner: Owner,
+        role: Role,
+        mut bytes: Vec<u8>,
+    ) {
+        self.csum_set(block, owner, role, &mut bytes);
         if self.read_block(block) != bytes || self.is_unreadable(block) {
             self.write_block(block, &bytes);
         }

@@ -1,19 +1,21 @@
 //! Writes single objects into an overlay, each with its checksum. Nothing here decides anything.
 
+mod extents;
+mod groups;
 mod inode;
 mod map;
+mod system;
+pub(crate) mod xattr;
+
+pub(crate) use system::{forget_orphan_file, mmp_block};
 
 use std::ops::Deref;
 
 use rext3_device::crc32c;
-use rext3_format::repair_log::ANCHOR;
-use rext3_format::{
-    BlockNr, Descriptor, Features, Geometry, GroupFlags, GroupNr, Incompat, Inode, InodeNr, State,
-    Superblock, Tag, to_u16,
-};
+use rext3_format::{BlockNr, Features, Geometry, Inode, InodeNr, Owner, Superblock, Tag, to_u16};
 
 use crate::disk::Overlay;
-use crate::volume::{OwnedInode, OwnedSuperblock, Table, Volume};
+use crate::volume::{OwnedInode, OwnedSuperblock, Role, Volume, csum};
 
 /// Features need revision 1, which spells out what revision 0 implies.
 pub(crate) fn make_revision_1(superblock: &mut OwnedSuperblock) {
@@ -62,23 +64,6 @@ impl<'a> Editor<'a> {
         self.volume.settle_layout();
     }
 
-    /// Writes the superblock, and any descriptors, to the backup that starts at `start`.
-    pub(crate) fn write_backup(&self, start: BlockNr) {
-        let mut copy = self.superblock.clone();
-        copy.set_block_group_nr(to_u16(self.geometry.group_of(start).0.into()));
-        copy.set_incompat(copy.incompat().without(Incompat::RECOVER));
-        copy.set_last_orphan(InodeNr::NONE);
-        // As mke2fs leaves them, so that whoever uses one checks the volume.
-        copy.set_state(State(0));
-        copy.0[ANCHOR].fill(0);
-        copy.csum_set(crc32c);
-        copy.0.resize(self.block_size(), 0);
-        self.write_block(start, &copy.0);
-        if self.backup_blocks(start).len() > 1 {
-            self.write_block(start.plus(1), &self.descriptors);
-        }
-    }
-
     /// Sets the feature that allows a bad-block list. It goes into the sound backups too, or the
     /// volume would lose it to a restore.
     pub(crate) fn allow_bad_blocks(&mut self) {
@@ -102,62 +87,40 @@ impl<'a> Editor<'a> {
     pub(crate) fn edit_superblock(&mut self, edit: impl FnOnce(&mut OwnedSuperblock)) {
         edit(&mut self.volume.superblock);
         self.volume.superblock.csum_set(crc32c);
-        self.volume.geometry = Geometry::of(&self.superblock).unwrap_or(self.geometry);
+        self.volume.geometry = Geometry::with_ext4(&self.superblock).unwrap_or(self.geometry);
         self.overlay
             .write(Superblock::OFFSET as u64, &self.superblock.0);
-    }
-
-    pub(crate) fn edit_descriptor(
-        &mut self,
-        group: GroupNr,
-        edit: impl FnOnce(&mut Descriptor<&mut [u8]>),
-    ) {
-        let bytes = self.descriptor_bytes(group);
-        let volume = &mut self.volume;
-        let mut descriptor = Descriptor(&mut volume.descriptors[bytes]);
-        edit(&mut descriptor);
-        volume.checksums.descriptor_csum_set(group, &mut descriptor);
-        let (block, offset) = volume.geometry.descriptor_place(group);
-        self.overlay.write(
-            volume.geometry.byte_offset(block) + offset as u64,
-            descriptor.0,
-        );
-    }
-
-    pub(crate) fn place_table(&mut self, group: GroupNr, table: Table, start: BlockNr) {
-        self.edit_descriptor(group, |descriptor| match table {
-            Table::BlockBitmap => descriptor.set_block_bitmap(start),
-            Table::InodeBitmap => descriptor.set_inode_bitmap(start),
-            Table::Inodes => descriptor.set_inode_table(start),
-        });
-    }
-
-    pub(crate) fn write_bitmap(&mut self, group: GroupNr, table: Table, bytes: &[u8]) {
-        let address = self.table_blocks(self.tables(group), table).start;
-        self.write_block(address, bytes);
-        let checksum = self.checksums.bitmap(address, bytes);
-        self.edit_descriptor(group, |descriptor| {
-            if table == Table::BlockBitmap {
-                descriptor.set_flags(descriptor.flags().with(GroupFlags::BLOCK_BITMAP_WRITTEN));
-                descriptor.set_block_bitmap_checksum(checksum);
-            } else {
-                descriptor.set_flags(descriptor.flags().with(GroupFlags::INODE_BITMAP_WRITTEN));
-                descriptor.set_inode_bitmap_checksum(checksum);
-            }
-        });
     }
 
     pub(crate) fn write_block(&self, block: BlockNr, bytes: &[u8]) {
         self.overlay.write(self.geometry.byte_offset(block), bytes);
     }
 
-    /// Writes a metadata block, with its tag and checksum where the volume has them.
+    /// Writes a block that `tag` describes, with that tag and a checksum where the volume has them.
     pub(crate) fn write_tagged(&self, block: BlockNr, tag: Tag, bytes: &mut [u8]) {
         if self.geometry.has_tags() {
             tag.write(bytes);
-            self.checksums.block_csum_set(block, bytes);
         }
+        self.write_metadata(block, tag.owner, Role::of_tag(tag), bytes);
+    }
+
+    /// Writes a block that `owner` has in `role`, with a checksum where the volume has them.
+    pub(crate) fn write_metadata(
+        &self,
+        block: BlockNr,
+        owner: Owner,
+        role: Role,
+        bytes: &mut [u8],
+    ) {
+        self.csum_set(block, owner, role, bytes);
         self.write_block(block, bytes);
+    }
+
+    fn csum_set(&self, block: BlockNr, owner: Owner, role: Role, bytes: &mut [u8]) {
+        self.checksums.block_csum_set(block, bytes);
+        if let Some(sum) = csum::metadata_sum(self, owner, role, block, bytes) {
+            sum.store(bytes);
+        }
     }
 
     /// Writes an inode, with its checksum unless it is blank, raising the high-water mark if it lies above.
@@ -165,17 +128,14 @@ impl<'a> Editor<'a> {
         let Some(place) = self.geometry.inode_place(number) else {
             return;
         };
-        let written = self.written(place.group, Table::Inodes);
-        if place.table_block >= written.short_len() {
-            for index in written.len()..=u64::from(place.table_block) {
-                self.write_block(written.start.plus(index), &vec![0; self.block_size()]);
-            }
-            self.edit_descriptor(place.group, |descriptor| {
-                descriptor.set_high_water(to_u16(place.table_block.into()) + 1)
-            });
+        if place.index >= self.high_water(place.group) {
+            self.extend_table(place.group, place.index + 1);
         }
         if !inode.is_blank() {
             self.checksums.inode_csum_set(number, &mut inode);
+            if let Some(sum) = self.csums.inode(number, &inode.0) {
+                sum.store(&mut inode.0);
+            }
         }
         if let Some(offset) = self.inode_offset(number) {
             self.overlay.write(offset, &inode.0);

@@ -9,9 +9,10 @@ pub(crate) use policy::{Preen, Stage};
 pub(crate) use unfixed::Unfixed;
 pub use wording::KINDS;
 
+use rext3_format::ext4::quota::Kind;
 use rext3_format::{BlockNr, FileBlock, FileType, GroupNr, InodeNr};
 
-use crate::volume::Table;
+use crate::volume::{Role, Table};
 
 /// Where a replacement for the primary superblock comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -33,6 +34,18 @@ pub(crate) enum SuperblockField {
     ExtraInodeSize,
     DefaultHash,
     Journal,
+    /// `resize_inode` beside `meta_bg`, which leaves it nothing to hold.
+    ResizeInode,
+    DescriptorSize,
+    GroupsPerFlex,
+    /// `metadata_csum` beside `uninit_bg`, or its seed without it.
+    Checksums,
+    Quota,
+    OrphanFile,
+    Mmp,
+    Encoding,
+    /// `inline_data` with inodes that have no room for it, or `64bit` without extents.
+    Features,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -40,6 +53,9 @@ pub(crate) enum Feature {
     LargeFile,
     Attributes,
     BadBlocks,
+    Extents,
+    InlineData,
+    Encrypt,
 }
 
 /// What a block of metadata belongs to.
@@ -66,6 +82,8 @@ pub(crate) enum Target {
     Deleted,
     Destroyed,
     OutOfRange,
+    /// An inode that holds the value of an xattr.
+    Value,
     /// A file of another type, whose links are all accounted for.
     OtherFile,
 }
@@ -110,8 +128,8 @@ pub(crate) enum Finding {
     },
     HighWaterTooLow {
         group: GroupNr,
-        stored: u16,
-        right: u16,
+        stored: u32,
+        right: u32,
     },
     JournalIncomplete {
         /// Committed transactions behind the damage that will not be replayed.
@@ -176,6 +194,7 @@ pub(crate) enum Finding {
     BlockChecksum {
         inode: InodeNr,
         block: BlockNr,
+        role: Role,
         is_one_bit: bool,
     },
 
@@ -204,6 +223,32 @@ pub(crate) enum Finding {
     },
     BadSymlink {
         inode: InodeNr,
+    },
+    BadExtentTree {
+        inode: InodeNr,
+    },
+    OverlappingExtents {
+        inode: InodeNr,
+        at: FileBlock,
+    },
+    BadInlineData {
+        inode: InodeNr,
+    },
+    MissingTail {
+        inode: InodeNr,
+    },
+    /// `counted` xattrs have its contents as their value, and it does not say just that.
+    ValueReferences {
+        inode: InodeNr,
+        counted: u64,
+    },
+    OrphanFileDamaged,
+    MmpDamaged,
+    /// `wrong` ids have a use that the file does not give.
+    QuotaWrong {
+        kind: Kind,
+        is_damaged: bool,
+        wrong: u64,
     },
     WrongBlockCount {
         inode: InodeNr,
@@ -341,6 +386,11 @@ impl Finding {
             | Self::ForeignBlocks { inode, .. }
             | Self::BadAttributeBlock { inode, .. }
             | Self::BadSymlink { inode }
+            | Self::BadExtentTree { inode }
+            | Self::OverlappingExtents { inode, .. }
+            | Self::BadInlineData { inode }
+            | Self::MissingTail { inode }
+            | Self::ValueReferences { inode, .. }
             | Self::WrongBlockCount { inode, .. }
             | Self::WrongSize { inode, .. }
             | Self::SharedBlocks { inode, .. }

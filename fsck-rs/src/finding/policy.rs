@@ -32,13 +32,14 @@ pub(crate) enum Stage {
     Root,
     LostFound,
     Attachment,
+    Quota,
     Counts,
     /// Last, since a backup may be overwritten only from a volume that has been found sound.
     Backups,
 }
 
 impl Stage {
-    pub(crate) const AFTER_SWEEP: [Self; 14] = [
+    pub(crate) const AFTER_SWEEP: [Self; 15] = [
         Self::Reach,
         Self::Inodes,
         Self::TaggedMaps,
@@ -51,6 +52,7 @@ impl Stage {
         Self::Root,
         Self::LostFound,
         Self::Attachment,
+        Self::Quota,
         Self::Counts,
         Self::Backups,
     ];
@@ -121,7 +123,7 @@ impl Finding {
     pub(crate) fn policy(&self) -> Policy {
         use Bearing::*;
         use Preen::{IfHarmless, No, Yes};
-        use Stage::{Attachment, Backups, Counts, DirectoryLinks, Entries, Inodes, LostFound, Preparation, Reach, Root, Sharing, Structure, SystemFiles, TaggedMaps as Maps};
+        use Stage::{Attachment, Backups, Counts, DirectoryLinks, Entries, Inodes, LostFound, Preparation, Quota, Reach, Root, Sharing, Structure, SystemFiles, TaggedMaps as Maps};
         use Finding::{self as F};
         use InodeField as Field;
 
@@ -161,6 +163,9 @@ impl Finding {
             F::ForeignBlocks { .. } => (Maps, No, Hides, Some(Loss::Contents)),
             F::BadAttributeBlock { .. } => (Maps, No, Hides, Some(Loss::Attributes)),
             F::BadSymlink { .. } => (Maps, No, Hides, Some(Loss::Contents)),
+            F::BadExtentTree { .. } => (Maps, IfHarmless, Hides, None),
+            F::OverlappingExtents { .. } => (Maps, No, Hides, Some(Loss::Contents)),
+            F::BadInlineData { .. } => (Maps, No, Hides, Some(Loss::Contents)),
             F::WrongBlockCount { stored, counted, .. } if counted < stored => (Maps, IfHarmless, Hides, Some(Loss::Contents)),
             F::WrongBlockCount { .. } => (Maps, IfHarmless, Alone, None),
             F::WrongSize { .. } => (Maps, IfHarmless, Alone, Some(Loss::Contents)),
@@ -170,6 +175,9 @@ impl Finding {
 
             F::JournalDamaged { .. } => (SystemFiles, Yes, HidesAndWaits, None),
             F::ResizeInodeDamaged => (SystemFiles, Yes, HidesAndWaits, None),
+            F::OrphanFileDamaged => (SystemFiles, Yes, Waits, None),
+            F::MmpDamaged => (SystemFiles, Yes, Waits, None),
+            F::ValueReferences { .. } => (SystemFiles, Yes, Waits, None),
             F::Unwritable { .. } => (SystemFiles, Yes, Waits, None),
             F::TableOnBadBlock { .. } => (SystemFiles, IfHarmless, Waits, None),
             F::BadBlockListWrong => (SystemFiles, No, Alone, None),
@@ -177,10 +185,12 @@ impl Finding {
             F::BrokenEntries { .. } => (Structure, No, Hides, Some(Loss::Entries)),
             F::DirectoryHoles { .. } => (Structure, No, Hides, Some(Loss::Entries)),
             F::BadDots { .. } => (Structure, IfHarmless, Hides, None),
+            F::MissingTail { .. } => (Structure, IfHarmless, Alone, None),
             F::BadIndex { .. } => (Structure, IfHarmless, Alone, None),
 
             F::DanglingEntry { target: Target::Deleted, .. } => (Entries, IfHarmless, Waits, None),
             F::DanglingEntry { target: Target::Destroyed | Target::OutOfRange | Target::OtherFile, .. } => (Entries, No, Waits, Some(Loss::Gone)),
+            F::DanglingEntry { target: Target::Value, .. } => (Entries, No, Waits, None),
             F::BadName { .. } => (Entries, No, Alone, None),
             F::WrongEntryType { .. } => (Entries, IfHarmless, Hides, None),
             F::DuplicateName { is_same_file: true, .. } => (Entries, IfHarmless, Alone, None),
@@ -192,6 +202,9 @@ impl Finding {
             F::LostFoundMissing { is_taken } => (LostFound, Preen::only_if(!is_taken), Waits, None),
             F::Unattached { .. } => (Attachment, Yes, Waits, Some(Loss::Name)),
             F::WrongParent { .. } => (Attachment, Yes, Waits, None),
+
+            // A damaged file may have held limits that cannot be read any more.
+            F::QuotaWrong { is_damaged, .. } => (Quota, Preen::only_if(!is_damaged), Waits, None),
 
             F::WrongLinkCount { .. } => (Counts, Yes, Waits, None),
             F::AttributeReferences { .. } => (Counts, Yes, Waits, None),

@@ -1,6 +1,7 @@
 //! How each finding reads: its stable name, the fault, and the repair.
 
-use rext3_format::{FileType, InodeNr};
+use rext3_format::ext4::quota::Kind;
+use rext3_format::{BlockNr, FileType, InodeNr};
 
 use super::{Feature, Finding, GroupCounts, Holder, InodeField, Origin, SuperblockField, Target};
 use crate::Sharing;
@@ -76,6 +77,14 @@ kinds! {
     WrongGroupCounts "wrong-group-counts",
     Unwritable "unwritable",
     BackupDamaged "backup-damaged",
+    BadExtentTree "bad-extent-tree",
+    OverlappingExtents "overlapping-extents",
+    BadInlineData "bad-inline-data",
+    MissingTail "missing-tail",
+    ValueReferences "value-references",
+    OrphanFileDamaged "orphan-file-damaged",
+    MmpDamaged "mmp-damaged",
+    QuotaWrong "quota-wrong",
 }
 
 fn table_name(table: Table) -> &'static str {
@@ -83,6 +92,14 @@ fn table_name(table: Table) -> &'static str {
         Table::BlockBitmap => "block bitmap",
         Table::InodeBitmap => "inode bitmap",
         Table::Inodes => "inode table",
+    }
+}
+
+fn quota_name(kind: Kind) -> &'static str {
+    match kind {
+        Kind::User => "user",
+        Kind::Group => "group",
+        Kind::Project => "project",
     }
 }
 
@@ -175,6 +192,33 @@ impl Finding {
                 SuperblockField::ExtraInodeSize => {
                     say!("the superblock's extra inode size is impossible" => "reset it")
                 }
+                SuperblockField::ResizeInode => {
+                    say!("the superblock has both resize_inode and meta_bg" => "do without the resize inode")
+                }
+                SuperblockField::DescriptorSize => {
+                    say!("the superblock's descriptor size is impossible" => "reset it")
+                }
+                SuperblockField::GroupsPerFlex => {
+                    say!("the superblock's size of a flex group is impossible" => "reset it")
+                }
+                SuperblockField::Checksums => {
+                    say!("the superblock's checksum features contradict each other" => "keep the one that is in use")
+                }
+                SuperblockField::Quota => {
+                    say!("the superblock names a quota file that cannot be one" => "forget it")
+                }
+                SuperblockField::OrphanFile => {
+                    say!("the superblock's orphan file fields contradict each other" => "do without an orphan file")
+                }
+                SuperblockField::Mmp => {
+                    say!("the block of multiple mount protection is out of range" => "do without the protection")
+                }
+                SuperblockField::Encoding => {
+                    say!("the superblock has casefold, but no encoding" => "clear the feature")
+                }
+                SuperblockField::Features => {
+                    say!("the superblock has features that cannot go together" => "make them agree")
+                }
                 SuperblockField::DefaultHash => {
                     say!("the superblock's directory hash is unknown" => "use half MD4")
                 }
@@ -187,6 +231,49 @@ impl Finding {
             }
             Self::FeatureMissing(Feature::Attributes) => {
                 say!("there are attribute blocks, but no ext_attr feature" => "set it")
+            }
+            Self::FeatureMissing(Feature::Extents) => {
+                say!("there are extent trees, but no extent feature" => "set it")
+            }
+            Self::FeatureMissing(Feature::InlineData) => {
+                say!("there are inline files, but no inline_data feature" => "set it")
+            }
+            Self::FeatureMissing(Feature::Encrypt) => {
+                say!("there are encrypted files, but no encrypt feature" => "set it")
+            }
+            Self::BadExtentTree { .. } => {
+                say!("the extent tree has a wrong header or index" => "build it again from its extents")
+            }
+            Self::OverlappingExtents { at, .. } => {
+                say!("the extent at file block {at} is out of order, or overlaps another" => REBUILD_MAP)
+            }
+            Self::BadInlineData { .. } => {
+                say!("is inline, but has no system.data attribute" => "move what the inode holds to a block")
+            }
+            Self::MissingTail { .. } => {
+                say!("a directory block has no room for its checksum" => REWRITE)
+            }
+            Self::ValueReferences { counted: 0, .. } => {
+                say!("holds the value of an attribute that no file has" => "make it an ordinary file")
+            }
+            Self::ValueReferences { counted, .. } => {
+                say!("holds the value of {counted} attributes, but does not say so" => "correct its count and flag")
+            }
+            Self::OrphanFileDamaged => {
+                say!("the orphan file is damaged" => "empty it, or do without one")
+            }
+            Self::MmpDamaged => {
+                say!("the block of multiple mount protection is damaged" => "write it again")
+            }
+            Self::QuotaWrong {
+                kind,
+                is_damaged: true,
+                ..
+            } => {
+                say!("the {} quota file is damaged", quota_name(*kind) => "write it again, with the limits that can be read")
+            }
+            Self::QuotaWrong { kind, wrong, .. } => {
+                say!("the {} quota file has the wrong use for {wrong} ids", quota_name(*kind) => "set it to what was counted")
             }
             Self::FeatureMissing(Feature::BadBlocks) => {
                 say!("there is a bad-block list, but no bad_blocks feature" => "set it")
@@ -208,7 +295,7 @@ impl Finding {
                 stored,
                 right,
             } => {
-                say!("group {group} has inodes above its high-water mark of {stored} blocks" => format!("raise it to {right}"))
+                say!("group {group} has inodes above its high-water mark of {stored} inodes" => format!("raise it to {right}"))
             }
             Self::JournalIncomplete {
                 abandoned: abandoned @ 1..,
@@ -279,7 +366,7 @@ impl Finding {
                 InodeField::DeletionTime => {
                     say!("is in use, but has a deletion time (dtime)" => "clear the time")
                 }
-                InodeField::Flags => say!("has flags that it cannot have" => "clear them"),
+                InodeField::Flags => say!("has flags that do not fit it" => "correct them"),
                 InodeField::ExtraSize => say!("has an impossible i_extra_isize" => "reset it"),
                 InodeField::Unused => say!("has values in unused fields" => "clear them"),
                 InodeField::Attributes => {
@@ -308,6 +395,10 @@ impl Finding {
             } => {
                 say!("the pointer at file block {at}{} leads to block {target}, which is out of bounds", and_more(*count) => REBUILD_MAP)
             }
+            Self::ForeignBlocks {
+                target: BlockNr::NONE,
+                ..
+            } => say!("the root of the extent tree is destroyed" => "make it an empty one"),
             Self::ForeignBlocks {
                 count, at, target, ..
             } => {
@@ -356,6 +447,7 @@ impl Finding {
                 Target::Deleted => say!("names a deleted file" => REMOVE),
                 Target::Destroyed => say!("names an inode that has been lost" => REMOVE),
                 Target::OutOfRange => say!("names an inode that no file can have" => REMOVE),
+                Target::Value => say!("names the inode of an attribute's value" => REMOVE),
                 Target::OtherFile => {
                     say!("names a file of another type, whose links are all elsewhere" => REMOVE)
                 }

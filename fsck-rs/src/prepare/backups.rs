@@ -4,8 +4,8 @@
 
 use rext3_device::{BlockIo, crc32c};
 use rext3_format::{
-    BlockNr, Checksums, Descriptor, FileType, Flavour, Geometry, GroupNr, Incompat, Inode, InodeNr,
-    Superblock,
+    BlockNr, Checksums, Compat, Descriptor, FileType, Flavour, Geometry, GroupNr, Incompat, Inode,
+    InodeNr, RoCompat, Superblock,
 };
 
 use super::superblock::{Choice, Unusable, assess, read};
@@ -13,7 +13,7 @@ use crate::Error;
 use crate::disk::{Overlay, Source};
 use crate::finding::{Finding, Origin};
 use crate::rules::backups::{agree, is_same_volume};
-use crate::volume::{OwnedSuperblock, Volume};
+use crate::volume::{OwnedSuperblock, Volume, csum};
 
 /// The first groups that have backups.
 const GROUPS: [u64; 9] = [1, 3, 5, 7, 9, 25, 27, 49, 81];
@@ -43,6 +43,10 @@ impl Found {
         let (mut superblock, geometry) = (self.superblock, self.geometry?);
         superblock.set_block_group_nr(0);
         superblock.set_incompat(superblock.incompat().without(Incompat::RECOVER));
+        // Only the primary knew whether the orphan file has entries.
+        if superblock.compat().contains(Compat::ORPHAN_FILE) {
+            superblock.set_ro_compat(superblock.ro_compat().with(RoCompat::ORPHAN_PRESENT));
+        }
         let has_orphans =
             old.uuid() == superblock.uuid() && geometry.is_nameable(old.last_orphan());
         superblock.set_last_orphan(if has_orphans {
@@ -107,7 +111,7 @@ fn belongs_at(superblock: &OwnedSuperblock, offset: u64) -> bool {
     let shift = 10 + superblock.log_block_size().min(6);
     let block = (offset >> shift).saturating_sub(superblock.first_data_block().into());
     let starts_group = block.checked_rem(superblock.blocks_per_group().into()) == Some(0)
-        && block < superblock.block_count().into();
+        && block < superblock.blocks_count_64();
     let is_last =
         superblock.flavour() == Flavour::Rext3 && block + 1 == u64::from(superblock.block_count());
     superblock.magic() == Superblock::MAGIC
@@ -137,6 +141,9 @@ pub(super) fn search(
         [u64::from(primary.block_count()) * 4096, size & !4095].map(|end| end.saturating_sub(4096));
     let usual = block_sizes(block_size)
         .flat_map(|block_size| starts(block_size, (8 * block_size).min(65_528)));
+    // With bigalloc, mke2fs puts 16 blocks in a cluster, and the first group starts at block 0.
+    let clustered =
+        block_sizes(block_size).flat_map(|size| GROUPS.map(|group| group * 16 * 8 * size * size));
 
     let mut found: Vec<Found> = Vec::new();
     // Returns whether the copy settles the matter, by being the primary's twin.
@@ -163,7 +170,11 @@ pub(super) fn search(
         });
         is_twin
     };
-    let mut likely = own.chain(ends).chain(usual).filter(|offset| *offset < size);
+    let mut likely = own
+        .chain(ends)
+        .chain(usual)
+        .chain(clustered)
+        .filter(|offset| *offset < size);
     if !likely.any(|offset| offer(offset, read(disk, offset))) && is_desperate {
         for start in (0..size.min(FULL_SEARCH)).step_by(1 << 20) {
             let bytes = disk.read_vec(start, 1 << 20);
@@ -235,10 +246,12 @@ impl Found {
             false => Descriptor(disk.read_vec(self.offset + u64::from(geometry.block_size()), 32))
                 .tables(),
         };
-        let has_seed = geometry.has_computed_layout()
-            && volume
-                .checksums
-                .descriptor_csum_verify(first, &volume.descriptor(first));
+        // ext4 keeps its seed through a shrink, which only the end of its descriptors shows.
+        let verifies = |group| csum::descriptor_verify(&volume, group, volume.descriptor(group).0);
+        let has_seed = geometry.has_lazy_tables()
+            && verifies(first)
+            && (geometry.has_computed_layout()
+                || (!has_marks && verifies(GroupNr(geometry.group_count() - 1))));
         let is_first_table = |(size, table): (u64, BlockNr)| {
             size == u64::from(geometry.block_size()) && table == own_tables.inode_table
         };

@@ -4,12 +4,12 @@
 
 use rext3_device::{BlockIo, crc32c};
 use rext3_format::{
-    Descriptor, Geometry, GroupNr, Incompat, InodeNr, Superblock, bitmap, to_u16, to_u32,
+    Descriptor, Geometry, GroupNr, Incompat, InodeNr, RoCompat, Superblock, bitmap, to_u16, to_u32,
 };
 
 use super::superblock::assess;
 use crate::disk::{Overlay, Source};
-use crate::volume::{OwnedSuperblock, Volume};
+use crate::volume::{OwnedSuperblock, Table, Volume};
 
 type Guess<'a> = &'a dyn Fn(&mut OwnedSuperblock);
 
@@ -40,7 +40,7 @@ fn groups(superblock: &OwnedSuperblock) -> u32 {
 /// The reserved descriptor blocks end where the first of group 0's tables starts.
 fn fit_reserved_gdt(disk: &Overlay, superblock: &mut OwnedSuperblock) {
     superblock.set_reserved_gdt_blocks(0);
-    if let Ok(geometry) = Geometry::of(superblock) {
+    if let Ok(geometry) = Geometry::with_ext4(superblock) {
         let table = geometry.descriptor_blocks();
         let tables = Descriptor(disk.read_vec(geometry.byte_offset(table.start), 32)).tables();
         let first = tables
@@ -57,7 +57,8 @@ pub(super) fn variants(
     primary: &OwnedSuperblock,
     may_be_larger: bool,
 ) -> Vec<(OwnedSuperblock, Geometry)> {
-    let guesses: [Guess; 4] = [
+    let guesses: [Guess; 5] = [
+        &|sb| sb.set_incompat(Incompat(sb.incompat().0 ^ Incompat::CSUM_SEED.0)),
         &|sb| fit_reserved_gdt(disk, sb),
         &|sb| sb.set_first_inode(InodeNr::FIRST_ORDINARY),
         &|sb| sb.set_creator_os(Superblock::OS_LINUX),
@@ -91,10 +92,13 @@ pub(super) fn repair(
     let keep: Guess = &|_| {};
     let dimensions: [&[Guess]; 7] = [
         &[keep, &|sb| sb.set_incompat(Incompat::FILETYPE)],
-        &[&|sb| sb.set_log_cluster_size(sb.log_block_size()), &|sb| {
-            sb.set_log_block_size(sb.log_cluster_size())
-        }],
         &[
+            keep,
+            &|sb| sb.set_log_cluster_size(sb.log_block_size()),
+            &|sb| sb.set_log_block_size(sb.log_cluster_size()),
+        ],
+        &[
+            keep,
             &|sb| sb.set_clusters_per_group(sb.blocks_per_group()),
             &|sb| sb.set_blocks_per_group(sb.clusters_per_group()),
         ],
@@ -127,6 +131,9 @@ pub(super) fn repair(
     let base = with(primary, |sb| {
         sb.set_magic(Superblock::MAGIC);
         sb.set_revision(sb.revision().min(1));
+        if sb.checksum_type() == 0 {
+            sb.set_ro_compat(sb.ro_compat().without(RoCompat::METADATA_CSUM));
+        }
         if sb.groups_per_zone() == 0 {
             sb.set_incompat(sb.incompat().without(Incompat::REXT3));
         }
@@ -139,7 +146,7 @@ pub(super) fn repair(
             .flat_map(|candidate| guesses.iter().map(move |guess| (candidate, guess)))
         {
             let mut superblock = with(candidate, guess);
-            superblock.set_first_data_block((superblock.log_block_size() == 0).into());
+            superblock.set_first_data_block((superblock.log_cluster_size() == 0).into());
             if !varied.contains(&superblock) {
                 varied.push(superblock);
             }
@@ -153,6 +160,40 @@ pub(super) fn repair(
         })
     }));
     candidates.extend((9..=12).map(|shift| with(&base, |sb| sb.set_inode_size(1 << shift))));
+    // Some features make sense of other fields, which a volume without them does not have.
+    candidates.extend(
+        [Incompat::BIT64, Incompat::META_BG]
+            .map(|feature| with(&base, |sb| sb.set_incompat(sb.incompat().without(feature)))),
+    );
+    candidates.push(with(&base, |sb| {
+        sb.set_ro_compat(sb.ro_compat().without(RoCompat::BIGALLOC))
+    }));
+    // The features that mke2fs gives ext4 unasked.
+    let incompat = Incompat::FILETYPE
+        .with(Incompat::EXTENTS)
+        .with(Incompat::FLEX_BG)
+        .with(Incompat::BIT64);
+    let ro_compat = [
+        RoCompat::LARGE_FILE,
+        RoCompat::HUGE_FILE,
+        RoCompat::DIR_NLINK,
+        RoCompat::EXTRA_ISIZE,
+        RoCompat::METADATA_CSUM,
+    ]
+    .into_iter()
+    .fold(RoCompat::SPARSE_SUPER, RoCompat::with);
+    if base.checksum_type() == 1 {
+        candidates.push(with(&base, |sb| sb.set_incompat(incompat)));
+        candidates.push(with(&base, |sb| sb.set_ro_compat(ro_compat)));
+    } else {
+        candidates.push(with(&base, |sb| {
+            sb.set_ro_compat(RoCompat::SPARSE_SUPER.with(RoCompat::LARGE_FILE))
+        }));
+    }
+    candidates.push(with(&base, |sb| sb.set_desc_size(64)));
+    candidates.push(with(&base, |sb| {
+        sb.set_blocks_count_64(sb.block_count().into())
+    }));
     let volumes = candidates
         .into_iter()
         .filter_map(|superblock| open(disk, superblock));
@@ -163,7 +204,9 @@ pub(super) fn repair(
             .chunks(4)
             .zip(primary.0.chunks(4))
             .filter(|(new, old)| new != old);
+        // If the damaged primary's checksum fits, the guess is what it held.
         (
+            volume.superblock.checksum() != primary.checksum(),
             miscounts(volume),
             changed.count(),
             volume.geometry.inodes_per_group(),
@@ -193,7 +236,7 @@ fn miscounts(volume: &Volume) -> [bool; 2] {
         ),
         differs(
             volume.tables(last).block_bitmap,
-            geometry.group_blocks(last).short_len(),
+            volume.bitmap_len(last, Table::BlockBitmap),
             volume.descriptor(last).free_blocks(),
         ),
     ]

@@ -4,12 +4,12 @@ use std::io;
 
 use rext3_device::journal::{Journal, JournalError, Replay};
 use rext3_device::{BlockIo, crc32c};
+use rext3_format::ext4::extent::Node;
 use rext3_format::{
-    BlockNr, BlockRange, FileBlock, FileType, Geometry, Incompat, Mode, State, Superblock,
-    SuperblockTime, Tag,
+    BlockNr, BlockRange, FileBlock, FileType, Geometry, Incompat, InodeFlags, Mode, State,
+    Superblock, SuperblockTime, Tag,
 };
 
-use crate::disk::Overlay;
 use crate::edit::Editor;
 use crate::volume::{FileMap, OwnedSuperblock, Volume};
 
@@ -19,6 +19,9 @@ pub(crate) fn extents<'a>(volume: &'a Volume) -> impl Iterator<Item = Vec<BlockR
     let mut copy = volume.blank_inode();
     copy.set_mode(Mode::new(FileType::Regular, 0));
     copy.set_i_block(superblock.jnl_blocks());
+    if Node(copy.i_block()).is_sound() {
+        copy.set_flags(InodeFlags::EXTENTS);
+    }
     let number = volume.journal_inode();
     let inodes = number
         .into_iter()
@@ -53,22 +56,23 @@ pub(crate) fn open(volume: &Editor) -> Result<Journal, JournalError> {
     Err(first_error.unwrap_or(JournalError::Damaged("place")))
 }
 
-/// Finds what `journal` has to replay on `volume`.
-pub(crate) fn scan(volume: &Editor, journal: &Journal) -> io::Result<Replay> {
-    let (geometry, log) = (&volume.geometry, volume.overlay.media.strict());
+/// Finds what `journal`, which lies on `log`, has to replay on `volume`.
+pub(crate) fn scan(volume: &Editor, log: &dyn BlockIo, journal: &Journal) -> io::Result<Replay> {
+    let geometry = &volume.geometry;
     let device = BlockRange {
-        end: BlockNr(log.size() >> geometry.block_shift()),
+        end: BlockNr(volume.overlay.size() >> geometry.block_shift()),
         ..geometry.blocks()
     };
     let mut replay = journal.scan(
-        &log,
+        log,
         device,
         volume.superblock.time(SuperblockTime::Created),
+        !geometry.has_ext2_history(),
     )?;
     // A volume that was growing has its new size, and blocks past the old end, in the log alone.
     let (block, offset) = geometry.superblock_place();
-    let logged = journal.logged_copy(&log, &replay, block);
-    let grown = logged.and_then(|bytes| Geometry::of(&Superblock(&bytes[offset..])).ok());
+    let logged = journal.logged_copy(log, &replay, block);
+    let grown = logged.and_then(|bytes| Geometry::with_ext4(&Superblock(&bytes[offset..])).ok());
     replay.confine(
         grown
             .iter()
@@ -80,33 +84,15 @@ pub(crate) fn scan(volume: &Editor, journal: &Journal) -> io::Result<Replay> {
     Ok(replay)
 }
 
-/// Writes the blocks of `replay` to the layer below `disk`, and flushes.
-pub(crate) fn write_back(disk: &Overlay, journal: &Journal, replay: &Replay) -> io::Result<()> {
-    if journal.is_empty() {
-        return Ok(());
-    }
-    journal.write_back(&disk.media.strict(), disk.below, replay)
+/// Marks the volume on `device` as having errors, and flushes.
+pub(crate) fn mark_errors(device: &dyn BlockIo) -> io::Result<()> {
+    edit_primary(device, |superblock| {
+        superblock.set_state(superblock.state().with(State::ERRORS))
+    })
 }
 
-/// Gives up the log on `device`, once it has been written back. Each step is flushed before the
-/// next gives up the means to redo it.
-pub(crate) fn close(
-    device: &dyn BlockIo,
-    journal: Journal,
-    replay: &Replay,
-    may_go_on: impl Fn() -> bool,
-) -> io::Result<()> {
-    if journal.records_error() || replay.is_incomplete() {
-        edit_primary(device, |superblock| {
-            superblock.set_state(superblock.state().with(State::ERRORS))
-        })?;
-    }
-    if !journal.is_empty() || journal.records_error() {
-        journal.mark_empty(device, replay)?;
-    }
-    if !may_go_on() {
-        return Ok(());
-    }
+/// Marks it as needing no replay, and flushes.
+pub(crate) fn mark_recovered(device: &dyn BlockIo) -> io::Result<()> {
     edit_primary(device, |superblock| {
         superblock.set_incompat(superblock.incompat().without(Incompat::RECOVER))
     })
@@ -118,7 +104,7 @@ fn edit_primary(device: &dyn BlockIo, edit: impl FnOnce(&mut OwnedSuperblock)) -
     device.read_at(Superblock::OFFSET as u64, &mut old.0)?;
     let mut new = old.clone();
     edit(&mut new);
-    if new == old || !old.csum_verify(crc32c) || Geometry::of(&old).is_err() {
+    if new == old || !old.csum_verify(crc32c) || Geometry::with_ext4(&old).is_err() {
         return Ok(());
     }
     new.csum_set(crc32c);

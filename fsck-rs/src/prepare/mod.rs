@@ -29,10 +29,13 @@ pub(crate) const CHECKS: [Check; 2] = [|volume, _| fields::check(volume), descri
 
 /// Repairs the findings of one of the [`CHECKS`].
 pub(crate) fn repair(volume: &mut Editor, findings: &[Finding]) {
+    let mut descriptors = Vec::new();
     for finding in findings {
         match *finding {
             Finding::SuperblockField(field) => fields::repair(volume, field),
-            Finding::DescriptorDamaged { group } => descriptors::rebuild(volume, group),
+            Finding::DescriptorDamaged { group } => {
+                descriptors.push((group, descriptors::correct(volume, group)))
+            }
             Finding::TableMisplaced {
                 group,
                 table,
@@ -44,6 +47,9 @@ pub(crate) fn repair(volume: &mut Editor, findings: &[Finding]) {
             }
             _ => {}
         }
+    }
+    for (group, is_trusted) in descriptors {
+        descriptors::rebuild(volume, group, is_trusted);
     }
 }
 

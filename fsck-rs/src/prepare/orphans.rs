@@ -6,15 +6,19 @@
 
 use std::collections::HashSet;
 
+use rext3_format::ext4::quota::Kind;
 use rext3_format::xattr::BlockHeader;
 use rext3_format::{
-    BlockNr, BlockRange, FileBlock, FileType, GroupNr, InodeNr, Tag, bitmap, to_index, to_u16,
+    BlockNr, BlockRange, FileBlock, FileType, GroupNr, Inode, InodeFlags, InodeNr, RoCompat, Tag,
+    bitmap, to_index, to_u16,
 };
 
 use crate::bitset::{self, BitSet, EVERYWHERE, bits, one};
+use crate::diagnose::{orphan_file_map, orphans_in_file};
 use crate::edit::Editor;
-use crate::rules::xattr;
-use crate::volume::{FileMap, OwnedInode, Table, Volume};
+use crate::volume::csum::Csum;
+use crate::volume::quota::{QuotaFile, charged_ids};
+use crate::volume::{FileMap, OwnedInode, OwnedSuperblock, Role, Table, Volume, xattr};
 
 #[derive(Debug, Default)]
 pub(crate) struct Released {
@@ -35,7 +39,7 @@ fn list(volume: &Volume) -> (Vec<InodeNr>, Option<InodeNr>) {
             && seen.insert(number)
             && (next == InodeNr::NONE || volume.geometry.is_nameable(next))
             && inode.mode().file_type().is_some()
-            && volume.checksums.inode_csum_verify(number, &inode);
+            && volume.inode_csum(number) == Csum::Valid;
         if !is_orphan {
             return (orphans, Some(number));
         }
@@ -45,33 +49,83 @@ fn list(volume: &Volume) -> (Vec<InodeNr>, Option<InodeNr>) {
     (orphans, None)
 }
 
-/// Takes every inode off the list, and changes nothing else. Returns where the list is broken.
+pub(crate) fn are_present(superblock: &OwnedSuperblock) -> bool {
+    superblock.last_orphan() != InodeNr::NONE
+        || superblock.ro_compat().contains(RoCompat::ORPHAN_PRESENT)
+}
+
+/// A damaged orphan file is left for the check to find.
+fn forget_all(volume: &mut Editor) {
+    let sound = volume
+        .orphan_file()
+        .filter(|number| orphans_in_file(volume, *number).is_some());
+    if let Some(map) = sound.and_then(|number| orphan_file_map(volume, number)) {
+        volume.empty_orphan_file(&map);
+    }
+    volume.edit_superblock(|superblock| {
+        superblock.set_last_orphan(InodeNr::NONE);
+        superblock.set_ro_compat(superblock.ro_compat().without(RoCompat::ORPHAN_PRESENT));
+    });
+}
+
+/// Takes every inode off the list and out of the orphan file, and changes nothing else. Returns where the list is broken.
 pub(crate) fn undo_list(volume: &mut Editor) -> Option<InodeNr> {
     let (orphans, broken_at) = list(volume);
     for number in orphans {
         volume.edit_inode(number, |inode| inode.set_next_orphan(InodeNr::NONE));
     }
-    volume.edit_superblock(|superblock| superblock.set_last_orphan(InodeNr::NONE));
+    forget_all(volume);
     broken_at
+}
+
+/// The inodes on the list and in the orphan file, if both are sound.
+pub(crate) fn all(volume: &Volume) -> Option<Vec<InodeNr>> {
+    let (mut orphans, None) = list(volume) else {
+        return None;
+    };
+    if volume
+        .superblock
+        .ro_compat()
+        .contains(RoCompat::ORPHAN_PRESENT)
+    {
+        orphans.extend(orphans_in_file(volume, volume.orphan_file()?)?);
+    }
+    Some(orphans)
+}
+
+/// Cuts a file that still has links to its size, and leaves the counts to the check.
+pub(crate) fn finish_truncation(volume: &mut Editor, number: InodeNr) {
+    let (inode, csum) = volume.checked_inode(number);
+    let map = FileMap::load(volume, number, &inode);
+    if inode.links_count() > 0 && csum == Csum::Valid && map.is_whole && map.has_valid_csums {
+        truncate(volume, map, inode, &mut BitSet::default());
+    }
 }
 
 /// Returns `None` at the first sign of damage, and what it has changed must then be dropped.
 pub(crate) fn release(volume: &mut Editor) -> Option<Released> {
-    let (orphans, None) = list(volume) else {
-        return None;
-    };
-    let mut released = Released::default();
-    for number in orphans {
-        let inode = volume.inode(number);
-        let map = Some(FileMap::load(volume, number, &inode)).filter(|map| map.is_whole)?;
+    let (mut released, mut seen) = (Released::default(), HashSet::new());
+    for number in all(volume)? {
+        let (inode, csum) = volume.checked_inode(number);
+        let is_file = number != InodeNr::ROOT
+            && volume.geometry.is_nameable(number)
+            && inode.mode().file_type().is_some();
+        let map = (is_file && csum == Csum::Valid && seen.insert(number))
+            .then(|| FileMap::load(volume, number, &inode))?;
+        (map.is_whole && map.has_valid_csums).then_some(())?;
+        let (before, values) = (
+            inode.clone(),
+            xattr::value_inodes(volume, &inode).len() as u64,
+        );
         if inode.links_count() == 0 {
             remove(volume, &map, &inode, &mut released)?;
         } else {
             truncate(volume, map, inode, &mut released.blocks);
         }
+        refund_quota(volume, number, &before, values)?;
         released.count += 1;
     }
-    volume.edit_superblock(|superblock| superblock.set_last_orphan(InodeNr::NONE));
+    forget_all(volume);
     let mut next = 0;
     while let Some(first) = released.blocks.first_present(next..EVERYWHERE.end) {
         let group = volume.geometry.group_of(BlockNr(first));
@@ -81,29 +135,66 @@ pub(crate) fn release(volume: &mut Editor) -> Option<Released> {
     Some(released)
 }
 
+/// Takes what the file `number` has given up since it was `before` out of the quota files. It was
+/// also charged an inode for each of its `values`.
+fn refund_quota(volume: &Editor, number: InodeNr, before: &OwnedInode, values: u64) -> Option<()> {
+    let (geometry, after) = (&volume.geometry, volume.inode(number));
+    let bytes = geometry
+        .i_blocks(before)
+        .checked_sub(geometry.i_blocks(&after))?
+        .checked_mul(Inode::SECTOR_SIZE.into())?;
+    for (kind, id) in Kind::ALL
+        .into_iter()
+        .zip(charged_ids(volume, number, before).into_iter().flatten())
+    {
+        let Some(file) = volume.quota_inode(kind) else {
+            continue;
+        };
+        let (mut entry, place) = *QuotaFile::load(volume, kind, file)?.entries.get(&id)?;
+        entry.set_space(entry.space().checked_sub(bytes)?);
+        entry.set_inodes(entry.inodes().checked_sub(if after.links_count() == 0 {
+            1 + values
+        } else {
+            0
+        })?);
+        if entry.0.iter().all(|byte| *byte == 0) {
+            entry.set_inode_deadline(1);
+        }
+        volume.overlay.write(place, &entry.0);
+    }
+    Some(())
+}
+
 fn remove(
     volume: &mut Editor,
     map: &FileMap,
     inode: &OwnedInode,
     released: &mut Released,
 ) -> Option<()> {
-    map.blocks()
-        .for_each(|blocks| released.blocks.insert(bits(blocks)));
-    let block = inode.file_acl();
+    let geometry = volume.geometry;
+    let mut values = xattr::value_inodes_within(volume, inode);
+    released.blocks.insert_all(&map.clusters(&geometry));
+    let block = volume.file_acl(inode);
     if block != BlockNr::NONE {
-        let mut bytes = volume.read_block(block);
-        let is_own = volume.may_hold_metadata(block)
-            && (!volume.geometry.has_tags()
-                || Tag::read(&bytes).is_some_and(|tag| tag.owner == map.owner));
-        match xattr::check_block(volume.geometry.body(&bytes)).filter(|_| is_own) {
-            Some(summary) if summary.references > 1 && !volume.geometry.has_tags() => {
-                BlockHeader(&mut bytes).set_references(summary.references - 1);
-                volume.write_block(block, &bytes);
-            }
-            Some(_) => released.blocks.insert(bits(one(block))),
-            None => return None,
+        let mut bytes = volume
+            .may_hold_metadata(block)
+            .then(|| volume.read_block(block))?;
+        let is_own =
+            !geometry.has_tags() || Tag::read(&bytes).is_some_and(|tag| tag.owner == map.owner);
+        let summary = xattr::check_block(volume, geometry.body(&bytes)).filter(|_| is_own)?;
+        if summary.references > 1 && !geometry.has_tags() {
+            BlockHeader(&mut bytes).set_references(summary.references - 1);
+            volume.write_metadata(block, map.owner, Role::Xattr, &mut bytes);
+        } else {
+            released
+                .blocks
+                .insert(bits(geometry.clusters_of(one(block))));
+            values.extend(summary.value_inodes);
         }
     }
+    values
+        .into_iter()
+        .try_for_each(|value| drop_value(volume, value.inode, released))?;
     volume
         .translator(inode)
         .into_iter()
@@ -112,33 +203,50 @@ fn remove(
     free_inode(volume, map.owner.inode, map.file_type).then_some(())
 }
 
+/// Takes one user from the inode that holds an xattr's value, and frees it after the last.
+fn drop_value(volume: &mut Editor, number: InodeNr, released: &mut Released) -> Option<()> {
+    let (inode, csum) = volume.checked_inode(number);
+    let left = inode
+        .value_references()
+        .checked_sub(1)
+        .filter(|_| csum == Csum::Valid && inode.flags().contains(InodeFlags::EA_INODE))?;
+    volume.edit_inode(number, |inode| inode.set_value_references(left));
+    if left > 0 {
+        return Some(());
+    }
+    let map = Some(FileMap::load(volume, number, &inode))
+        .filter(|map| map.is_whole && map.has_valid_csums)?;
+    released.blocks.insert_all(&map.clusters(&volume.geometry));
+    volume.delete(number);
+    free_inode(volume, number, map.file_type).then_some(())
+}
+
 fn truncate(volume: &mut Editor, mut map: FileMap, mut inode: OwnedInode, freed: &mut BitSet) {
+    let geometry = volume.geometry;
     inode.set_next_orphan(InodeNr::NONE);
-    if map.file_type != FileType::Regular {
+    let has_blocks =
+        map.file_type == FileType::Regular && volume.mapping(&inode, map.file_type).is_in_blocks();
+    if !has_blocks || inode.flags().contains(InodeFlags::VERITY) {
         return volume.write_inode(map.owner.inode, inode);
     }
-    let block_size = u64::from(volume.geometry.block_size());
+    let block_size = u64::from(geometry.block_size());
     let (end, tail) = (
         FileBlock(inode.i_size().div_ceil(block_size)),
         to_index(inode.i_size() % block_size),
     );
-    let old_nodes = map.nodes.clone();
-    map.retain(|extent| {
-        freed.insert(bits(extent.within(end..FileBlock(u64::MAX)).blocks));
-        [extent.within(FileBlock(0)..end)]
-    });
-    map.prune(volume.geometry.map_shape());
-    for (_, block) in old_nodes
-        .iter()
-        .filter(|(subtree, _)| !map.nodes.contains_key(subtree))
-    {
-        freed.insert(bits(one(*block)));
-    }
-    // What was cut off the last block must not come back if the file grows again.
+    let before = map.clusters(&geometry);
+    map.retain(|extent| [extent.within(FileBlock(0)..end)]);
+    map.prune(&geometry);
+    before
+        .runs_without(&map.clusters(&geometry), EVERYWHERE)
+        .for_each(|run| freed.insert(run));
+    // What was cut off the last block must not come back if the file grows again. But zeros in an
+    // encrypted block would garble what stays.
+    let has_tail = tail != 0 && !inode.flags().contains(InodeFlags::ENCRYPT);
     let last = map
         .extents
         .last()
-        .filter(|last| tail != 0 && last.end() == end)
+        .filter(|last| has_tail && last.end() == end && !last.is_unwritten)
         .map(|last| BlockNr(last.blocks.end.0 - 1));
     if let Some(last) = last.filter(|last| !volume.fixed.contains(last.0)) {
         let mut bytes = volume.read_block(last);
@@ -169,9 +277,13 @@ fn free_blocks(volume: &mut Editor, group: GroupNr, blocks: &BitSet) -> bool {
         volume.geometry.group_blocks(group),
         volume.geometry.zone_of(group).region,
     );
+    let (shift, has_regions) = (
+        volume.geometry.cluster_shift(),
+        volume.geometry.has_regions(),
+    );
     let runs: Vec<BlockRange> = blocks.runs(bits(own)).map(bitset::blocks).collect();
     for run in &runs {
-        let within = own.index_of(run.start)..own.index_of(run.end);
+        let within = own.index_of(run.start) >> shift..own.index_of(run.end).div_ceil(1 << shift);
         if bitmap::first_free(&bytes, within.clone()).is_some()
             || volume.fixed.first_present(bits(*run)).is_some()
         {
@@ -181,17 +293,19 @@ fn free_blocks(volume: &mut Editor, group: GroupNr, blocks: &BitSet) -> bool {
     }
     let count = |area: BlockRange| {
         runs.iter()
-            .map(|run| to_u16(run.intersect(area).len()))
+            .map(|run| to_u16(run.intersect(area).len().div_ceil(1 << shift)))
             .sum()
     };
     volume.write_bitmap(group, Table::BlockBitmap, &bytes);
     volume.edit_descriptor(group, |descriptor| {
         descriptor.set_free_blocks(descriptor.free_blocks().saturating_add(count(own)));
-        descriptor.set_free_region_blocks(
-            descriptor
-                .free_region_blocks()
-                .saturating_add(count(region)),
-        );
+        if has_regions {
+            descriptor.set_free_region_blocks(
+                descriptor
+                    .free_region_blocks()
+                    .saturating_add(count(region)),
+            );
+        }
     });
     true
 }

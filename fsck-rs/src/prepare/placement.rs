@@ -6,9 +6,10 @@
 
 use std::cell::OnceCell;
 use std::cmp::Reverse;
+use std::collections::{BTreeSet, HashMap};
 
 use rext3_format::{
-    BlockNr, BlockRange, Descriptor, FileType, Geometry, GroupNr, GroupTables, Inode, InodeNr,
+    BlockNr, BlockRange, FileType, Geometry, GroupNr, GroupTables, Incompat, Inode, InodeNr,
     Superblock, bitmap,
 };
 
@@ -16,7 +17,8 @@ use super::Depth;
 use crate::bitset::{BitSet, bits};
 use crate::finding::Finding;
 use crate::rules::backups::is_same_volume;
-use crate::volume::{Table, Volume};
+use crate::volume::csum::{self, Csum};
+use crate::volume::{OwnedSuperblock, Table, Volume};
 
 /// How many backups of each of the two kinds in [`Backups::others`] are heard.
 const WITNESSES: usize = 4;
@@ -25,42 +27,59 @@ const SAMPLE_BLOCKS: u64 = 32;
 /// A directory's `.` gives its own number, and so shows that a table is not shifted.
 const DIRECTORY_WEIGHT: i64 = 1 << 16;
 
-/// The backups of the descriptors, each read when it is first needed.
+/// The backups of the descriptors, each block of which is read when it is first needed.
 struct Backups<'a> {
     volume: &'a Volume<'a>,
-    first: OnceCell<Option<Vec<u8>>>,
-    others: OnceCell<Vec<Vec<u8>>>,
+    first: Option<BlockNr>,
+    others: OnceCell<Vec<BlockNr>>,
+    blocks: HashMap<BlockNr, Vec<u8>>,
 }
 
 impl Backups<'_> {
-    fn read(&self, start: BlockNr) -> Vec<u8> {
-        self.volume
-            .read(self.volume.backup_blocks(start).split_at(1).1)
-    }
-
-    fn tables(&self, copy: &[u8], group: GroupNr) -> GroupTables {
-        Descriptor(&copy[self.volume.descriptor_bytes(group)]).tables()
-    }
-
-    fn first(&self, group: GroupNr) -> Option<GroupTables> {
-        let read = || {
-            self.volume
-                .geometry
-                .backup_superblocks()
-                .next()
-                .map(|start| self.read(start))
+    /// What the backups that start at `starts` say of `group`. With `meta_bg` it may have its own.
+    fn say(&mut self, starts: &[BlockNr], group: GroupNr) -> Vec<GroupTables> {
+        let (volume, geometry) = (self.volume, &self.volume.geometry);
+        let (per_block, offset) = (
+            geometry.descriptors_per_block().get(),
+            geometry.descriptor_place(group).1,
+        );
+        let (index, first) = (group.0 / per_block, group.0 - group.0 % per_block);
+        let own = [first + 1, first + per_block - 1]
+            .into_iter()
+            .filter(|group| *group < geometry.group_count());
+        let own = own.filter_map(|group| Some(geometry.meta_descriptors_in(GroupNr(group))?.1));
+        let shared = starts
+            .iter()
+            .map(|start| volume.backup_at(*start))
+            .filter(|backup| backup.first_index == 0);
+        let shared =
+            shared.filter_map(|backup| backup.descriptor_blocks().iter().nth(index as usize));
+        let mut blocks: Vec<BlockNr> = own.chain(shared).collect();
+        blocks.dedup();
+        let say = |block| {
+            volume.tables_in(
+                &self
+                    .blocks
+                    .entry(block)
+                    .or_insert_with(|| volume.read_block(block))[offset..],
+            )
         };
-        Some(self.tables(self.first.get_or_init(read).as_ref()?, group))
+        blocks.into_iter().map(say).collect()
+    }
+
+    fn first(&mut self, group: GroupNr) -> Option<GroupTables> {
+        let first = self.first;
+        self.say(first.as_slice(), group).first().copied()
     }
 
     /// Those behind this volume's superblock, and those behind a destroyed one, which may have been
     /// spared. Never those of another volume.
-    fn others(&self, group: GroupNr) -> impl Iterator<Item = GroupTables> {
-        let read = || {
+    fn others(&mut self, group: GroupNr) -> Vec<GroupTables> {
+        let find = || {
             let (volume, mut own, mut nameless) = (self.volume, Vec::new(), Vec::new());
             for start in volume.geometry.backup_superblocks() {
                 let copy = Superblock(volume.read_block(start));
-                match Geometry::of(&copy) {
+                match Geometry::with_ext4(&copy) {
                     Ok(_) if is_same_volume(&copy, &volume.superblock) => own.push(start),
                     Err(_) if nameless.len() < WITNESSES => nameless.push(start),
                     _ => {}
@@ -69,24 +88,27 @@ impl Backups<'_> {
                     break;
                 }
             }
-            own.into_iter()
-                .chain(nameless)
-                .map(|start| self.read(start))
-                .collect()
+            [own, nameless].concat()
         };
-        self.others
-            .get_or_init(read)
-            .iter()
-            .map(move |copy| self.tables(copy, group))
+        let starts = self.others.get_or_init(find).clone();
+        self.say(&starts, group)
     }
 }
 
-pub(super) fn check(volume: &Volume, depth: Depth, findings: &mut Vec<Finding>) {
+/// `damaged` are the groups whose descriptors are known to be.
+pub(super) fn check(
+    volume: &Volume,
+    depth: Depth,
+    damaged: &BTreeSet<GroupNr>,
+    findings: &mut Vec<Finding>,
+) {
     let geometry = &volume.geometry;
-    let backups = Backups {
+    let first = geometry.backup_superblocks().next();
+    let mut backups = Backups {
         volume,
-        first: OnceCell::new(),
+        first,
         others: OnceCell::new(),
+        blocks: HashMap::new(),
     };
     let mut placer = Placer {
         volume,
@@ -101,15 +123,43 @@ pub(super) fn check(volume: &Volume, depth: Depth, findings: &mut Vec<Finding>) 
     let mut doubtful = Vec::new();
     for group in geometry.groups() {
         let stored = volume.tables(group);
+        let has_csum = geometry.has_lazy_tables() && !damaged.contains(&group);
         let is_usual = stored == geometry.standard_tables(group);
-        let is_confirmed = (is_usual && depth == Depth::Quick)
-            || backups.first(group).map_or(is_usual, |copy| copy == stored);
+        let table = volume.table_blocks(stored, Table::Inodes);
+        let is_confirmed = (depth == Depth::Quick && (is_usual || has_csum || geometry.has(Incompat::FLEX_BG)))
+            || (has_csum && volume.high_water(group) == 0)
+            || backups.first(group).map_or(is_usual, |copy| copy == stored)
+            // No backup outweighs both a checksum and the table's own contents.
+            || (has_csum && placer.is_free(group, table) && placer.evidence(group, Table::Inodes, table, None) >= DIRECTORY_WEIGHT / 2);
         if !(is_confirmed && placer.take_all(group, stored)) {
             doubtful.push(group);
         }
     }
     for group in doubtful {
-        placer.place(group, &backups.others(group).collect::<Vec<_>>(), findings);
+        placer.place(group, &backups.others(group), findings);
+    }
+}
+
+/// Where mke2fs would have put the tables of `group`. With `flex_bg`, that is known only for the
+/// first flex group: bitmaps, then tables, with room for as many groups as it has or may have.
+fn habits(geometry: &Geometry, superblock: &OwnedSuperblock, group: GroupNr) -> Vec<GroupTables> {
+    let per_flex = 1u64 << superblock.log_groups_per_flex().min(31);
+    let (index, start) = (
+        u64::from(group.0),
+        geometry.standard_tables(GroupNr(0)).block_bitmap,
+    );
+    let packed = |room: u64| GroupTables {
+        block_bitmap: start.plus(index),
+        inode_bitmap: start.plus(room + index),
+        inode_table: start.plus(2 * room + index * u64::from(geometry.inode_table_blocks())),
+    };
+    match geometry.has(Incompat::FLEX_BG) && per_flex > 1 {
+        true if index < per_flex => vec![
+            packed(per_flex.min(geometry.group_count().into())),
+            packed(per_flex),
+        ],
+        true => Vec::new(),
+        false => vec![geometry.standard_tables(group)],
     }
 }
 
@@ -119,14 +169,9 @@ struct Placer<'a> {
 }
 
 impl Placer<'_> {
-    /// Where the tables of `group` may lie.
-    fn bounds(&self, group: GroupNr) -> BlockRange {
-        self.volume.geometry.group_blocks(group)
-    }
-
     fn is_free(&self, group: GroupNr, blocks: BlockRange) -> bool {
         !blocks.is_empty()
-            && self.bounds(group).intersect(blocks) == blocks
+            && self.volume.table_bounds(group).intersect(blocks) == blocks
             && self.taken.first_present(bits(blocks)).is_none()
     }
 
@@ -144,11 +189,13 @@ impl Placer<'_> {
     }
 
     fn place(&mut self, group: GroupNr, backups: &[GroupTables], findings: &mut Vec<Finding>) {
-        let (volume, stored) = (self.volume, self.volume.tables(group));
+        let (volume, mut descriptor) = (self.volume, self.volume.descriptor(group).0.to_vec());
+        let is_damaged = csum::check_descriptor(volume, group, &mut descriptor) == Csum::Invalid;
+        let stored = volume.tables_in(&descriptor);
         let witnesses = [
             &[stored],
             backups,
-            &[volume.geometry.standard_tables(group)],
+            &habits(&volume.geometry, &volume.superblock, group),
         ]
         .concat();
         let bitmaps = witnesses
@@ -165,7 +212,13 @@ impl Placer<'_> {
                 .map(|tables| volume.table_blocks(*tables, table))
                 .collect();
             let (old, len) = (places[0], places[0].len());
-            let votes = |place: BlockRange| places.iter().filter(|other| **other == place).count();
+            let votes = |place: BlockRange| {
+                places
+                    .iter()
+                    .skip(is_damaged.into())
+                    .filter(|other| **other == place)
+                    .count()
+            };
             let best = |candidates: &mut dyn Iterator<Item = BlockRange>| {
                 let mut seen = Vec::new();
                 let free = candidates
@@ -201,11 +254,11 @@ impl Placer<'_> {
                     .or(right);
             }
             let is_proven = right.is_some_and(|(evidence, .., place)| {
-                evidence >= 0 && places[1..places.len() - 1].contains(&place)
+                evidence >= 0 && places[1..=backups.len()].contains(&place)
             });
             let any_room = || {
                 self.taken
-                    .gaps(bits(self.bounds(group)))
+                    .gaps(bits(self.volume.table_bounds(group)))
                     .find(|gap| gap.end - gap.start >= len)
             };
             let right = right
@@ -237,17 +290,14 @@ impl Placer<'_> {
     ) -> i64 {
         let volume = self.volume;
         let (geometry, descriptor) = (&volume.geometry, volume.descriptor(group));
-        let has_free = |bits: u32, free: u16| {
-            let bytes = volume.read(place);
+        let has_free = |free: u16| {
+            let (bytes, bits) = (volume.read(place), volume.bitmap_len(group, table));
             let is_padded = bitmap::first_free(&bytes, bits..geometry.block_size() * 8).is_none();
             i64::from(bitmap::count_free(&bytes, 0..bits) == u32::from(free) && is_padded)
         };
         match table {
-            Table::BlockBitmap => has_free(
-                geometry.group_blocks(group).short_len(),
-                descriptor.free_blocks(),
-            ),
-            Table::InodeBitmap => has_free(geometry.inodes_per_group(), descriptor.free_inodes()),
+            Table::BlockBitmap => has_free(descriptor.free_blocks()),
+            Table::InodeBitmap => has_free(descriptor.free_inodes()),
             Table::Inodes => {
                 let bytes = volume.read(place.split_at(SAMPLE_BLOCKS).0);
                 let slots = (0..geometry.inodes_per_group())
@@ -272,9 +322,20 @@ impl Placer<'_> {
         if !volume.geometry.is_nameable(number) {
             return 0;
         }
+        // A checksum covers the number too. If it fails, the seed may be what is wrong.
+        if !slot.is_blank()
+            && volume
+                .csums
+                .inode(number, slot.0)
+                .is_some_and(|sum| sum.is_whole() && sum.syndrome(slot.0) == 0)
+        {
+            return DIRECTORY_WEIGHT;
+        }
         match (slot.links_count(), slot.mode().file_type(), is_marked) {
             (0, _, Some(true)) => -1,
             (0, ..) => 0,
+            // A table that was never cleared may hold anything.
+            (_, None, _) | (_, _, Some(false)) if volume.geometry.has_lazy_tables() => 0,
             // Garbage, or what is left of another volume.
             (_, None, _) | (_, _, Some(false)) => -1,
             (_, Some(FileType::Directory), _) if volume.leads_to_directory(number, slot) => {

@@ -2,7 +2,9 @@
 
 use rext3_device::signature::identify;
 use rext3_device::{BlockIo, crc32c};
-use rext3_format::{Flavour, Geometry, GeometryDefect, Superblock, SuperblockTime, ZoneNr};
+use rext3_format::{
+    Flavour, Geometry, GeometryDefect, Incompat, Superblock, SuperblockTime, ZoneNr,
+};
 
 use super::backups::{self, Bond, Found};
 use super::deduce;
@@ -12,7 +14,7 @@ use crate::edit::Editor;
 use crate::finding::{Finding, Origin};
 use crate::rules::backups::{agree, is_ahead, is_same_volume};
 use crate::volume::OwnedSuperblock;
-use crate::volume::csum::{self, Csum};
+use crate::volume::csum::{self};
 use crate::{Error, Options};
 
 /// A superblock whose geometry holds and fits the device.
@@ -56,28 +58,38 @@ pub(super) fn assess(superblock: &OwnedSuperblock, device: u64) -> Result<Geomet
     if !superblock.csum_verify(crc32c) {
         return Err(damaged(&"the superblock fails its checksum"));
     }
-    let unknown = superblock.features().unknown();
+    let unknown = superblock.features().unknown_to_checker();
     if !unknown.is_empty() {
         return Err(Unusable::Refused(Error::Unsupported(
             unknown.names().to_string(),
         )));
     }
-    let geometry = Geometry::of(superblock).map_err(|defect| match defect {
+    let geometry = Geometry::with_ext4(superblock).map_err(|defect| match defect {
         GeometryDefect::FormatVersion(version) => Unusable::Refused(Error::Unsupported(format!(
             "rext3 format version {version}"
         ))),
         defect => damaged(&defect),
     })?;
     let last = geometry.zone(ZoneNr(geometry.zone_count() - 1));
-    if last.tables.len() < u64::from(last.group_count * (geometry.inode_table_blocks() + 2)) {
+    if !geometry.has(Incompat::FLEX_BG)
+        && last.tables.len() < u64::from(last.group_count * (geometry.inode_table_blocks() + 2))
+    {
         return Err(damaged(&GeometryDefect::TablesDoNotFit(last.number)));
     }
     if geometry.size_in_bytes() > device {
-        return Err(Unusable::Refused(Error::DeviceTooSmall {
-            blocks: superblock.block_count(),
-            block_size: geometry.block_size(),
-            device,
-        }));
+        return Err(Unusable::Refused(
+            match u32::try_from(geometry.blocks().end.0) {
+                Ok(blocks) => Error::DeviceTooSmall {
+                    blocks,
+                    block_size: geometry.block_size(),
+                    device,
+                },
+                Err(_) => Error::VolumeTooLarge {
+                    volume: geometry.size_in_bytes(),
+                    device,
+                },
+            },
+        ));
     }
     Ok(geometry)
 }
@@ -106,6 +118,20 @@ pub(crate) fn choose(disk: &Overlay, options: &Options) -> Result<Choice, Error>
             choice
         });
     }
+    // First, since the wrong bit may be the one that turns the checksum off.
+    if let Some(superblock) = csum::corrected_superblock(&primary)
+        && let Ok(geometry) = assess(&superblock, disk.size())
+    {
+        let finding = Finding::SuperblockDamaged {
+            defect: "the superblock fails its checksum".into(),
+            source: Origin::OneBit,
+        };
+        return Ok(Choice {
+            superblock,
+            geometry,
+            finding: Some(finding),
+        });
+    }
     let unusable = match assess(&primary, disk.size()) {
         Ok(geometry) => {
             // Without a checksum, the zeros that stand for a lost sector pass for its contents.
@@ -124,21 +150,6 @@ pub(crate) fn choose(disk: &Overlay, options: &Options) -> Result<Choice, Error>
         }
         Err(unusable) => unusable,
     };
-    let mut corrected = primary.clone();
-    if csum::check_superblock(&mut corrected.0) == Csum::Corrected
-        && corrected.flavour() == Flavour::Rext3
-        && let Ok(geometry) = assess(&corrected, disk.size())
-    {
-        let finding = Finding::SuperblockDamaged {
-            defect: "the superblock fails its checksum".into(),
-            source: Origin::OneBit,
-        };
-        return Ok(Choice {
-            superblock: corrected,
-            geometry,
-            finding: Some(finding),
-        });
-    }
     match unusable {
         Unusable::Refused(refusal) => overrule(disk, options, &primary, refusal),
         Unusable::Damaged(defect) => replace(disk, options, &primary, defect),
@@ -159,7 +170,7 @@ fn overrule(
     primary: &OwnedSuperblock,
     refusal: Error,
 ) -> Result<Choice, Error> {
-    // ext4's features can be turned on in the primary alone, so only flags without a name count.
+    // A feature can be turned on in the primary alone, so only flags without a name count.
     let defect: String = match &refusal {
         Error::Unsupported(names)
             if primary.flavour() == Flavour::Plain && names.contains("_0x") =>
@@ -169,6 +180,7 @@ fn overrule(
         Error::DeviceTooSmall { blocks, .. } => {
             GeometryDefect::Field("block count", *blocks).to_string()
         }
+        Error::VolumeTooLarge { .. } => "the superblock's block count is too large".into(),
         _ => return Err(refusal),
     };
     match backups::search(disk, primary, options.block_size, false)
@@ -283,8 +295,8 @@ pub(crate) fn find_better(volume: &Editor, options: &Options) -> Result<Option<C
             rivals.push((is_own, backup.replacing(current, DEFECT, !is_own)?));
         }
     }
-    // A checksum vouches for every field, so that there is nothing to guess.
-    let may_guess = !has_own && !volume.geometry.has_metadata_csum();
+    // rext3 always has a backup, and no tool that can write a wrong field under a right checksum.
+    let may_guess = !has_own && volume.geometry.has_ext2_history();
     if rivals.is_empty() && !may_guess {
         return Ok(None);
     }

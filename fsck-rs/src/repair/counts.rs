@@ -3,30 +3,50 @@
 use std::collections::{BTreeMap, HashSet};
 
 use rext3_format::xattr::BlockHeader;
-use rext3_format::{GroupNr, bitmap, to_u32};
+use rext3_format::{GroupNr, Inode, InodeNr, Owner, RoCompat, bitmap};
 
 use super::Repairer;
 use crate::bitset::{BitSet, bits};
 use crate::diagnose::group_counts;
 use crate::finding::Finding;
-use crate::volume::Table;
+use crate::volume::{Role, Table};
 
 impl Repairer<'_, '_> {
+    /// The link count that stands for `counted` names, if any does.
+    fn links_count_for(&self, inode: InodeNr, counted: u64) -> Option<u16> {
+        let may_overflow = self.case.survey.directory(inode).is_some()
+            && self.volume.geometry.has_ro(RoCompat::DIR_NLINK);
+        if may_overflow && counted > Inode::MAX_LINKS.into() {
+            Some(1)
+        } else {
+            counted.try_into().ok()
+        }
+    }
+
     pub(super) fn fix_counts(&mut self, findings: &[Finding]) {
         let mut groups: BTreeMap<GroupNr, HashSet<Table>> = BTreeMap::new();
-        let mut may_free = HashSet::new();
+        let (mut may_free, mut recounted) = (HashSet::new(), HashSet::new());
         for finding in findings {
             match *finding {
-                Finding::WrongLinkCount { inode, counted, .. } => match u16::try_from(counted) {
-                    Ok(links) => self
-                        .volume
-                        .edit_inode(inode, |slot| slot.set_links_count(links)),
-                    Err(_) => self.results.failed.extend([finding.clone()]),
-                },
+                Finding::WrongLinkCount { inode, counted, .. } => {
+                    match self.links_count_for(inode, counted) {
+                        Some(links) => self
+                            .volume
+                            .edit_inode(inode, |slot| slot.set_links_count(links)),
+                        None => self.results.failed.extend([finding.clone()]),
+                    }
+                }
                 Finding::AttributeReferences { block, counted, .. } => {
                     let mut bytes = self.volume.read_block(block);
                     BlockHeader(&mut bytes).set_references(counted);
-                    self.volume.write_block(block, &bytes);
+                    // Its checksum does not depend on any of its users.
+                    let nobody = Owner {
+                        inode: InodeNr::NONE,
+                        generation: 0,
+                    };
+                    self.volume
+                        .write_metadata(block, nobody, Role::Xattr, &mut bytes);
+                    recounted.insert(block);
                 }
                 Finding::BitmapDamaged { group, table }
                 | Finding::MarkedFree { group, table, .. }
@@ -40,6 +60,7 @@ impl Repairer<'_, '_> {
                 _ => {}
             }
         }
+        self.move_inline_targets(&recounted);
         let survey = &self.case.survey;
         let (mut blocks, mut inodes) = (BitSet::default(), BitSet::default());
         for (group, tables) in groups {
@@ -79,17 +100,20 @@ impl Repairer<'_, '_> {
                         || !survey.dup_blocks.contains(address.0))
                 {
                     let mut bytes = vec![0; self.volume.block_size()];
-                    bitmap::pad(&mut bytes, to_u32(range.end - range.start));
-                    new.store(range, &mut bytes);
+                    bitmap::pad(&mut bytes, self.volume.bitmap_len(group, table));
+                    new.store(range, self.volume.bitmap_span(group, table).1, &mut bytes);
                     self.volume.write_bitmap(group, table, &bytes);
                 }
             }
+            let has_regions = self.volume.geometry.has_regions();
             let counts = group_counts(self.volume, survey, group, &blocks, &inodes);
             self.volume.edit_descriptor(group, |descriptor| {
                 descriptor.set_free_blocks(counts.free_blocks);
                 descriptor.set_free_inodes(counts.free_inodes);
                 descriptor.set_directories(counts.directories);
-                descriptor.set_free_region_blocks(counts.free_region_blocks);
+                if has_regions {
+                    descriptor.set_free_region_blocks(counts.free_region_blocks);
+                }
             });
         }
     }

@@ -4,16 +4,16 @@
 //! shows in use, but that nothing points to any more.
 
 use rext3_format::block_map::{self, Subtree};
+use rext3_format::xattr::Name;
 use rext3_format::{
-    BlockNr, FileBlock, FileType, Inode, InodeFlags, InodeNr, Mode, Tag, TagKind, dir,
+    BlockNr, FileBlock, FileType, InodeFlags, InodeNr, Mapping, Mode, Tag, TagKind, dir, to_index,
 };
 
 use super::{NoRoom, Repairer};
 use crate::bitset::{self, bits, one};
 use crate::finding::Finding;
-use crate::rules::block::text_len;
 use crate::rules::{directory, inode};
-use crate::volume::{Extent, FileMap, Node, OwnedInode};
+use crate::volume::{Extent, FileMap, Naming, Node, OwnedInode, Style, xattr};
 
 impl Repairer<'_, '_> {
     pub(super) fn fix_file(
@@ -32,11 +32,17 @@ impl Repairer<'_, '_> {
             return self.recover(number, *generation, *file_type);
         }
         let mut inode = self.volume.inode(number);
-        let mut map = FileMap::empty(number, &inode);
-        let xattr_block = self.fix_xattr_block(map.owner, inode.file_acl());
-        inode.set_file_acl(xattr_block);
+        let mut map = FileMap::empty(self.volume, number, &inode);
+        let xattr_block = self.fix_xattr_block(map.owner, self.volume.file_acl(&inode));
+        self.volume.geometry.set_file_acl(&mut inode, xattr_block);
+        if let Mapping::Inline(start) = self.volume.mapping(&inode, map.file_type)
+            && map.file_type != FileType::Symlink
+        {
+            return self.fix_inline_file(map, inode, &start);
+        }
         match map.file_type {
             FileType::Symlink => return self.fix_symlink(number, inode),
+
             FileType::Directory => {
                 map = self.best_map(number, &inode);
                 inode.set_i_size(map.end().0 << self.volume.geometry.block_shift());
@@ -58,6 +64,32 @@ impl Repairer<'_, '_> {
         Ok(())
     }
 
+    /// A file whose `i_block` is `start` stays inline if it has the attribute that goes with that.
+    fn fix_inline_file(
+        &mut self,
+        map: FileMap,
+        mut inode: OwnedInode,
+        start: &[u8],
+    ) -> Result<(), NoRoom> {
+        let (number, is_directory) = (map.owner.inode, map.file_type == FileType::Directory);
+        let rest = xattr::within_inode(&inode, Name::INLINE_DATA).map(<[u8]>::len);
+        let room = (start.len() + rest.unwrap_or(0)) as u64;
+        if is_directory || !inode::size_fits(self.volume, Style::Extents, inode.i_size(), 0) {
+            inode.set_i_size(room);
+        }
+        if rest.is_some() {
+            self.volume.set_i_blocks(&mut inode, 0);
+            self.volume.write_inode(number, inode);
+        } else if is_directory {
+            let draft = self.draft(&self.listing(number), false)?;
+            self.write_directory(draft, inode);
+        } else {
+            let len = to_index(inode.i_size().min(room));
+            self.write_contents(&map, inode, &start[..len])?;
+        }
+        Ok(())
+    }
+
     /// Makes a new inode for a file's lost blocks.
     fn recover(
         &mut self,
@@ -73,7 +105,7 @@ impl Repairer<'_, '_> {
         let mut inode = self
             .volume
             .new_inode(Mode::new(file_type, permissions), generation);
-        let mut map = FileMap::empty(number, &inode);
+        let mut map = FileMap::empty(self.volume, number, &inode);
         self.graft_lost_blocks(&mut map, &|_| true);
         inode.set_file_acl(self.fix_xattr_block(map.owner, BlockNr::NONE));
         inode.set_i_size(map.end().0 << self.volume.geometry.block_shift());
@@ -84,14 +116,14 @@ impl Repairer<'_, '_> {
         match (file_type, first_block) {
             (FileType::Symlink, _) => return self.store_symlink(map, inode),
             (FileType::Directory, Some((_, block))) => {
-                let (volume, bytes) = (&*self.volume, self.volume.read_block(block));
-                let first = directory::check_block(
+                let volume = &*self.volume;
+                let checker = directory::Checker {
                     volume,
-                    number,
-                    FileBlock(0),
-                    volume.geometry.body(&bytes),
-                    volume.default_hash(),
-                );
+                    directory: number,
+                    naming: Naming::default(),
+                    hash: volume.default_hash(),
+                };
+                let first = checker.block(FileBlock(0), &volume.read_block(block));
                 inode.set_parent_hint(first.parent.unwrap_or_default());
                 if first.index.is_root() {
                     inode.set_flags(InodeFlags::INDEX);
@@ -105,7 +137,7 @@ impl Repairer<'_, '_> {
     }
 
     /// The map as it stands, with lost blocks, and with blocks whose tags are damaged where they hold up.
-    fn best_map(&self, number: InodeNr, inode: &OwnedInode) -> FileMap {
+    pub(super) fn best_map(&self, number: InodeNr, inode: &OwnedInode) -> FileMap {
         let mut map = FileMap::load_with(self.volume, number, inode, &|tag, block, bytes| {
             self.holds_up(tag, block, bytes)
         });
@@ -117,7 +149,7 @@ impl Repairer<'_, '_> {
         self.graft_lost_blocks(&mut more, &|tag| {
             tag.first.0 << self.volume.geometry.block_shift() < size
         });
-        if self.i_blocks_of(&more, inode) <= inode.i_blocks(self.volume.geometry.flavour()) {
+        if self.i_blocks_of(&more, inode) <= self.volume.geometry.i_blocks(inode) {
             more
         } else {
             map
@@ -126,9 +158,14 @@ impl Repairer<'_, '_> {
 
     /// The `i_blocks` that `inode` would have with `map`.
     fn i_blocks_of(&self, map: &FileMap, inode: &OwnedInode) -> u64 {
-        let nodes = map.needed_nodes(self.volume.geometry.map_shape()).len() as u64;
-        self.volume
-            .i_blocks_for(inode, map.content_blocks() + nodes)
+        // An extent tree may have more blocks than it needs.
+        let blocks = match map.style {
+            Style::Indirect => {
+                map.content_blocks() + map.needed_nodes(&self.volume.geometry).len() as u64
+            }
+            Style::Extents => map.allocated(&self.volume.geometry),
+        };
+        self.volume.i_blocks_for(inode, blocks)
     }
 
     /// Whether a block that should have the tag `expected`, and does not, is the right one anyway.
@@ -166,7 +203,7 @@ impl Repairer<'_, '_> {
             }
             TagKind::Symlink => {
                 let before = expected.first.0 * body.len() as u64;
-                text_len(body) as u64
+                inode::target_len(body, false) as u64
                     == volume
                         .inode(expected.owner.inode)
                         .i_size()
@@ -251,7 +288,7 @@ impl Repairer<'_, '_> {
     fn drop_stale_blocks(&self, map: &mut FileMap, inode: &OwnedInode) {
         let (volume, survey) = (&*self.volume, &self.case.survey);
         let count = |map: &FileMap| self.i_blocks_of(map, inode);
-        let stored = inode.i_blocks(volume.geometry.flavour());
+        let stored = volume.geometry.i_blocks(inode);
         if count(map) == stored || map.owner.inode == InodeNr::BAD_BLOCKS {
             return;
         }
@@ -268,73 +305,24 @@ impl Repairer<'_, '_> {
         });
         if count(&trimmed) == stored {
             *map = trimmed;
-        } else if volume.geometry.has_metadata_csum() {
+        } else if volume.geometry.has_tags() {
             // Only a checksummed bitmap is better evidence than a pointer.
             map.retain(|extent| self.allocated_parts(extent));
         }
     }
 
     fn fit_size(&self, map: &FileMap, inode: &mut OwnedInode) {
-        let sizes = [inode.i_size(), inode.size_low().into()];
+        let last = map
+            .extents
+            .iter()
+            .rfind(|extent| !extent.is_unwritten && !inode.flags().contains(InodeFlags::VERITY));
+        let (end, sizes) = (
+            last.map_or(0, |extent| extent.end().0),
+            [inode.i_size(), inode.size_low().into()],
+        );
         let fitting = sizes
             .into_iter()
-            .find(|size| inode::size_fits(self.volume, *size, map.end().0));
-        inode.set_i_size(fitting.unwrap_or(map.end().0 << self.volume.geometry.block_shift()));
-    }
-
-    fn fix_symlink(&mut self, number: InodeNr, mut inode: OwnedInode) -> Result<(), NoRoom> {
-        let has_blocks =
-            inode.i_blocks(self.volume.geometry.flavour()) > self.volume.i_blocks_for(&inode, 0);
-        let inline_len = text_len(&inode.i_block());
-        let is_inline = (1..=Inode::MAX_INLINE_TARGET).contains(&inline_len)
-            && (inline_len as u64 == inode.i_size() || !has_blocks);
-        let mut long = inode.clone();
-        long.set_i_size(inode.i_size().max(Inode::MAX_INLINE_TARGET as u64 + 1));
-        let map = self.best_map(number, &long);
-        // The first bytes of a pointer can pass for a short target, so the block has the last word.
-        let holds_target = map.contents().next().is_some_and(|(_, block)| {
-            let len = text_len(self.volume.geometry.body(&self.volume.read_block(block)));
-            let is_vouched_for = len as u64 == inode.i_size()
-                || (has_blocks && self.case.survey.is_unaccounted(block));
-            self.volume.geometry.has_tags() || (len > Inode::MAX_INLINE_TARGET && is_vouched_for)
-        });
-        if !is_inline || holds_target {
-            return self.store_symlink(map, inode);
-        }
-        inode.set_i_size(inline_len as u64);
-        self.volume.set_i_blocks(&mut inode, 0);
-        self.volume.write_inode(number, inode);
-        Ok(())
-    }
-
-    /// Makes a symlink of the text in the first blocks of `map`, or deletes it if there is none.
-    fn store_symlink(&mut self, mut map: FileMap, mut inode: OwnedInode) -> Result<(), NoRoom> {
-        let (volume, number) = (&mut *self.volume, map.owner.inode);
-        let blocks = map
-            .contents()
-            .zip(0..2)
-            .take_while(|((position, _), expected)| position.0 == *expected);
-        let mut text: Vec<u8> = blocks
-            .flat_map(|((_, block), _)| volume.geometry.body(&volume.read_block(block)).to_vec())
-            .collect();
-        text.truncate(text_len(&text));
-        inode.set_i_size(text.len() as u64);
-        if text.is_empty() || text.len() > volume.geometry.max_symlink_len() {
-            volume.write_inode(number, inode);
-            volume.delete(number);
-            self.results.deleted.insert(number);
-        } else if volume.mapping(&inode, FileType::Symlink).is_in_blocks() {
-            let end = FileBlock(text.len().div_ceil(volume.geometry.body_len()) as u64);
-            map.retain(|extent| [extent.within(FileBlock(0)..end)]);
-            map.nodes.clear();
-            volume.write_map(&map, inode);
-        } else {
-            inode.set_i_block(std::array::from_fn(|index| {
-                text.get(index).copied().unwrap_or(0)
-            }));
-            volume.set_i_blocks(&mut inode, 0);
-            volume.write_inode(number, inode);
-        }
-        Ok(())
+            .find(|size| inode::size_fits(self.volume, map.style, *size, end));
+        inode.set_i_size(fitting.unwrap_or(end << self.volume.geometry.block_shift()));
     }
 }

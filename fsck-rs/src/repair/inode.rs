@@ -1,17 +1,18 @@
 //! Repairs that change one inode, block or field where it lies, and need no room.
 
 use rext3_format::{
-    BlockNr, Compat, FileType, Inode, InodeFlags, InodeNr, Mapping, Mode, RoCompat, Tag, TagKind,
+    BlockNr, Compat, FileType, Incompat, Inode, InodeNr, Mapping, Mode, Owner, RoCompat, Tag,
     block_map, to_index, xattr,
 };
 
-use super::{Repairer, xattr as xattrs};
+use super::Repairer;
+use crate::edit::xattr::repack;
 use crate::edit::{Editor, make_revision_1};
 use crate::finding::{Feature, Finding, InodeField};
-use crate::rules::inode::impossible_flags;
-use crate::rules::xattr::Home;
-use crate::volume::OwnedInode;
+use crate::rules::flags::right_flags;
 use crate::volume::csum::{self, Csum};
+use crate::volume::xattr::Home;
+use crate::volume::{OwnedInode, Role};
 
 impl Repairer<'_, '_> {
     pub(super) fn fix_in_place(&mut self, finding: &Finding) {
@@ -20,22 +21,29 @@ impl Repairer<'_, '_> {
             Finding::Unreadable { block, .. } => {
                 volume.write_block(block, &volume.read_block(block))
             }
-            Finding::HighWaterTooLow { group, right, .. } => {
-                volume.edit_descriptor(group, |descriptor| descriptor.set_high_water(right))
-            }
+            Finding::HighWaterTooLow { group, right, .. } => volume.set_high_water(group, right),
             Finding::FeatureMissing(Feature::BadBlocks) => volume.allow_bad_blocks(),
-            Finding::FeatureMissing(feature) => volume.edit_superblock(|superblock| {
-                make_revision_1(superblock);
-                match feature {
-                    Feature::LargeFile => {
-                        superblock.set_ro_compat(superblock.ro_compat().with(RoCompat::LARGE_FILE))
+            Finding::FeatureMissing(feature) => {
+                volume.edit_superblock(|superblock| {
+                    make_revision_1(superblock);
+                    match feature {
+                        Feature::LargeFile => superblock
+                            .set_ro_compat(superblock.ro_compat().with(RoCompat::LARGE_FILE)),
+                        Feature::BadBlocks => {}
+                        Feature::Extents => {
+                            superblock.set_incompat(superblock.incompat().with(Incompat::EXTENTS))
+                        }
+                        Feature::InlineData => superblock
+                            .set_incompat(superblock.incompat().with(Incompat::INLINE_DATA)),
+                        Feature::Encrypt => {
+                            superblock.set_incompat(superblock.incompat().with(Incompat::ENCRYPT))
+                        }
+                        Feature::Attributes => {
+                            superblock.set_compat(superblock.compat().with(Compat::EXT_ATTR))
+                        }
                     }
-                    Feature::BadBlocks => {}
-                    Feature::Attributes => {
-                        superblock.set_compat(superblock.compat().with(Compat::EXT_ATTR))
-                    }
-                }
-            }),
+                })
+            }
             // Reading corrects a single bit, and writing sets the checksum.
             Finding::InodeChecksum {
                 inode,
@@ -66,7 +74,9 @@ impl Repairer<'_, '_> {
             }),
             Finding::HalfDeleted { inode } => volume.delete(inode),
             Finding::InodeField { inode, field } => fix_field(volume, inode, field),
-            Finding::BlockChecksum { block, .. } => self.accept_block(block),
+            Finding::BlockChecksum {
+                inode, block, role, ..
+            } => self.accept_block(inode, role, block),
             _ => {}
         }
     }
@@ -130,19 +140,23 @@ impl Repairer<'_, '_> {
         self.volume.write_inode(number, inode);
     }
 
-    fn accept_block(&mut self, block: BlockNr) {
+    fn accept_block(&mut self, inode: InodeNr, role: Role, block: BlockNr) {
         let volume = &*self.volume;
         let mut bytes = volume.read_block(block);
-        let is_broken = csum::check_block(volume, block, &mut bytes) == Csum::Invalid;
-        let Some(tag) = Tag::read(&bytes) else { return };
-        if is_broken && tag.kind == TagKind::Indirect {
+        let owner = Owner {
+            inode,
+            generation: volume.inode(inode).generation(),
+        };
+        let is_broken =
+            csum::check_metadata(volume, owner, role, block, &mut bytes) == Csum::Invalid;
+        if is_broken && matches!(role, Role::Indirect(_)) {
             for slot in 0..to_index(volume.geometry.map_shape().fanout()) {
                 if self.is_free(block_map::pointer(&bytes, slot)) {
                     block_map::set_pointer(&mut bytes, slot, BlockNr::NONE);
                 }
             }
         }
-        volume.write_tagged(block, tag, &mut bytes);
+        volume.write_metadata(block, owner, role, &mut bytes);
     }
 }
 
@@ -150,21 +164,22 @@ fn fix_field(volume: &mut Editor, number: InodeNr, field: InodeField) {
     let mut inode = volume.inode(number);
     match field {
         InodeField::DeletionTime => inode.set_dtime(0),
-        InodeField::Flags => inode.set_flags(InodeFlags::without(
-            inode.flags(),
-            impossible_flags(volume, &inode),
-        )),
+        InodeField::Flags => inode.set_flags(right_flags(volume, &inode)),
         InodeField::ExtraSize => inode.set_extra_isize(Inode::EXTRA_ISIZE),
         InodeField::Unused => {
-            inode.set_file_acl_high(0);
+            if !volume.geometry.has(Incompat::BIT64) {
+                inode.set_file_acl_high(0);
+            }
             if !volume.geometry.has_parent_hints() {
                 inode.set_parent_hint(InodeNr::NONE);
+            }
+            if !volume.geometry.has_wide_i_blocks() {
                 inode.set_i_blocks_high(0);
             }
         }
         InodeField::Attributes => {
             if let Some(area) = xattr::inode_area(&inode) {
-                xattrs::repack(&mut inode.0[area], Home::Inode);
+                repack(volume, &mut inode.0[area], Home::Inode, |_| true);
             }
         }
     }

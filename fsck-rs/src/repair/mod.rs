@@ -3,17 +3,24 @@
 //! A repair mends its own object and keeps no accounts: the check that follows finds the link
 //! counts and bitmaps that it has left behind.
 
+mod chores;
 mod counts;
 mod directory;
+mod fast_commit;
 mod file;
 mod inode;
 mod namespace;
+mod packing;
+mod quota;
 mod rehearsal;
 mod sharing;
 mod space;
+mod symlink;
 mod system;
 mod xattr;
 
+pub(crate) use chores::{Chore, do_chore};
+pub(crate) use fast_commit::{apply_fast_commits, touched_by_fast_commits};
 pub(crate) use rehearsal::rehearse;
 
 use std::collections::{BTreeMap, HashSet};
@@ -75,6 +82,7 @@ pub(crate) fn apply(
         }
         Stage::Root | Stage::LostFound => repairer.each(findings, Repairer::make_missing_directory),
         Stage::Attachment => repairer.attach(findings),
+        Stage::Quota => repairer.each(findings, Repairer::fix_quota),
         Stage::Counts => repairer.fix_counts(findings),
         Stage::Backups => repairer.each(findings, Repairer::fix_system_file),
     }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use rext3_format::block_map::Subtree;
-use rext3_format::{FileBlock, FileType, InodeFlags, InodeNr, Mode, dir, to_u32};
+use rext3_format::{FileBlock, FileType, InodeFlags, InodeNr, Mapping, Mode, dir, to_u32};
 
 use super::directory::{Draft, UniqueNames};
 use super::{NoRoom, Repairer};
@@ -11,7 +11,7 @@ use crate::clock;
 use crate::diagnose::find_lost_found;
 use crate::finding::Finding;
 use crate::rules::directory::{LOST_FOUND, dot_type_code, entry_type_code};
-use crate::volume::{FileMap, Listing, Name, OwnedInode};
+use crate::volume::{FileMap, Listing, Name, Naming, OwnedInode};
 
 impl Repairer<'_, '_> {
     pub(super) fn make_missing_directory(&mut self, finding: &Finding) -> Result<(), NoRoom> {
@@ -35,23 +35,13 @@ impl Repairer<'_, '_> {
         let (number, new) = if is_only_unnamed {
             (usual, None)
         } else {
-            let mut free = survey
-                .used_inodes
-                .gaps(0..u64::from(geometry.inode_count()))
-                .flatten()
-                .map(|bit| InodeNr(to_u32(bit + 1)));
-            let number = free
-                .find(|inode| !survey.inodes.get(*inode).is_named())
-                .ok_or(NoRoom)?;
+            let number = self.free_inode()?;
             (number, Some(self.new_directory(number, 0o700)?))
         };
         let mut root = self.listing(InodeNr::ROOT);
         root.names.retain(|entry| entry.name != LOST_FOUND);
-        root.names.push(Name {
-            name: LOST_FOUND.to_vec(),
-            inode: number,
-            type_code: dot_type_code(self.volume),
-        });
+        root.names
+            .push(Name::new(LOST_FOUND, number, dot_type_code(self.volume)));
         let root_inode = self.volume.inode(InodeNr::ROOT);
         let root = self.draft(&root, root_inode.flags().contains(InodeFlags::INDEX))?;
         self.write_directory(root, root_inode);
@@ -59,6 +49,18 @@ impl Repairer<'_, '_> {
             self.write_directory(draft, inode);
         }
         Ok(())
+    }
+
+    /// An inode that nothing uses or names. It is the same one until the next check.
+    pub(super) fn free_inode(&self) -> Result<InodeNr, NoRoom> {
+        let (survey, volume) = (&self.case.survey, &*self.volume);
+        let free = survey
+            .used_inodes
+            .gaps(0..volume.geometry.inode_count().into())
+            .flatten();
+        let mut free = free.map(|bit| InodeNr(to_u32(bit + 1)));
+        free.find(|inode| !survey.inodes.get(*inode).is_named() && !volume.is_system_file(*inode))
+            .ok_or(NoRoom)
     }
 
     /// An empty directory whose parent is the root.
@@ -76,7 +78,8 @@ impl Repairer<'_, '_> {
             inode.set_parent_hint(InodeNr::ROOT);
         }
         let listing = Listing {
-            map: FileMap::empty(number, &inode),
+            map: FileMap::empty(self.volume, number, &inode),
+            naming: Naming::default(),
             parent: Some(InodeNr::ROOT),
             names: Vec::new(),
         };
@@ -89,6 +92,7 @@ impl Repairer<'_, '_> {
             .into_iter()
             .chain([InodeNr::ROOT])
             .filter(is_directory)
+            .filter(|refuge| !Naming::of(self.volume, &self.volume.inode(*refuge)).is_encrypted)
             .collect();
         let mut by_home: BTreeMap<InodeNr, Vec<&Finding>> = BTreeMap::new();
         let mut homeless = Vec::new();
@@ -130,11 +134,11 @@ impl Repairer<'_, '_> {
                     .get(file)
                     .file_type()
                     .unwrap_or(FileType::Regular);
-                Name {
-                    name: names.claim(format!("#{file}").as_bytes()),
-                    inode: file,
-                    type_code: entry_type_code(self.volume, file_type),
-                }
+                Name::new(
+                    &names.claim(format!("#{file}").as_bytes()),
+                    file,
+                    entry_type_code(self.volume, file_type),
+                )
             })
             .collect();
         let mut draft_with = |repairer: &mut Self, count: usize| {
@@ -168,7 +172,7 @@ impl Repairer<'_, '_> {
         let volume = &mut *self.volume;
         let mut inode = volume.inode(number);
         let (map, block) = (
-            FileMap::empty(number, &inode),
+            FileMap::empty(volume, number, &inode),
             volume.first_block(&inode, FileType::Directory),
         );
         if let (FileType::Directory, Some(block), Some(tag)) = (
@@ -189,7 +193,13 @@ impl Repairer<'_, '_> {
                 volume.write_tagged(block, tag, &mut bytes);
             }
         }
-        if volume.geometry.has_parent_hints() {
+        if let (FileType::Directory, Mapping::Inline(mut start)) =
+            (map.file_type, volume.mapping(&inode, map.file_type))
+        {
+            start[..4].copy_from_slice(&parent.0.to_le_bytes());
+            inode.set_i_block(start);
+            volume.write_inode(number, inode);
+        } else if volume.geometry.has_parent_hints() {
             inode.set_parent_hint(parent);
             volume.write_inode(number, inode);
         }

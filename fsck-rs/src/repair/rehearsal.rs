@@ -13,7 +13,7 @@ use crate::diagnose::Diagnosis;
 use crate::disk::Overlay;
 use crate::edit::Editor;
 use crate::finding::{Finding, Preen, Stage};
-use crate::volume::{Extent, FileMap, Listing, Volume};
+use crate::volume::{Extent, FileMap, Listing, Naming, Volume};
 
 /// What a program would see of a file.
 #[derive(PartialEq, Eq)]
@@ -25,7 +25,7 @@ enum Contents {
     InInode(Mapping),
 }
 
-fn appearance(volume: &Volume, case: &Diagnosis, number: InodeNr) -> (Contents, BlockNr) {
+fn appearance(volume: &Volume, case: &Diagnosis, number: InodeNr) -> (Contents, BlockNr, Naming) {
     let inode = volume.inode(number);
     let map = FileMap::load(volume, number, &inode);
     let mapping = volume.mapping(&inode, map.file_type);
@@ -38,7 +38,11 @@ fn appearance(volume: &Volume, case: &Diagnosis, number: InodeNr) -> (Contents, 
     } else {
         Contents::InInode(mapping)
     };
-    (contents, inode.file_acl())
+    (
+        contents,
+        volume.file_acl(&inode),
+        Naming::of(volume, &inode),
+    )
 }
 
 /// The file whose appearance decides whether the repair of `finding` is harmless.

@@ -12,7 +12,7 @@ use super::{NoRoom, Repairer};
 use crate::Sharing;
 use crate::bitset::{self, BitSet, bits, one};
 use crate::finding::Finding;
-use crate::volume::{Extent, FileMap, Role};
+use crate::volume::{Extent, FileMap, Role, Style};
 
 /// Who has what so far.
 struct Owners {
@@ -36,7 +36,9 @@ impl Repairer<'_, '_> {
             kept: fixed,
         };
         for block in survey.xattr_blocks.keys().chain(&survey.resize_block) {
-            owners.kept.insert(bits(one(*block)));
+            owners
+                .kept
+                .insert(bits(self.volume.geometry.clusters_of(one(*block))));
         }
         for claim in &self.case.claims {
             if claim.is_proven {
@@ -95,12 +97,13 @@ impl Repairer<'_, '_> {
         let mut map = FileMap::load(self.volume, number, &inode);
         let mut copies: Vec<(BlockRange, BlockRange)> = Vec::new();
         let mut goal = self.space.zone_of(number).data.start;
-        let mut is_changed = false;
+        // Loading drops a second copy of a leaf, through which a file shares blocks with itself.
+        let mut is_changed = map.style == Style::Extents && !map.is_whole;
         for extent in std::mem::take(&mut map.extents) {
             for (part, is_taken) in split(extent, &owners.kept) {
                 if !is_taken {
                     owners.kept.insert(bits(part.blocks));
-                    map.push(part.first, part.blocks);
+                    map.push_extent(part);
                     continue;
                 }
                 is_changed = true;
@@ -110,9 +113,14 @@ impl Repairer<'_, '_> {
                     .filter(|(_, is_proven)| !is_proven && number != InodeNr::BAD_BLOCKS);
                 for (mut rest, _) in worth_copying {
                     while !rest.blocks.is_empty() {
-                        let copy = self.space.run(goal, rest.blocks.len())?;
+                        let copy =
+                            self.space
+                                .contents(&map, goal, rest.first, rest.blocks.len())?;
                         let (source, after) = rest.blocks.split_at(copy.len());
-                        map.push(rest.first, copy);
+                        map.push_extent(Extent {
+                            blocks: copy,
+                            ..rest
+                        });
                         copies.push((source, copy));
                         (goal, rest) = (copy.end, rest.part(after));
                     }
@@ -132,23 +140,26 @@ impl Repairer<'_, '_> {
             .translator(&inode)
             .filter(|old| owners.kept.fill(bits(one(*old)), true) == 0)
         {
-            let copy = self.space.run(goal, 1)?;
+            let copy = self.space.run(Style::Indirect, goal, 1)?;
             inode.set_hurd_translator(copy.start);
             copies.push((one(old), copy));
             is_changed = true;
         }
         let new_xattrs = volume
             .bad_blocks
-            .contains(inode.file_acl().0)
-            .then(|| self.space.metadata_block(number))
+            .contains(volume.file_acl(&inode).0)
+            .then(|| self.space.metadata_block(&map))
             .transpose()?;
+        if self.volume.geometry.cluster_shift() > 0 {
+            owners.kept.insert_all(&map.clusters(&self.volume.geometry));
+        }
         if is_changed || new_xattrs.is_some() {
             self.complete(&mut map)?;
             if let Some((block, tag)) = new_xattrs.zip(Role::Xattr.tag(map.owner, FileBlock(0))) {
-                let mut bytes = self.volume.read_block(inode.file_acl());
+                let mut bytes = self.volume.read_block(self.volume.file_acl(&inode));
                 BlockHeader(&mut bytes).set_references(1);
                 self.volume.write_tagged(block, tag, &mut bytes);
-                inode.set_file_acl(block);
+                self.volume.geometry.set_file_acl(&mut inode, block);
             }
             for (source, copy) in copies {
                 owners.kept.insert(bits(copy));

@@ -6,13 +6,13 @@
 use std::cell::OnceCell;
 use std::collections::BTreeMap;
 
-use rext3_format::{BlockNr, BlockRange, Geometry, InodeNr, Zone};
+use rext3_format::{BlockNr, BlockRange, FileBlock, Geometry, InodeNr, Zone};
 
 use super::{NoRoom, Repairer};
 use crate::bitset::{self, BitSet, bits, one};
 use crate::diagnose::Diagnosis;
 use crate::finding::Finding;
-use crate::volume::{FileMap, Volume};
+use crate::volume::{Extent, FileMap, OwnedInode, Style, Volume};
 
 /// The blocks that each of the two choices rules out.
 struct Taken {
@@ -49,7 +49,7 @@ impl<'a> Space<'a> {
                 .for_each(|lost| now.insert_all(lost));
             for finding in &self.case.survey.findings {
                 if let Finding::Unwritable { block } = finding {
-                    now.insert(bits(one(*block)));
+                    now.insert(bits(self.geometry.clusters_of(one(*block))));
                 }
             }
             Taken {
@@ -73,22 +73,66 @@ impl<'a> Space<'a> {
         self.ever_used.first_present(bits(blocks)).is_none()
     }
 
-    /// A block for the metadata of `inode`.
-    pub(super) fn metadata_block(&mut self, inode: InodeNr) -> Result<BlockNr, NoRoom> {
-        Ok(self.run(self.zone_of(inode).region.start, 1)?.start)
+    /// Keeps `blocks` from being handed out.
+    pub(super) fn reserve(&mut self, blocks: BlockRange) {
+        self.taken();
+        self.take(blocks);
     }
 
-    /// Between one and `most` consecutive blocks, at `goal` or after it if possible.
-    pub(super) fn run(&mut self, goal: BlockNr, most: u64) -> Result<BlockRange, NoRoom> {
-        match self.search(&self.taken().ever, goal, most) {
+    /// A block for the metadata of the file of `map`.
+    pub(super) fn metadata_block(&mut self, map: &FileMap) -> Result<BlockNr, NoRoom> {
+        Ok(self
+            .run(map.style, self.zone_of(map.owner.inode).region.start, 1)?
+            .start)
+    }
+
+    /// Between one and `most` blocks for the contents of `map` from `first` on, at `goal` or after
+    /// it if possible. With `bigalloc`, they go in the cluster that the file has for that place.
+    pub(super) fn contents(
+        &mut self,
+        map: &FileMap,
+        goal: BlockNr,
+        first: FileBlock,
+        most: u64,
+    ) -> Result<BlockRange, NoRoom> {
+        let size = 1 << self.geometry.cluster_shift();
+        let (offset, start) = (first.0 % size, FileBlock(first.0 - first.0 % size));
+        let neighbour = map
+            .extents
+            .get(map.extents.partition_point(|extent| extent.end() <= start));
+        let clusters = match neighbour
+            .map(|extent| extent.within(start..start.plus(size)))
+            .filter(|part| !part.blocks.is_empty())
+        {
+            Some(part) => self.geometry.clusters_of(part.blocks),
+            None => self.run(map.style, goal, offset + most)?,
+        };
+        Ok(clusters.split_at(offset).1.split_at(most).0)
+    }
+
+    /// Whole clusters that follow each other, for between one and `most` blocks.
+    pub(super) fn run(
+        &mut self,
+        style: Style,
+        goal: BlockNr,
+        most: u64,
+    ) -> Result<BlockRange, NoRoom> {
+        match self.search(&self.taken().ever, style, goal, most) {
             Some(blocks) => Ok(self.take(blocks)),
-            None => self.any_run(goal, most),
+            None => self.any_run(style, goal, most),
         }
     }
 
     /// As [`Self::run`], with no preference for blocks that were never used.
-    pub(super) fn any_run(&mut self, goal: BlockNr, most: u64) -> Result<BlockRange, NoRoom> {
-        let blocks = self.search(&self.taken().now, goal, most).ok_or(NoRoom)?;
+    pub(super) fn any_run(
+        &mut self,
+        style: Style,
+        goal: BlockNr,
+        most: u64,
+    ) -> Result<BlockRange, NoRoom> {
+        let blocks = self
+            .search(&self.taken().now, style, goal, most)
+            .ok_or(NoRoom)?;
         Ok(self.take(blocks))
     }
 
@@ -103,24 +147,39 @@ impl<'a> Space<'a> {
         Ok(self.take(bitset::blocks(gap).split_at(len).0))
     }
 
-    fn search(&self, taken: &BitSet, goal: BlockNr, most: u64) -> Option<BlockRange> {
-        let all = self.geometry.blocks();
-        let (before, after) = all.split_at(goal.since(all.start));
+    /// Both sets hold whole clusters, so their gaps do too.
+    fn search(&self, taken: &BitSet, style: Style, goal: BlockNr, most: u64) -> Option<BlockRange> {
+        let geometry = &self.geometry;
+        let end = if style == Style::Indirect {
+            BlockNr(1 << 32)
+        } else {
+            geometry.blocks().end
+        };
+        let all = geometry.blocks().intersect(BlockRange {
+            start: BlockNr(0),
+            end,
+        });
+        let (before, after) = all.split_at(geometry.clusters_of(one(goal)).start.since(all.start));
         let start = taken
             .first_absent(bits(after))
             .or_else(|| taken.first_absent(bits(before)))?;
-        let wished = bits(BlockRange::at(BlockNr(start), most).intersect(all));
+        let wished = bits(
+            geometry
+                .clusters_of(BlockRange::at(BlockNr(start), most))
+                .intersect(all),
+        );
         Some(bitset::blocks(
             start..taken.first_present(wished.clone()).unwrap_or(wished.end),
         ))
     }
 
     fn take(&mut self, blocks: BlockRange) -> BlockRange {
+        let clusters = self.geometry.clusters_of(blocks);
         if let Some(taken) = self.taken.get_mut() {
-            taken.ever.insert(bits(blocks));
-            taken.now.insert(bits(blocks));
+            taken.ever.insert(bits(clusters));
+            taken.now.insert(bits(clusters));
         }
-        self.handed_out.push(blocks);
+        self.handed_out.push(clusters);
         blocks
     }
 
@@ -142,18 +201,68 @@ impl<'a> Space<'a> {
 }
 
 impl Repairer<'_, '_> {
-    /// Gives `map` exactly the indirect blocks that its contents need.
+    /// Gives `map` exactly the nodes that its contents need.
     pub(super) fn complete(&mut self, map: &mut FileMap) -> Result<(), NoRoom> {
         let mut nodes = BTreeMap::new();
-        for subtree in map.needed_nodes(self.volume.geometry.map_shape()) {
+        for subtree in map.needed_nodes(&self.volume.geometry) {
             let lost = || self.case.lost_blocks(self.volume).get(map.tag(subtree)?);
             let block = match map.nodes.get(&subtree).copied().or_else(lost) {
                 Some(block) => block,
-                None => self.space.metadata_block(map.owner.inode)?,
+                None => self.space.metadata_block(map)?,
             };
             nodes.insert(subtree, block);
         }
         map.nodes = nodes;
+        Ok(())
+    }
+
+    /// Makes `map` one of `len` blocks with no holes, keeping those of `old` that it can.
+    pub(super) fn resize(&mut self, old: &FileMap, len: u64) -> Result<FileMap, NoRoom> {
+        let mut map = old.clone();
+        // With bigalloc a block cannot take another place in the file. Else the holes are closed up.
+        if self.volume.geometry.cluster_shift() == 0 {
+            map.extents.clear();
+            old.extents
+                .iter()
+                .for_each(|extent| map.push(map.end(), extent.blocks));
+        }
+        map.retain(|extent| {
+            [Extent {
+                is_unwritten: false,
+                ..extent
+            }
+            .within(FileBlock(0)..FileBlock(len))]
+        });
+        let goal = self.space.zone_of(map.owner.inode).region.start;
+        for position in (0..len).map(FileBlock) {
+            if map.block_at(position).is_none() {
+                let blocks = self.space.contents(&map, goal, position, 1)?;
+                map.replace(
+                    position..position.plus(1),
+                    Some(Extent::written(position, blocks)),
+                );
+            }
+        }
+        map.retain(|extent| [extent]);
+        self.complete(&mut map)?;
+        Ok(map)
+    }
+
+    /// Makes `bytes` the whole contents of a regular file or a symlink, whose map was `old`.
+    pub(super) fn write_contents(
+        &mut self,
+        old: &FileMap,
+        inode: OwnedInode,
+        bytes: &[u8],
+    ) -> Result<(), NoRoom> {
+        let size = self.volume.block_size();
+        let map = self.resize(old, bytes.len().div_ceil(size) as u64)?;
+        for ((_, block), piece) in map.contents().zip(bytes.chunks(size)) {
+            let mut piece = piece.to_vec();
+            piece.resize(size, 0);
+            self.volume.write_block(block, &piece);
+        }
+        self.volume.write_map(&map, inode);
         Ok(())
     }
 }

@@ -1,17 +1,21 @@
 //! Makes the journal, the resize inode and the backups anew, and keeps the bad-block list.
 
 use rext3_device::crc32c;
+use rext3_format::ext4::mmp;
 use rext3_format::journal::{self, Be32, JournalSuperblock};
 use rext3_format::{
-    BlockNr, BlockRange, Compat, FileBlock, FileType, GroupNr, InodeNr, Mode, RoCompat, ZoneNr,
+    BlockNr, BlockRange, Compat, FileBlock, FileType, GroupNr, InodeFlags, InodeNr, Mode, RoCompat,
+    ZoneNr,
 };
 
 use super::{NoRoom, Repairer};
 use crate::bitset::{self, BitSet, bits, one};
 use crate::clock;
+use crate::diagnose::orphan_file_map;
+use crate::edit::forget_orphan_file;
 use crate::finding::Finding;
 use crate::rules::resize::Expected;
-use crate::volume::{FileMap, Table};
+use crate::volume::{FileMap, Style, Table};
 
 impl Repairer<'_, '_> {
     pub(super) fn fix_system_file(&mut self, finding: &Finding) -> Result<(), NoRoom> {
@@ -19,6 +23,19 @@ impl Repairer<'_, '_> {
             Finding::JournalDamaged { .. } => self.fix_journal(),
             Finding::ResizeInodeDamaged => self.make_resize_inode()?,
             Finding::BackupDamaged { block } => self.volume.write_backup(block),
+            Finding::OrphanFileDamaged => self.fix_orphan_file(),
+            Finding::MmpDamaged => self.volume.write_mmp(mmp::CLEAN),
+            Finding::ValueReferences { inode, counted } => self.volume.edit_inode(inode, |slot| {
+                let flags = slot.flags().without(InodeFlags::EA_INODE);
+                slot.set_flags(if counted > 0 {
+                    flags.with(InodeFlags::EA_INODE)
+                } else {
+                    flags
+                });
+                if slot.flags() != flags {
+                    slot.set_value_references(counted);
+                }
+            }),
             Finding::Unwritable { block } => self.list_as_bad(block)?,
             Finding::TableOnBadBlock { group, table } => {
                 if self.move_table(group, table).is_err() {
@@ -37,6 +54,19 @@ impl Repairer<'_, '_> {
             }
         }
         Ok(())
+    }
+
+    /// A file with a name is a user's, whatever the superblock says. One without a whole map is left
+    /// for the check to put in lost+found.
+    fn fix_orphan_file(&mut self) {
+        let number = self
+            .volume
+            .orphan_file()
+            .filter(|number| !self.case.survey.inodes.get(*number).is_named());
+        match number.and_then(|number| orphan_file_map(self.volume, number)) {
+            Some(map) => self.volume.empty_orphan_file(&map),
+            None => self.volume.edit_superblock(forget_orphan_file),
+        }
     }
 
     fn fix_journal(&mut self) {
@@ -91,11 +121,13 @@ impl Repairer<'_, '_> {
             u32::from_le_bytes(clock::random()),
         );
         inode.set_i_size(u64::from(blocks) << geometry.block_shift());
-        let mut map = FileMap::empty(InodeNr::JOURNAL, &inode);
+        let mut map = FileMap::empty(self.volume, InodeNr::JOURNAL, &inode);
         let mut goal = geometry.zone(ZoneNr(0)).data.start;
         while map.end() < FileBlock(blocks.into()) {
-            let run = self.space.any_run(goal, u64::from(blocks) - map.end().0)?;
-            map.push(map.end(), run);
+            let run = self
+                .space
+                .any_run(map.style, goal, u64::from(blocks) - map.end().0)?;
+            map.push(map.end(), run.split_at(u64::from(blocks) - map.end().0).0);
             goal = run.end;
         }
         self.complete(&mut map)?;
@@ -117,8 +149,8 @@ impl Repairer<'_, '_> {
             u32::from_le_bytes(clock::random()),
             crc32c,
         );
-        if !volume.geometry.has_metadata_csum() {
-            // ext3's own driver knows no journal checksums.
+        if !volume.geometry.has_tags() {
+            // ext3's own driver knows no journal checksums, and ext4's sets what it needs.
             superblock.set_incompat(Be32(0));
             superblock.set_checksum_type(0);
             superblock.set_checksum(Be32(0));
@@ -128,12 +160,15 @@ impl Repairer<'_, '_> {
     }
 
     fn make_resize_inode(&mut self) -> Result<(), NoRoom> {
-        let top = self.space.metadata_block(InodeNr::RESIZE)?;
+        let top = self.space.run(Style::Indirect, BlockNr(0), 1)?.start;
         let (volume, expected) = (&*self.volume, Expected::of(self.volume));
         let mut inode = volume.new_inode(Mode::new(FileType::Regular, 0o600), 0);
+        inode.set_flags(InodeFlags(0));
         inode.set_pointers(&Expected::pointers(top));
         inode.set_i_size(expected.size());
-        inode.set_i_blocks(volume.geometry.flavour(), expected.i_blocks());
+        volume
+            .geometry
+            .set_i_blocks(&mut inode, expected.i_blocks());
         volume.write_block(top, &expected.top_block());
         for block in volume.geometry.reserved_gdt_blocks().iter() {
             volume.write_block(block, &expected.reserved_block(block));
@@ -151,7 +186,7 @@ impl Repairer<'_, '_> {
         let old = self.volume.table_blocks(self.volume.tables(group), table);
         let new = self
             .space
-            .exact_run(self.volume.geometry.group_blocks(group), old.len())?;
+            .exact_run(self.volume.table_bounds(group), old.len())?;
         self.copy(old, new);
         self.volume.place_table(group, table, new.start);
         crate::rules::backups::parts(self.volume)

@@ -104,7 +104,7 @@ pub struct LostFile {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Identity {
-    /// `rext3`, `ext3` or `ext2`.
+    /// `rext3`, `ext4`, `ext3` or `ext2`.
     pub format: &'static str,
     /// Its label, escaped.
     pub label: String,
@@ -123,6 +123,7 @@ impl Identity {
         Self {
             format: match (volume.geometry.flavour(), has_journal) {
                 (Flavour::Rext3, _) => "rext3",
+                _ if volume.superblock.features().is_ext4() => "ext4",
                 (Flavour::Plain, true) => "ext3",
                 (Flavour::Plain, false) => "ext2",
             },

@@ -2,16 +2,18 @@
 
 use rext3_device::crc32c;
 use rext3_format::{
-    BlockNr, BlockRange, Compat, Descriptor, Flavour, Geometry, GroupNr, RoCompat, Superblock,
-    SuperblockFlags, SuperblockTime, to_index, to_u32,
+    BlockNr, BlockRange, Compat, Flavour, Geometry, GroupNr, RoCompat, Superblock, SuperblockFlags,
+    SuperblockTime,
 };
 
 use crate::bitset::bits;
-use crate::volume::{OwnedSuperblock, Volume};
+use crate::volume::{Backup, OwnedSuperblock, Volume};
 
-/// Past these bytes, only the first block of each further copy of the descriptors is read. On a
-/// very large volume, all of them would be more than the rest of a check reads.
+/// Past these bytes, only the superblock of each further backup is read, and the block after it. On
+/// a very large volume, all the descriptors would be more than the rest of a check reads.
 const DESCRIPTOR_BYTES: u64 = 16 << 20;
+/// What the seek to a backup counts for.
+const LEAST_COST: u64 = 256 << 10;
 
 /// What is wrong with a backup. Of several things, the last counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -25,20 +27,25 @@ pub(crate) enum Defect {
 
 /// The blocks of each backup that a check reads. One on a listed bad block is just one fewer.
 pub(crate) fn parts<'a>(volume: &'a Volume) -> impl Iterator<Item = BlockRange> + 'a {
-    let backups = volume
-        .geometry
-        .backup_superblocks()
-        .map(|start| volume.backup_blocks(start));
-    let usable = backups.filter(|blocks| volume.bad_blocks.first_present(bits(*blocks)).is_none());
-    usable.zip(0..).map(|(blocks, before): (BlockRange, u64)| {
-        let is_affordable =
-            (before * blocks.len()) << volume.geometry.block_shift() < DESCRIPTOR_BYTES;
-        if is_affordable {
-            blocks
-        } else {
-            blocks.split_at(2).0
-        }
-    })
+    let is_usable = |backup: &Backup| {
+        volume
+            .bad_blocks
+            .first_present(bits(backup.blocks))
+            .is_none()
+    };
+    let mut spent = 0;
+    volume
+        .backups()
+        .filter(is_usable)
+        .filter_map(move |backup| {
+            let is_affordable = spent < DESCRIPTOR_BYTES;
+            spent += (backup.blocks.len() << volume.geometry.block_shift()).max(LEAST_COST);
+            if is_affordable {
+                Some(backup.blocks)
+            } else {
+                backup.has_superblock.then(|| backup.blocks.split_at(2).0)
+            }
+        })
 }
 
 /// Checks `block`, which holds `bytes`, of the backup that starts at `start`.
@@ -52,12 +59,13 @@ pub(crate) fn check(
     if volume.is_unreadable(block) {
         return Some(Defect::Superblock);
     }
-    if block != start {
-        let size = to_index(geometry.descriptor_size().into());
-        let first = to_u32((block.since(start) - 1) * (bytes.len() / size) as u64);
-        let mut copies = (first..geometry.group_count()).zip(bytes.chunks(size));
+    let backup = volume.backup_at(start);
+    if backup.descriptor_blocks().contains(block) {
+        let index = backup.first_index + backup.descriptor_blocks().index_of(block);
+        let groups = index * geometry.descriptors_per_block().get()..geometry.group_count();
+        let mut copies = groups.zip(bytes.chunks(geometry.descriptor_size() as usize));
         let differs =
-            copies.any(|(group, copy)| Descriptor(copy).tables() != volume.tables(GroupNr(group)));
+            copies.any(|(group, copy)| volume.tables_in(copy) != volume.tables(GroupNr(group)));
         return differs.then_some(Defect::Descriptors);
     }
     let mut copy = Superblock(bytes[..Superblock::SIZE].to_vec());
@@ -72,7 +80,7 @@ pub(crate) fn check(
     };
     let is_usable = copy.csum_verify(crc32c)
         && is_same_volume(&copy, primary)
-        && Geometry::of(&copy).is_ok_and(|theirs| shape(&theirs) == shape(geometry));
+        && Geometry::with_ext4(&copy).is_ok_and(|theirs| shape(&theirs) == shape(geometry));
     if !is_usable {
         return Some(Defect::Superblock);
     }
@@ -99,13 +107,22 @@ pub(crate) fn agree(a: &OwnedSuperblock, b: &OwnedSuperblock) -> bool {
     let essence = |superblock: &OwnedSuperblock| {
         // A driver sets these in the primary alone.
         let mut copy = superblock.clone();
-        copy.set_ro_compat(copy.ro_compat().with(RoCompat::LARGE_FILE));
+        copy.set_ro_compat(
+            copy.ro_compat()
+                .with(RoCompat::LARGE_FILE)
+                .with(RoCompat::DIR_NLINK),
+        );
+        let has_csums = [RoCompat::METADATA_CSUM, RoCompat::GDT_CSUM]
+            .into_iter()
+            .any(|feature| copy.ro_compat().contains(feature));
+        let is_seed = has_csums && !copy.incompat().contains(rext3_format::Incompat::CSUM_SEED);
         let is_unsigned = copy.flags().contains(SuperblockFlags::UNSIGNED_HASH);
         (
-            Geometry::of(&copy),
+            Geometry::with_ext4(&copy),
             (copy.compat().with(Compat::EXT_ATTR), copy.rext3_compat()),
             (copy.journal_inode(), copy.creator_os()),
             (copy.checksum_seed(), copy.hash_seed(), is_unsigned),
+            is_seed.then(|| copy.uuid()),
         )
     };
     essence(a) == essence(b)

@@ -5,11 +5,13 @@
 
 use std::borrow::Cow;
 
-use rext3_format::{BlockNr, BlockRange, FileBlock, Geometry, InodeNr, Tag, block_map, to_u16};
+use rext3_format::ext4::extent::Node;
+use rext3_format::{BlockNr, BlockRange, FileBlock, Geometry, Owner, Tag, block_map, to_u16};
 
-use super::{directory, xattr};
+use super::directory;
+use super::inode::target_len;
 use crate::volume::csum::{self, Csum};
-use crate::volume::{Role, Volume, holds_pointers};
+use crate::volume::{Naming, Role, Volume, holds_pointers, is_usable_node, xattr};
 
 /// Pointers in consecutive slots to consecutive blocks. They are all in range, or the run is one
 /// pointer that is not.
@@ -31,7 +33,7 @@ pub(crate) enum Content {
     Pointers(Vec<Run>),
     Dirents(Box<directory::Summary>),
     Xattrs(xattr::Summary),
-    /// How many bytes come before the first zero.
+    /// How many bytes of a symlink's target it holds.
     Text(usize),
     Bytes(Vec<u8>),
     /// It is not what it was taken for.
@@ -42,6 +44,8 @@ pub(crate) enum Content {
 pub(crate) struct CheckedBlock {
     pub(crate) tag: Option<Tag>,
     pub(crate) csum: Csum,
+    /// Whether a tag or a checksum ties it to the file that it was checked for.
+    pub(crate) is_proven: bool,
     pub(crate) content: Content,
 }
 
@@ -54,24 +58,43 @@ impl CheckedBlock {
         }
         let (tag, bytes) = (Tag::read(&bytes), &*bytes);
         let content = match tag {
-            Some(tag) => Content::of(volume, Role::of_tag(tag), tag.owner.inode, tag.first, bytes),
+            Some(tag) => Content::of(
+                volume,
+                Place {
+                    owner: tag.owner,
+                    role: Role::of_tag(tag),
+                    first: tag.first,
+                    naming: Naming::default(),
+                },
+                bytes,
+            ),
             None => Content::Nonsense,
         };
-        Self { tag, csum, content }
+        Self {
+            tag,
+            csum,
+            is_proven: true,
+            content,
+        }
     }
 
     /// Checks a block that has no tag as what its parent says that it is.
-    pub(crate) fn of_untagged(
+    pub(super) fn of_untagged(
         volume: &Volume,
-        role: Role,
-        inode: InodeNr,
-        first: FileBlock,
+        place: Place,
+        address: BlockNr,
         bytes: &[u8],
     ) -> Self {
+        let (mut bytes, mut csum) = (Cow::Borrowed(bytes), Csum::Valid);
+        let sum = csum::metadata_sum(volume, place.owner, place.role, address, &bytes);
+        if sum.is_some_and(|sum| sum.syndrome(&bytes) != 0) {
+            csum = csum::check_metadata(volume, place.owner, place.role, address, bytes.to_mut());
+        }
         Self {
             tag: None,
-            csum: Csum::Valid,
-            content: Content::of(volume, role, inode, first, bytes),
+            csum,
+            is_proven: sum.is_some() && csum == Csum::Valid,
+            content: Content::of(volume, place, &bytes),
         }
     }
 
@@ -86,33 +109,40 @@ impl CheckedBlock {
     }
 }
 
+/// Where in which file a block is.
+#[derive(Clone, Copy)]
+pub(super) struct Place {
+    pub(super) owner: Owner,
+    pub(super) role: Role,
+    pub(super) first: FileBlock,
+    pub(super) naming: Naming,
+}
+
 impl Content {
-    fn of(volume: &Volume, role: Role, inode: InodeNr, first: FileBlock, bytes: &[u8]) -> Self {
+    fn of(volume: &Volume, place: Place, bytes: &[u8]) -> Self {
         let body = volume.geometry.body(bytes);
-        match role {
+        match place.role {
             Role::Indirect(_)
                 if !volume.geometry.has_tags() && !holds_pointers(&volume.geometry, body) =>
             {
                 Self::Nonsense
             }
             Role::Indirect(_) => Self::Pointers(runs(&volume.geometry, body)),
+            Role::ExtentNode(depth) if !is_usable_node(&Node(bytes), Some(depth)) => Self::Nonsense,
+            Role::ExtentNode(_) | Role::JournalSuperblock => Self::Bytes(bytes.to_vec()),
             Role::Directory => {
-                let summary =
-                    directory::check_block(volume, inode, first, body, volume.default_hash());
-                Self::Dirents(Box::new(summary))
+                let checker = directory::Checker {
+                    volume,
+                    directory: place.owner.inode,
+                    naming: place.naming,
+                    hash: volume.default_hash(),
+                };
+                Self::Dirents(Box::new(checker.block(place.first, bytes)))
             }
-            Role::Xattr => xattr::check_block(body).map_or(Self::Nonsense, Self::Xattrs),
-            Role::Symlink => Self::Text(text_len(body)),
-            Role::JournalSuperblock => Self::Bytes(bytes.to_vec()),
+            Role::Xattr => xattr::check_block(volume, body).map_or(Self::Nonsense, Self::Xattrs),
+            Role::Symlink => Self::Text(target_len(body, place.naming.is_encrypted)),
         }
     }
-}
-
-pub(crate) fn text_len(bytes: &[u8]) -> usize {
-    bytes
-        .iter()
-        .position(|byte| *byte == 0)
-        .unwrap_or(bytes.len())
 }
 
 fn runs(geometry: &Geometry, body: &[u8]) -> Vec<Run> {

@@ -1,12 +1,17 @@
 //! A file whose blocks are still coming in, and the cross-check that closes it.
 
-use rext3_format::{BlockNr, FileBlock, FileType, Inode, InodeFlags, InodeNr, Owner};
+use foldhash::HashMap;
+use rext3_format::ext4::quota::Kind;
+use rext3_format::hash::HashKind;
+use rext3_format::htree::SIPHASH;
+use rext3_format::{BlockNr, FileBlock, FileType, Inode, InodeFlags, InodeNr, Owner, RoCompat};
 
 use super::spans::Spans;
 use super::survey::{Directory, Survey};
 use super::{htree, inode};
 use crate::finding::Finding;
-use crate::volume::Volume;
+use crate::volume::quota::{self, Usage};
+use crate::volume::{Naming, Style, Volume};
 
 /// How many pointers are wrong in one way, and the first of them in the file.
 #[derive(Clone, Copy, Debug, Default)]
@@ -31,8 +36,12 @@ impl Tally {
 pub(super) struct Faults {
     pub(super) out_of_bounds: Tally,
     pub(super) foreign: Tally,
+    pub(super) overlapping: Tally,
     pub(super) xattr_block: Option<BlockNr>,
     pub(super) is_bad_symlink: bool,
+    /// Its extent tree has a flaw that hides none of its extents.
+    pub(super) is_bad_tree: bool,
+    pub(super) lacks_inline_data: bool,
 }
 
 #[derive(Debug)]
@@ -42,6 +51,7 @@ pub(super) struct OpenDirectory {
     /// Only for a directory that has an index.
     pub(super) index: Option<htree::Blocks>,
     pub(super) has_bad_dots: bool,
+    pub(super) has_bad_index: bool,
 }
 
 #[derive(Debug)]
@@ -53,10 +63,21 @@ pub(super) struct OpenFile {
     i_blocks: u64,
     /// Blocks asked for that have not come yet.
     pub(super) pending: u64,
-    /// Indirect and attribute blocks so far.
-    pub(super) overhead: u64,
-    /// Blocks of contents so far, and the position after the last.
-    contents: u64,
+    pub(super) style: Style,
+    pub(super) naming: Naming,
+    /// Whether it may have written blocks past its size.
+    has_verity: bool,
+    /// The bytes that its inode has room for, if its contents lie there.
+    pub(super) inline_len: Option<u64>,
+    /// Who its quota is charged to, and for how many inodes.
+    charged_ids: Option<[u32; 3]>,
+    pub(super) inodes: u32,
+    /// The blocks so far that `i_blocks` should count.
+    pub(super) allocated: u64,
+    /// With `bigalloc`, the clusters that an extent ends or starts within, each with its place in the file.
+    pub(super) partial_clusters: Option<Box<HashMap<u64, u64>>>,
+    /// Written blocks of contents so far, and the position after the last.
+    pub(super) contents: u64,
     end: u64,
     pub(super) faults: Option<Box<Faults>>,
     pub(super) directory: Option<Box<OpenDirectory>>,
@@ -84,6 +105,7 @@ impl OpenFile {
                     .contains(InodeFlags::INDEX)
                     .then(htree::Blocks::new),
                 has_bad_dots: false,
+                has_bad_index: false,
             })
         });
         Self {
@@ -94,9 +116,17 @@ impl OpenFile {
             file_type,
             span,
             size: inode.i_size(),
-            i_blocks: inode.i_blocks(volume.geometry.flavour()),
+            i_blocks: volume.geometry.i_blocks(inode),
             pending: 0,
-            overhead: 0,
+            style: Style::Indirect,
+            naming: Naming::of(volume, inode),
+            has_verity: inode.flags().contains(InodeFlags::VERITY)
+                && volume.geometry.has_ro(RoCompat::VERITY),
+            inline_len: None,
+            charged_ids: quota::charged_ids(volume, number, inode),
+            inodes: 1,
+            allocated: 0,
+            partial_clusters: None,
             contents: 0,
             end: 0,
             faults: None,
@@ -110,9 +140,9 @@ impl OpenFile {
     }
 
     #[inline]
-    pub(super) fn add_contents(&mut self, first: FileBlock, count: u32) {
-        self.contents += u64::from(count);
-        self.end = self.end.max(first.0 + u64::from(count));
+    pub(super) fn add_contents(&mut self, first: FileBlock, count: u64) {
+        self.contents += count;
+        self.end = self.end.max(first.0 + count);
     }
 
     /// Cross-checks the inode against its blocks, now that all have come.
@@ -124,8 +154,34 @@ impl OpenFile {
         } else if inode != InodeNr::BAD_BLOCKS {
             self.check_totals(volume, &mut survey.findings);
         }
+        if let Some(ids) = self.charged_ids {
+            let (bytes, inodes) = (
+                self.i_blocks.saturating_mul(Inode::SECTOR_SIZE.into()),
+                self.inodes.into(),
+            );
+            let usage = match self.file_type == FileType::Symlink && self.inline_len.is_some() {
+                true => Usage {
+                    disputed: (bytes, inodes),
+                    ..Usage::default()
+                },
+                false => Usage {
+                    bytes,
+                    inodes,
+                    ..Usage::default()
+                },
+            };
+            for (kind, id) in Kind::ALL
+                .into_iter()
+                .zip(ids)
+                .filter(|(kind, _)| volume.quota_inode(*kind).is_some())
+            {
+                *survey.quota_usage.entry((kind, id)).or_default() += usage;
+            }
+        }
         if Some(inode) == volume.journal_inode() {
-            let is_whole = self.file_type == FileType::Regular && self.contents == self.end;
+            let is_whole = self.file_type == FileType::Regular
+                && self.contents == self.end
+                && self.size <= self.end << volume.geometry.block_shift();
             // Old versions of mke2fs left one block past the journal's size.
             let blocks = self.end.min(self.size >> volume.geometry.block_shift());
             survey.journal.blocks = u32::try_from(blocks).ok().filter(|_| is_whole);
@@ -138,7 +194,7 @@ impl OpenFile {
     #[inline]
     fn check_totals(&self, volume: &Volume, findings: &mut Vec<Finding>) {
         let (inode, geometry) = (self.owner.inode, &volume.geometry);
-        let counted = (self.contents + self.overhead) * u64::from(geometry.sectors_per_block());
+        let counted = self.allocated * u64::from(geometry.sectors_per_block());
         if counted != self.i_blocks {
             findings.push(Finding::WrongBlockCount {
                 inode,
@@ -146,9 +202,16 @@ impl OpenFile {
                 counted,
             });
         }
-        let contents_end = self.end << geometry.block_shift();
+        let contents_end = self
+            .inline_len
+            .unwrap_or(self.end << geometry.block_shift());
         let is_right = match self.file_type {
-            FileType::Regular => inode::size_fits(volume, self.size, self.end),
+            FileType::Regular => inode::size_fits(
+                volume,
+                self.style,
+                self.size,
+                if self.has_verity { 0 } else { self.end },
+            ),
             FileType::Directory => self.size == contents_end,
             FileType::Symlink => true,
             _ => self.size == 0,
@@ -176,14 +239,22 @@ impl OpenFile {
         if directory.has_bad_dots {
             survey.findings.push(Finding::BadDots { inode });
         }
-        if self.contents == 0 || self.contents != self.end {
+        if self.inline_len.is_none() && (self.contents == 0 || self.contents != self.end) {
             survey.findings.push(Finding::DirectoryHoles { inode });
+        } else if directory.has_bad_index {
+            survey.findings.push(Finding::BadIndex { inode });
         } else if let Some(blocks) = directory.index {
-            match htree::hash_kind(&blocks) {
-                Some(hash) if hash != volume.default_hash() => {
+            let usual = if self.naming.keeps_hashes() {
+                SIPHASH
+            } else {
+                volume.default_hash() as u8
+            };
+            let code = htree::hash_code(&blocks);
+            match code.and_then(HashKind::from_code) {
+                Some(hash) if code != Some(usual) && !self.naming.keeps_hashes() => {
                     survey.other_hashes.push((inode, hash))
                 }
-                _ if htree::is_sound(blocks) => {}
+                _ if code == Some(usual) && htree::is_sound(blocks) => {}
                 _ => survey.findings.push(Finding::BadIndex { inode }),
             }
         }
@@ -216,9 +287,21 @@ impl Faults {
                 target,
             });
         }
+        if let Tally {
+            count: 1..,
+            first: (at, _),
+        } = self.overlapping
+        {
+            findings.push(Finding::OverlappingExtents { inode, at });
+        }
         findings.extend(
             self.xattr_block
                 .map(|block| Finding::BadAttributeBlock { inode, block }),
+        );
+        findings.extend(self.is_bad_tree.then_some(Finding::BadExtentTree { inode }));
+        findings.extend(
+            self.lacks_inline_data
+                .then_some(Finding::BadInlineData { inode }),
         );
         findings.extend(self.is_bad_symlink.then_some(Finding::BadSymlink { inode }));
     }

@@ -8,31 +8,30 @@ use rext3_format::hash::HashKind;
 use rext3_format::htree::{self, DxBlock, DxEntry, DxRoot};
 
 use super::directory;
-use crate::volume::{FileMap, Volume};
+use crate::volume::{FileMap, Naming, Volume};
 
 /// What a directory block would be to an index.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct BlockSummary {
     /// The lowest and the highest hash of its names.
     hashes: Option<(u32, u32)>,
-    /// If it can be a root: the hash, and the levels of nodes.
-    root: Option<(HashKind, u8)>,
+    /// If it can be a root: the code of the hash, and the levels of nodes.
+    root: Option<(u8, u8)>,
     /// If it can be a root or a node: its links.
     links: Vec<DxEntry>,
 }
 
 impl BlockSummary {
-    pub(super) fn of(body: &[u8], is_first: bool) -> Self {
+    pub(super) fn of(volume: &Volume, body: &[u8], is_first: bool) -> Self {
         let root = DxRoot(body);
-        let root = is_first
-            .then(|| root.hash_kind().map(|kind| (kind, root.indirect_levels())))
-            .flatten();
+        let root = (is_first && root.is_known(volume.most_dx_levels()))
+            .then(|| (root.hash_code(), root.indirect_levels()));
         let holder = match root {
             Some(_) => Some(DxBlock::Root),
             None => (!is_first && htree::may_be_node(body)).then_some(DxBlock::Node),
         };
         let table = holder
-            .map(|holder| holder.table(body))
+            .map(|holder| holder.table(&body[..volume.dx_len()]))
             .filter(|table| table.is_sound());
         Self {
             hashes: None,
@@ -41,6 +40,11 @@ impl BlockSummary {
                 .map(|table| table.links().collect())
                 .unwrap_or_default(),
         }
+    }
+
+    /// Whether it is a root or a node.
+    pub(crate) fn has_links(&self) -> bool {
+        !self.links.is_empty()
     }
 
     pub(crate) fn is_root(&self) -> bool {
@@ -60,8 +64,8 @@ impl BlockSummary {
 /// The blocks of one directory, by position.
 pub(crate) type Blocks = HashMap<u64, BlockSummary>;
 
-/// The hash that the directory's root names.
-pub(crate) fn hash_kind(blocks: &Blocks) -> Option<HashKind> {
+/// The code of the hash that the directory's root names.
+pub(crate) fn hash_code(blocks: &Blocks) -> Option<u8> {
     Some(blocks.get(&0)?.root?.0)
 }
 
@@ -99,19 +103,18 @@ fn descend(blocks: &mut Blocks, links: &[DxEntry], levels: u8, bounds: Range<u32
 
 /// The same check by reading the directory again, for one whose hash is not the volume's default.
 pub(crate) fn is_sound_with(volume: &Volume, directory: InodeNr, hash: HashKind) -> bool {
-    let map = FileMap::load(volume, directory, &volume.inode(directory));
+    let inode = volume.inode(directory);
+    let checker = directory::Checker {
+        volume,
+        directory,
+        naming: Naming::of(volume, &inode),
+        hash,
+    };
+    let map = FileMap::load(volume, directory, &inode);
     let blocks = map.contents().map(|(position, block)| {
-        let bytes = volume.read_block(block);
         (
             position.0,
-            directory::check_block(
-                volume,
-                directory,
-                position,
-                volume.geometry.body(&bytes),
-                hash,
-            )
-            .index,
+            checker.block(position, &volume.read_block(block)).index,
         )
     });
     is_sound(blocks.collect())

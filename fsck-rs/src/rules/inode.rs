@@ -3,20 +3,17 @@
 
 use std::borrow::Cow;
 
+use rext3_format::ext4::extent::{FILE_END, Node};
 use rext3_format::{
-    BlockNr, Compat, FileType, Inode, InodeFlags, InodeNr, Mapping, Superblock, to_u32, xattr,
+    BlockNr, FileType, Incompat, Inode, InodeNr, Mapping, Superblock, to_u32, xattr,
 };
 
-use super::block::text_len;
-use super::xattr::{Home, sound_entries};
+use super::flags::right_flags;
 use crate::finding::InodeField;
-use crate::volume::Volume;
 use crate::volume::csum::{self, Csum};
+use crate::volume::xattr::{Home, sound_entries, within_inode};
+use crate::volume::{Naming, Style, Volume};
 
-/// Flags that only features of ext4 give a meaning: encrypted, verity, attribute value, casefold.
-const EXT4_FLAGS: InodeFlags = InodeFlags(0x800 | 0x10_0000 | 0x20_0000 | 0x4000_0000)
-    .with(InodeFlags::EXTENTS)
-    .with(InodeFlags::INLINE_DATA);
 /// How many unrelated faults show that a slot holds no inode at all.
 const WRECKED: u32 = 4;
 
@@ -31,8 +28,6 @@ pub(crate) enum Status {
     Untyped,
     /// The slot holds something else.
     Destroyed,
-    /// It is a sound inode of ext4.
-    Extents,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -58,7 +53,7 @@ pub(crate) fn check_table_block<'a>(
         let (number, inode) = (first.plus(index), Inode(bytes));
         verdicts.push(if inode.links_count() == 0 && inode.is_blank() {
             Verdict::default()
-        } else if volume.checksums.inode_csum_verify(number, &inode) {
+        } else if csum::inode_verify(volume, number, bytes) {
             has_valid = true;
             judge(volume, &inode, Csum::Valid)
         } else {
@@ -95,11 +90,6 @@ fn judge(volume: &Volume, inode: &Inode<&[u8]>, csum: Csum) -> Verdict {
         || csum == Csum::Invalid
         || matches!(status, Status::Unlinked | Status::Untyped);
     let status = match status {
-        Status::InUse(_)
-            if has_wrong_fields && volume.geometry.has_ext2_history() && has_extent_tree(inode) =>
-        {
-            Status::Extents
-        }
         _ if is_suspect
             && implausibility(volume, inode) + u32::from(csum == Csum::Invalid) >= WRECKED =>
         {
@@ -125,34 +115,6 @@ pub(crate) fn is_deleted(volume: &Volume, inode: &Inode<impl AsRef<[u8]>>) -> bo
     }
 }
 
-/// An extent tree's root starts with this magic number, and has room for four entries.
-fn has_extent_tree(inode: &Inode<&[u8]>) -> bool {
-    inode.flags().contains(InodeFlags::EXTENTS)
-        && matches!(inode.i_block(), [0x0a, 0xf3, 0..=4, 0, 4, 0, ..])
-}
-
-/// The flags that `inode` may not have.
-#[inline]
-pub(crate) fn impossible_flags(volume: &Volume, inode: &Inode<impl AsRef<[u8]>>) -> InodeFlags {
-    if inode.flags().0 == 0 {
-        return InodeFlags(0);
-    }
-    let has = |feature| volume.superblock.compat().contains(feature);
-    let mut banned = EXT4_FLAGS;
-    if !has(Compat::IMAGIC_INODES) {
-        banned = banned.with(InodeFlags::IMAGIC);
-    }
-    banned = match inode.mode().file_type() {
-        Some(FileType::Directory) if has(Compat::DIR_INDEX) => banned,
-        Some(FileType::Directory | FileType::Regular) => banned.with(InodeFlags::INDEX),
-        _ => banned
-            .with(InodeFlags::INDEX)
-            .with(InodeFlags::IMMUTABLE)
-            .with(InodeFlags::APPEND),
-    };
-    InodeFlags(inode.flags().0 & banned.0)
-}
-
 /// The faults in the fields of an inode that is in use.
 #[inline]
 pub(crate) fn wrong_fields(
@@ -163,10 +125,14 @@ pub(crate) fn wrong_fields(
     let extra = usize::from(inode.extra_isize());
     let has_bad_extra_size = extra % 4 != 0 || Inode::BASE_SIZE as usize + extra > bytes.len();
     let has_bad_attributes = !has_bad_extra_size
-        && xattr::inode_area(inode).is_some_and(|area| !sound_entries(&bytes[area], Home::Inode).1);
+        && xattr::inode_area(inode)
+            .is_some_and(|area| !sound_entries(volume, &bytes[area], Home::Inode).1);
     let faults = [
         (InodeField::DeletionTime, inode.dtime() != 0),
-        (InodeField::Flags, impossible_flags(volume, inode).0 != 0),
+        (
+            InodeField::Flags,
+            right_flags(volume, inode) != inode.flags(),
+        ),
         (InodeField::ExtraSize, has_bad_extra_size),
         (InodeField::Unused, uses_unused_fields(volume, inode)),
         (InodeField::Attributes, has_bad_attributes),
@@ -178,10 +144,12 @@ pub(crate) fn wrong_fields(
 
 #[inline]
 fn uses_unused_fields(volume: &Volume, inode: &Inode<impl AsRef<[u8]>>) -> bool {
-    let in_plain_only = inode.parent_hint() != InodeNr::NONE || inode.i_blocks_high() != 0;
+    let geometry = &volume.geometry;
+    let is_used = (inode.file_acl_high() != 0 && !geometry.has(Incompat::BIT64))
+        || (inode.parent_hint() != InodeNr::NONE && !geometry.has_parent_hints())
+        || (inode.i_blocks_high() != 0 && !geometry.has_wide_i_blocks());
     // Other systems have their own uses for these words.
-    (inode.file_acl_high() != 0 || (in_plain_only && !volume.geometry.has_parent_hints()))
-        && volume.superblock.creator_os() == Superblock::OS_LINUX
+    is_used && volume.superblock.creator_os() == Superblock::OS_LINUX
 }
 
 /// How many unrelated things are wrong with an inode. One fault is damage; many are no inode.
@@ -192,16 +160,21 @@ fn implausibility(volume: &Volume, inode: &Inode<&[u8]>) -> u32 {
     let file_type = inode.mode().file_type().unwrap_or(FileType::Regular);
     let wild_pointers = match volume.mapping(inode, file_type) {
         Mapping::Indirect(pointers) => pointers.iter().filter(|block| is_wild(block)).count(),
-        Mapping::FastSymlink(_) | Mapping::Device(_) | Mapping::Nothing => 0,
+        // As bad as many wild pointers.
+        Mapping::Extents(root) => 4 * usize::from(!Node(root).is_sound()),
+        Mapping::Inline(_) | Mapping::FastSymlink(_) | Mapping::Device(_) | Mapping::Nothing => 0,
     };
     let faults = [
         is_untyped,
         wild_pointers > 0,
         wild_pointers > 3,
-        is_wild(&inode.file_acl()),
-        inode.i_size() >> geometry.block_shift() > geometry.map_shape().capacity(),
-        inode.i_blocks(geometry.flavour())
-            > geometry.size_in_bytes() / u64::from(Inode::SECTOR_SIZE),
+        is_wild(&volume.file_acl(inode)),
+        inode.i_size() >> geometry.block_shift()
+            > geometry
+                .map_shape()
+                .capacity()
+                .max(FILE_END.0 * u64::from(geometry.has(Incompat::EXTENTS))),
+        geometry.i_blocks(inode) > geometry.size_in_bytes() / u64::from(Inode::SECTOR_SIZE),
     ];
     to_u32(
         (faults.iter().filter(|fault| **fault).count() + wrong_fields(volume, inode).count())
@@ -221,28 +194,78 @@ pub(crate) fn blocks_within(volume: &Volume, size: u64) -> u64 {
     }
 }
 
-/// Whether a regular file of `size` bytes can have contents that end at block `end`.
+/// Whether a regular file of `size` bytes, in a map of this `style`, can have written contents that
+/// end at block `end`.
 #[inline]
-pub(crate) fn size_fits(volume: &Volume, size: u64, end: u64) -> bool {
+pub(crate) fn size_fits(volume: &Volume, style: Style, size: u64, end: u64) -> bool {
     let geometry = &volume.geometry;
+    let capacity = || {
+        if style == Style::Extents {
+            FILE_END.0
+        } else {
+            geometry.map_shape().capacity()
+        }
+    };
     // Every map reaches 16 GiB, so the limit is seldom worth working out.
     end <= blocks_within(volume, size)
-        && (size >> 34 == 0 || size <= geometry.map_shape().capacity() << geometry.block_shift())
+        && (size >> 34 == 0 || size <= capacity() << geometry.block_shift())
+}
+
+/// How many of `bytes` are a symlink's target. An encrypted one starts with its own length.
+pub(crate) fn target_len(bytes: &[u8], is_encrypted: bool) -> usize {
+    match bytes {
+        [low, high, ..] if is_encrypted => {
+            (usize::from(u16::from_le_bytes([*low, *high])) + 2).min(bytes.len())
+        }
+        _ => bytes
+            .iter()
+            .position(|byte| *byte == 0)
+            .unwrap_or(bytes.len()),
+    }
+}
+
+/// The contents of an inline file whose `i_block` is `start`, with whatever follows them.
+pub(crate) fn inline_data(start: &[u8], inode: &Inode<impl AsRef<[u8]>>) -> Vec<u8> {
+    [
+        start,
+        within_inode(inode, xattr::Name::INLINE_DATA).unwrap_or_default(),
+    ]
+    .concat()
+}
+
+/// Encryption pads a target, and puts its length before it.
+pub(crate) fn longest_target(volume: &Volume, inode: &Inode<impl AsRef<[u8]>>) -> usize {
+    if Naming::of(volume, inode).is_encrypted {
+        volume.block_size() - 1
+    } else {
+        volume.geometry.max_symlink_len()
+    }
 }
 
 /// Whether a symlink's size agrees with its text, or with the number of its blocks.
 pub(crate) fn is_well_formed_symlink(volume: &Volume, inode: &Inode<impl AsRef<[u8]>>) -> bool {
     let size = inode.i_size();
-    if size == 0 || size > volume.geometry.max_symlink_len() as u64 {
+    if size == 0 || size > longest_target(volume, inode) as u64 {
         return false;
     }
+    let is_target =
+        |bytes: &[u8]| target_len(bytes, Naming::of(volume, inode).is_encrypted) as u64 == size;
     match volume.mapping(inode, FileType::Symlink) {
-        Mapping::FastSymlink(target) => text_len(&target) as u64 == size,
+        Mapping::FastSymlink(target) => is_target(&target),
+        Mapping::Inline(start) => is_target(&inline_data(&start, inode)),
         Mapping::Indirect(pointers) => {
             let blocks = size.div_ceil(volume.geometry.body_len() as u64);
             (0..)
                 .zip(pointers)
                 .all(|(slot, block)| (slot < blocks) == (block != BlockNr::NONE))
+        }
+        Mapping::Extents(root) => {
+            let root = Node(root);
+            root.depth() == 0
+                && root
+                    .extents()
+                    .map(|extent| (extent.first.0, extent.blocks.len()))
+                    .eq([(0, 1)])
         }
         Mapping::Device(_) | Mapping::Nothing => false,
     }

@@ -4,14 +4,16 @@
 //! All of that follows from the geometry, so it is checked by comparison.
 
 use rext3_format::block_map::{self, DIRECT_POINTERS, ROOT_POINTERS};
-use rext3_format::{BlockNr, Compat, FileType, InodeNr, Mapping, to_index};
+use rext3_format::{BlockNr, Compat, FileType, Incompat, InodeNr, Mapping, to_index};
 
 use super::inode;
 use crate::volume::Volume;
+use crate::volume::csum::Csum;
 
 pub(crate) fn is_expected(volume: &Volume) -> bool {
     !volume.geometry.has_computed_layout()
         && volume.superblock.compat().contains(Compat::RESIZE_INODE)
+        && !volume.geometry.has(Incompat::META_BG)
 }
 
 /// What the resize inode should hold.
@@ -67,7 +69,9 @@ impl<'a> Expected<'a> {
     pub(crate) fn i_blocks(&self) -> u64 {
         let geometry = &self.volume.geometry;
         let reserved = geometry.reserved_gdt_blocks().len();
-        (1 + reserved * (1 + self.distances.len() as u64)) * u64::from(geometry.sectors_per_block())
+        // With bigalloc each counts as a cluster, though they share theirs.
+        ((1 + reserved * (1 + self.distances.len() as u64)) << geometry.cluster_shift())
+            * u64::from(geometry.sectors_per_block())
     }
 
     /// The size that takes in all of the double indirect block.
@@ -87,8 +91,9 @@ pub(super) fn check(volume: &Volume) -> Option<BlockNr> {
     let mut is_sound = inode.mode().file_type() == Some(FileType::Regular)
         && inode.links_count() > 0
         && pointers == Expected::pointers(top)
-        && inode.file_acl() == BlockNr::NONE
-        && inode.i_blocks(volume.geometry.flavour()) == expected.i_blocks()
+        && volume.file_acl(&inode) == BlockNr::NONE
+        && volume.geometry.i_blocks(&inode) == expected.i_blocks()
+        && volume.inode_csum(InodeNr::RESIZE) == Csum::Valid
         && (inode.i_size() == expected.size() || volume.geometry.reserved_gdt_blocks().is_empty())
         && inode::wrong_fields(volume, &inode).next().is_none()
         && volume.geometry.blocks().contains(top)

@@ -5,15 +5,17 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use rext3_format::ext4::quota::Kind;
 use rext3_format::hash::HashKind;
-use rext3_format::{BlockNr, BlockRange, Geometry, GroupNr, InodeNr, bitmap, to_u32};
+use rext3_format::{BlockNr, BlockRange, Geometry, GroupNr, InodeNr, bitmap};
 
 use super::link_counts::LinkCounts;
 use super::spans::Snapshots;
-use super::{backups, resize, xattr};
+use super::{backups, resize};
 use crate::bitset::{BitSet, bits, one};
 use crate::finding::Finding;
-use crate::volume::{Table, Volume};
+use crate::volume::quota::Usage;
+use crate::volume::{Table, Volume, xattr};
 
 /// A file's claim to blocks that are being watched.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -46,7 +48,7 @@ pub(crate) struct Edge {
 }
 
 /// An attribute block of a plain volume, where files may share one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct XattrBlock {
     pub(crate) summary: xattr::Summary,
     pub(crate) users: u32,
@@ -87,12 +89,17 @@ pub(crate) struct Survey {
     pub(crate) unlinked: Vec<InodeNr>,
     /// Those that need no entry.
     pub(crate) imagic: BTreeSet<InodeNr>,
-    pub(crate) extent_inode: Option<InodeNr>,
+    /// Those that say that they hold the value of an xattr.
+    pub(crate) value_inodes: BTreeSet<InodeNr>,
+    /// How many xattrs have each inode as their value.
+    pub(crate) value_references: BTreeMap<InodeNr, u64>,
+    pub(crate) quota_usage: BTreeMap<(Kind, u32), Usage>,
 
     /// In the order of their inodes, once it is finished.
     pub(crate) directories: Vec<Directory>,
     /// In disk order, once it is finished.
     pub(crate) directory_blocks: Vec<DirectoryBlock>,
+    pub(crate) inline_directories: Vec<InodeNr>,
     pub(crate) edges: Vec<Edge>,
     /// What the root's entries called `lost+found` name.
     pub(crate) lost_found: Vec<InodeNr>,
@@ -151,7 +158,10 @@ impl Survey {
             untyped,
             unlinked,
             imagic,
-            extent_inode,
+            value_inodes,
+            value_references,
+            quota_usage,
+            inline_directories,
             directories,
             directory_blocks,
             edges,
@@ -178,7 +188,14 @@ impl Survey {
         self.untyped.extend(untyped);
         self.unlinked.extend(unlinked);
         self.imagic.extend(imagic);
-        self.extent_inode = self.extent_inode.into_iter().chain(extent_inode).min();
+        self.value_inodes.extend(value_inodes);
+        for (inode, count) in value_references {
+            *self.value_references.entry(inode).or_default() += count;
+        }
+        for (id, usage) in quota_usage {
+            *self.quota_usage.entry(id).or_default() += usage;
+        }
+        self.inline_directories.extend(inline_directories);
         self.directories.extend(directories);
         self.directory_blocks.extend(directory_blocks);
         self.edges.extend(edges);
@@ -207,15 +224,16 @@ impl Survey {
             .insert(0..u64::from(geometry.first_inode().0 - 1));
         for group in geometry.groups() {
             if volume.written(group, Table::BlockBitmap).is_empty() {
-                geometry
-                    .fixed_blocks(group)
-                    .for_each(|blocks| survey.bitmap_blocks.insert(bits(blocks)));
+                volume
+                    .fixed
+                    .runs(bits(geometry.group_blocks(group)))
+                    .for_each(|run| survey.bitmap_blocks.insert(run));
             }
         }
         if resize::is_expected(volume) {
             survey.resize_block = resize::check(volume);
             match survey.resize_block {
-                Some(block) => survey.claim(one(block)),
+                Some(block) => survey.claim(geometry.clusters_of(one(block))),
                 None => survey.findings.push(Finding::ResizeInodeDamaged),
             }
         }
@@ -226,8 +244,16 @@ impl Survey {
     pub(crate) fn finish(mut self, volume: &Volume) -> Self {
         self.claim_all(&volume.fixed);
         for block in self.xattr_blocks.keys().copied().collect::<Vec<_>>() {
-            self.claim(one(block));
+            self.claim(volume.geometry.clusters_of(one(block)));
         }
+        for value in self
+            .xattr_blocks
+            .values()
+            .flat_map(|block| &block.summary.value_inodes)
+        {
+            *self.value_references.entry(value.inode).or_default() += 1;
+        }
+        self.inline_directories.sort_unstable();
         self.unsettled = self.inodes.unsettled();
         self.directories
             .sort_unstable_by_key(|directory| directory.inode);
@@ -245,16 +271,15 @@ impl Survey {
         table: Table,
         bytes: &[u8],
     ) {
-        let (set, range) = match table {
-            Table::BlockBitmap => (
-                &mut self.bitmap_blocks,
-                bits(volume.geometry.group_blocks(group)),
-            ),
-            _ => (&mut self.bitmap_inodes, volume.inode_bits(group)),
+        let set = if table == Table::BlockBitmap {
+            &mut self.bitmap_blocks
+        } else {
+            &mut self.bitmap_inodes
         };
-        let padding = to_u32(range.end - range.start)..to_u32(bytes.len() as u64) * 8;
+        let (range, shift) = volume.bitmap_span(group, table);
+        let padding = volume.bitmap_len(group, table)..volume.geometry.block_size() * 8;
         set.fill(range.clone(), false);
-        set.load(range, bytes);
+        set.load(range, shift, bytes);
         if volume.bitmap_csum_verify(group, table, bytes)
             && bitmap::first_free(bytes, padding).is_none()
         {
@@ -300,6 +325,12 @@ impl Survey {
     /// Whether the volume says that `block` is in use, but nothing was seen to use it.
     pub(crate) fn is_unaccounted(&self, block: BlockNr) -> bool {
         self.bitmap_blocks.contains(block.0) && !self.found_blocks.contains(block.0)
+    }
+
+    /// Whether `inode` is in use without a directory entry by right.
+    pub(crate) fn needs_no_name(&self, volume: &Volume, inode: InodeNr) -> bool {
+        let is_special = volume.is_system_file(inode) || self.value_references.contains_key(&inode);
+        self.imagic.contains(&inode) || (is_special && !self.inodes.get(inode).is_named())
     }
 
     pub(crate) fn is_inode_marked(&self, inode: InodeNr) -> bool {

@@ -62,9 +62,7 @@ impl BadWrites {
     pub(super) fn report(&self, volume: &Editor, survey: &mut Survey) -> Result<(), Error> {
         let geometry = &volume.geometry;
         for block in self.blocks(volume) {
-            let is_backup = geometry
-                .backup_superblocks()
-                .any(|start| volume.backup_blocks(start).contains(block));
+            let is_backup = volume.backups().any(|backup| backup.blocks.contains(block));
             let has_fixed_place = geometry
                 .fixed_blocks(geometry.group_of(block))
                 .any(|fixed| fixed.contains(block));
@@ -139,6 +137,7 @@ impl Session<'_> {
             .into_iter()
             .for_each(|block| self.ever_used.insert(bits(one(block))));
         (self.better_superblock, self.has_resumed) = (None, true);
+        self.fast_commits.clear();
         self.take_refusals(disk, true)
     }
 }

@@ -100,7 +100,7 @@ impl Session<'_> {
                 .sum::<u64>()
         };
         let (free_blocks, free_inodes) = (
-            total(&|group| group.free_blocks()),
+            total(&|group| group.free_blocks()) << geometry.cluster_shift(),
             to_u32(total(&|group| group.free_inodes())),
         );
         let statistics = &mut self.report.statistics;
@@ -114,7 +114,7 @@ impl Session<'_> {
         statistics.used_inodes = statistics.inodes.saturating_sub(free_inodes);
 
         let mut superblock = volume.superblock.clone();
-        superblock.set_free_blocks(to_u32(free_blocks));
+        superblock.set_free_blocks_64(free_blocks);
         superblock.set_free_inodes(free_inodes);
         superblock.set_incompat(superblock.incompat().without(Incompat::RECOVER));
         superblock.0[ANCHOR].fill(0);
@@ -197,13 +197,17 @@ impl Session<'_> {
                 .gaps(bits(volume.geometry.blocks()))
                 .flat_map(|gap| bitset::blocks(gap).iter())
         });
-        let is_readable =
-            |block: &BlockNr| !volume.is_unreadable(*block) && !volume.bad_blocks.contains(block.0);
+        // The log's links have 32 bits.
+        let is_usable = |block: &BlockNr| {
+            block.0 <= u32::MAX.into()
+                && !volume.is_unreadable(*block)
+                && !volume.bad_blocks.contains(block.0)
+        };
         let spare = in_journal
             .into_iter()
             .flatten()
             .chain(free.into_iter().flatten())
-            .filter(is_readable);
+            .filter(is_usable);
         let committed =
             log::commit(volume.overlay, &volume.geometry, spare).map_err(Error::Write)?;
         match committed {

@@ -4,8 +4,11 @@
 //! the device, and without the commit.
 
 mod bad_writes;
+mod chores;
 mod decide;
 mod finish;
+mod mmp;
+mod replay;
 mod rounds;
 mod start;
 
@@ -14,6 +17,9 @@ use std::sync::atomic::Ordering;
 use std::time::Instant;
 
 use rext3_device::BlockIo;
+use rext3_device::journal::{Journal, Replay};
+
+use rext3_format::InodeNr;
 
 use self::bad_writes::BadWrites;
 use self::decide::History;
@@ -21,6 +27,7 @@ use crate::bitset::BitSet;
 use crate::disk::{Media, Overlay};
 use crate::finding::Finding;
 use crate::prepare::superblock::Choice;
+use crate::repair::Chore;
 use crate::{Error, Mode, Observer, Options, Report};
 
 /// Why an attempt ended before its verdict.
@@ -29,6 +36,8 @@ enum Stop {
     StartAgain,
     /// A repair without which nothing can be checked was refused.
     Refused,
+    /// Only the replay was asked for.
+    Replayed,
     Failed(Error),
 }
 
@@ -63,6 +72,19 @@ struct Session<'a> {
     /// Whether an anchored log has been dealt with.
     has_resumed: bool,
     has_replayed: bool,
+    /// The records of the fast commits that followed the journal's last transaction.
+    fast_commits: Vec<u8>,
+    /// The orphans of a sound volume, which wait for those.
+    truncations: Vec<InodeNr>,
+    mmp_release: Option<mmp::Release>,
+    /// The device of the journal, if the caller has given one.
+    journal_device: Option<&'a dyn BlockIo>,
+    /// An external journal that has been replayed, and is emptied once the volume no longer needs it.
+    replayed_journal: Option<(Journal, Replay)>,
+    /// The changes that were asked for, and have not been made yet. The next is last.
+    chores: Vec<Chore>,
+    /// Whether the last change left the counts and the bitmaps to be worked out.
+    owes_counts: bool,
     orphans: Orphans,
     bad_writes: BadWrites,
     /// Whether a sweep found the journal not to be empty after all.
@@ -86,7 +108,24 @@ pub fn run(
     options: &Options,
     observer: &mut dyn Observer,
 ) -> Result<Report, Error> {
-    run_then(device, options, true, observer, |_, report| report)
+    run_then(device, None, options, true, observer, |_, report| report)
+}
+
+/// As [`run`], for a volume whose external journal is on the device `journal`.
+pub fn run_with_journal(
+    device: &dyn BlockIo,
+    journal: &dyn BlockIo,
+    options: &Options,
+    observer: &mut dyn Observer,
+) -> Result<Report, Error> {
+    run_then(
+        device,
+        Some(journal),
+        options,
+        true,
+        observer,
+        |_, report| report,
+    )
 }
 
 /// Makes a run, and hands `then` its last overlay, the one below that, and the report.
@@ -94,6 +133,7 @@ pub fn run(
 /// Unless it `may_check`, the run ends once the volume is ready to be checked.
 pub(crate) fn run_then<T>(
     device: &dyn BlockIo,
+    journal_device: Option<&dyn BlockIo>,
     options: &Options,
     may_check: bool,
     observer: &mut dyn Observer,
@@ -114,9 +154,16 @@ pub(crate) fn run_then<T>(
         report: Report::default(),
         history: HashMap::new(),
         is_quiet: false,
-        must_check: options.force,
+        must_check: options.force || options.chores.change_volume(),
         has_resumed: false,
         has_replayed: false,
+        fast_commits: Vec::new(),
+        truncations: Vec::new(),
+        mmp_release: None,
+        journal_device,
+        replayed_journal: None,
+        chores: Vec::new(),
+        owes_counts: false,
         orphans: Orphans::Release,
         bad_writes: BadWrites::default(),
         must_replay: false,
@@ -130,13 +177,22 @@ pub(crate) fn run_then<T>(
         match session.attempt(&disk, may_check) {
             Ok(()) => break disk,
             Err(Stop::StartAgain) => {}
+            Err(Stop::Replayed) => {
+                session.report.verdict = crate::Verdict::Skipped;
+                break disk;
+            }
             Err(Stop::Refused) => {
                 session.report.verdict = crate::Verdict::Damaged;
                 break disk;
             }
-            Err(Stop::Failed(error)) => return Err(error),
+            Err(Stop::Failed(error)) => {
+                // The first error says more than one in giving the volume back would.
+                let _ = session.release_mmp(device);
+                return Err(error);
+            }
         }
     };
+    session.release_mmp(device)?;
     session.name_bad_sectors(media.ever_bad_sectors());
     let mut report = session.report;
     let statistics = &mut report.statistics;
@@ -154,12 +210,13 @@ impl Session<'_> {
         self.resume(disk)?;
         self.bad_writes.lay_over(disk);
         let mut volume = self.open(disk)?;
-        let outcome = if self.must_check && may_check {
+        let outcome = if self.must_check && (may_check || !self.fast_commits.is_empty()) {
             Some(self.check_and_repair(&mut volume)?)
         } else {
             None
         };
-        self.finish(&mut volume, outcome)
+        self.finish(&mut volume, outcome)?;
+        Ok(self.empty_external_journal()?)
     }
 
     fn note(&mut self, text: String) {

@@ -23,7 +23,13 @@ impl Session<'_> {
         &mut self,
         volume: &mut Editor,
     ) -> Result<(Diagnosis, Unfixed), Stop> {
+        self.plan_chores(volume)?;
+        self.owes_counts = false;
         let (mut round, mut case) = (0, self.check(volume)?);
+        if !self.fast_commits.is_empty() {
+            self.apply_fast_commits(volume, &case)?;
+            case = self.check(volume)?;
+        }
         'rounds: loop {
             round += 1;
             let mut unfixed = Unfixed::default();
@@ -36,7 +42,21 @@ impl Session<'_> {
                 if self.is_upkeep(volume, &mut case, &findings)? {
                     continue;
                 }
+                if round < MAX_ROUNDS && self.is_bookkeeping(stage, &findings) {
+                    self.guard_blocks(&case);
+                    repair::apply(
+                        volume,
+                        &case,
+                        stage,
+                        &findings,
+                        &self.ever_used,
+                        self.options.sharing,
+                    );
+                    case = self.check(volume)?;
+                    continue 'rounds;
+                }
                 self.doubt(volume)?;
+                self.owes_counts = false;
                 let snapshot = volume.overlay.snapshot();
                 let before = volume.on(&snapshot);
                 if self.settle(
@@ -57,8 +77,23 @@ impl Session<'_> {
                     continue 'rounds;
                 }
             }
-            return Ok((case, unfixed));
+            if !self.do_chore(volume, &case, unfixed.count == 0)? {
+                return Ok((case, unfixed));
+            }
+            case = self.check(volume)?;
         }
+    }
+
+    /// Fast commits and chores leave the counts to be worked out, which is then no repair.
+    fn is_bookkeeping(&self, stage: Stage, findings: &[Finding]) -> bool {
+        let is_expected = |finding: &Finding| match finding {
+            Finding::HalfDeleted { .. }
+            | Finding::QuotaWrong {
+                is_damaged: false, ..
+            } => true,
+            _ => stage == Stage::Counts,
+        };
+        self.owes_counts && findings.iter().all(is_expected)
     }
 
     fn check_again(
@@ -106,9 +141,6 @@ impl Session<'_> {
         });
         statistics.sweeps += survey.sweeps;
         self.checkpoint(volume.overlay)?;
-        if let Some(inode) = survey.extent_inode {
-            return Err(Error::Extents(inode.0).into());
-        }
         let journal = JournalSuperblock(&survey.journal.superblock);
         if !self.has_replayed && (journal.start().0 != 0 || journal.errno().0 != 0) {
             self.must_replay = true;

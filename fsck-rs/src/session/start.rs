@@ -1,8 +1,6 @@
 //! Gets a volume ready to be checked, and decides whether it needs to be.
 
-use rext3_device::BlockIo;
-use rext3_device::journal::JournalError;
-use rext3_format::{Incompat, InodeNr, State, Superblock};
+use rext3_format::{Incompat, State, Superblock};
 
 use super::finish::why_due;
 use super::{Orphans, Session, Stop};
@@ -10,18 +8,19 @@ use crate::diagnose::Paths;
 use crate::disk::log::Pending;
 use crate::disk::{Overlay, Source};
 use crate::edit::Editor;
-use crate::finding::{Finding, Holder, Origin};
+use crate::finding::{Finding, Holder, Origin, Preen};
 use crate::prepare::superblock::{self, Choice};
-use crate::prepare::{self, Depth, journal, orphans};
-use crate::{Error, Mode, Outcome};
+use crate::prepare::{self, Depth, orphans};
+use crate::{Error, Outcome};
 
 impl Session<'_> {
     /// Agrees to all of `findings`, or ends the run: nothing can be checked while they stand.
-    fn insist(&mut self, disk: &Overlay, findings: &[Finding]) -> Result<(), Stop> {
+    pub(super) fn insist(&mut self, disk: &Overlay, findings: &[Finding]) -> Result<(), Stop> {
         self.checkpoint(disk)?;
         for finding in findings {
             self.must_check = true;
-            let record = self.describe(finding, &Paths::default());
+            let mut record = self.describe(finding, &Paths::default());
+            record.needs_consent = finding.policy().preen != Preen::Yes;
             let is_agreed = self.history.contains_key(finding) || self.consent(&record)?;
             self.record(
                 finding,
@@ -48,6 +47,15 @@ impl Session<'_> {
         if !std::mem::replace(&mut self.has_resumed, true)
             && let Some(pending) = Pending::find(disk)
         {
+            // The log may be that of another host, which is still at work.
+            if let Ok(Choice {
+                superblock,
+                geometry,
+                ..
+            }) = superblock::choose(disk, self.options)
+            {
+                self.claim_mmp(&Editor::new(disk, superblock, geometry))?;
+            }
             self.insist(disk, &[Finding::RepairInterrupted])?;
             if let Some(rest) = pending.finish(disk).map_err(Error::Write)? {
                 return Err(self.take_unfinished(disk, rest));
@@ -83,10 +91,20 @@ impl Session<'_> {
         }
         // Before anything is judged: until the replay, the volume may rightly be inconsistent.
         let is_marked = volume.superblock.incompat().contains(Incompat::RECOVER);
+        if self.must_check || is_marked || orphans::are_present(&volume.superblock) {
+            self.claim_mmp(&volume)?;
+        }
         if !self.has_replayed
             && (is_marked || finding.is_some() || self.must_replay || !self.must_check)
         {
             self.replay(&volume, is_marked, finding.is_none())?;
+        }
+        // Fast commits and refused writes can be settled only by a check.
+        if self.options.chores.journal_only
+            && self.fast_commits.is_empty()
+            && self.bad_writes.is_empty()
+        {
+            return Err(Stop::Replayed);
         }
         if let Some(reason) = reason {
             self.note(format!("checking, because {reason}"));
@@ -122,103 +140,8 @@ impl Session<'_> {
         Ok(volume)
     }
 
-    /// Only a superblock that `is_primary` can say that no replay is needed.
-    fn replay(&mut self, volume: &Editor, is_marked: bool, is_primary: bool) -> Result<(), Stop> {
-        self.has_replayed = true;
-        if volume.has_external_journal() {
-            return if is_marked {
-                Err(Error::ExternalJournal.into())
-            } else {
-                Ok(())
-            };
-        }
-        let (disk, scratch) = (
-            volume.overlay,
-            Overlay::new(volume.overlay.media, volume.overlay),
-        );
-        let mut settled = Editor::on(volume, &scratch);
-        prepare::settle_quietly(
-            &mut settled,
-            if is_marked {
-                Depth::Thorough
-            } else {
-                Depth::Quick
-            },
-        );
-        let journal = match journal::open(&settled) {
-            Ok(journal) => journal,
-            Err(_) if settled.journal_inode().is_none() => return Ok(()),
-            Err(JournalError::Unsupported(features)) if is_marked => {
-                return Err(Error::Unsupported(format!("journal_{features:#x}")).into());
-            }
-            Err(error) if is_marked => {
-                self.doubt(volume)?;
-                let is_lost = matches!(error, JournalError::Damaged("place"));
-                let defect = if is_lost {
-                    "its blocks cannot be found".into()
-                } else {
-                    error.to_string()
-                };
-                return self.insist(disk, &[Finding::JournalUnreplayable { defect }]);
-            }
-            Err(_) => {
-                self.must_check = true;
-                return Ok(());
-            }
-        };
-        if journal.is_empty() && !journal.records_error() && !is_marked {
-            return Ok(());
-        }
-        if !journal.is_empty() && !is_marked && is_primary {
-            self.insist(disk, &[Finding::JournalUnexpected])?;
-        }
-        let replay = journal::scan(&settled, &journal).map_err(Error::Resources)?;
-        self.checkpoint(disk)?;
-        if replay.is_incomplete() {
-            // What seems to lie outside the volume may lie outside a wrong size.
-            self.doubt(volume)?;
-            self.insist(
-                disk,
-                &[Finding::JournalIncomplete {
-                    abandoned: replay.abandoned_transactions(),
-                }],
-            )?;
-        }
-        if journal.records_error() {
-            self.must_check = true;
-            self.note("the journal records an error".into());
-        }
-        if !journal.is_empty() {
-            let place = if self.mode == Mode::DryRun {
-                ", in memory only"
-            } else {
-                ""
-            };
-            self.note(format!(
-                "replaying the journal{place} (transactions: {}, blocks: {})",
-                replay.transactions(),
-                replay.blocks()
-            ));
-        }
-        self.report.statistics.transactions_replayed = replay.transactions();
-        journal::write_back(disk, &journal, &replay).map_err(Error::Write)?;
-        // If a block was refused, the log stays until the commit that moves that block.
-        let deferred = Overlay::new(disk.media, disk.below);
-        let is_deferred = disk.media.has_refused();
-        let device: &dyn BlockIo = if is_deferred { &deferred } else { disk.below };
-        journal::close(device, journal, &replay, || {
-            is_deferred || !disk.media.has_refused()
-        })
-        .map_err(Error::Write)?;
-        if !disk.media.has_refused() {
-            return Err(Stop::StartAgain);
-        }
-        self.bad_writes.owe(&deferred);
-        Err(self.take_refusals(disk, true))
-    }
-
     fn release_orphans(&mut self, volume: &mut Editor) -> Result<(), Stop> {
-        if volume.superblock.last_orphan() == InodeNr::NONE {
+        if !orphans::are_present(&volume.superblock) {
             return Ok(());
         }
         // A write of the superblock that was torn leaves the list as good as it was.
@@ -233,7 +156,14 @@ impl Session<'_> {
         };
         let is_damaged =
             volume.superblock.state().contains(State::ERRORS) || !self.history.keys().all(is_torn);
-        if is_damaged || self.orphans == Orphans::Distrust {
+        // Fast commits may have freed an orphan's blocks already, or used them again.
+        let must_wait = !self.fast_commits.is_empty();
+        self.truncations = if must_wait && !is_damaged {
+            orphans::all(volume).unwrap_or_default()
+        } else {
+            Vec::new()
+        };
+        if is_damaged || must_wait || self.orphans == Orphans::Distrust {
             self.must_check = true;
             self.doubt(volume)?;
             let broken = orphans::undo_list(volume).map(|at| Finding::OrphanListBroken { at });

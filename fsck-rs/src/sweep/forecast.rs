@@ -3,7 +3,7 @@
 //! *Work* is what progress is counted in: bytes, with a seek counting as so many more. The forecast
 //! and the scans both reckon it with the functions here, so that they end at the same sum.
 
-use rext3_format::{BlockNr, BlockRange, GroupNr, to_u32};
+use rext3_format::{BlockNr, BlockRange, GroupNr, Incompat, to_u32};
 
 use crate::rules::backups;
 use crate::volume::{Table, Volume};
@@ -101,6 +101,10 @@ impl Forecast {
 /// About how many directory and indirect blocks lie among the data of a plain volume's `group`.
 fn scattered_blocks(volume: &Volume, group: GroupNr) -> u64 {
     let (geometry, descriptor) = (&volume.geometry, volume.descriptor(group));
+    // Few files outgrow the extents in their inode.
+    if geometry.has(Incompat::EXTENTS) {
+        return descriptor.directories().into();
+    }
     let not_files = u32::from(descriptor.free_blocks()) + geometry.inode_table_blocks();
     let used = geometry
         .group_blocks(group)

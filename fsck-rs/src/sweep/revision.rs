@@ -88,12 +88,14 @@ impl Revision<'_> {
 
     fn take_tables(&mut self) -> Option<()> {
         let (before, after) = (self.before, self.after);
-        self.changed
-            .fill(bits(after.geometry.descriptor_blocks()), false);
+        for index in 0..after.geometry.descriptor_block_count() {
+            self.changed
+                .fill(bits(one(after.geometry.descriptor_block(index))), false);
+        }
         for blocks in backups::parts(after) {
             if self
                 .changed
-                .fill(bits(after.backup_blocks(blocks.start)), false)
+                .fill(bits(after.backup_at(blocks.start).blocks), false)
                 > 0
             {
                 self.survey.read_backup(after, blocks);
@@ -101,14 +103,16 @@ impl Revision<'_> {
         }
         let mut inode_blocks = Vec::new();
         for group in after.geometry.groups() {
-            let (old, new) = (before.descriptor(group), after.descriptor(group));
-            if (old.tables(), old.high_water()) != (new.tables(), new.high_water()) {
+            if (before.tables(group), before.high_water(group))
+                != (after.tables(group), after.high_water(group))
+            {
                 return None;
             }
-            let checksums_differ = [
-                old.block_bitmap_checksum() != new.block_bitmap_checksum(),
-                old.inode_bitmap_checksum() != new.inode_bitmap_checksum(),
-            ];
+            let (old, new) = (
+                before.stored_bitmap_csums(group),
+                after.stored_bitmap_csums(group),
+            );
+            let checksums_differ = [old[0] != new[0], old[1] != new[1]];
             for (table, has_new_checksum) in Table::BITMAPS.into_iter().zip(checksums_differ) {
                 let place = after.written(group, table);
                 let has_new_bytes = self.changed.fill(bits(place), false) > 0;
@@ -173,6 +177,9 @@ impl Revision<'_> {
                 .relink(number, relinked.links_count(), links);
             relinked.set_links_count(links);
             volume.checksums.inode_csum_set(number, &mut relinked);
+            if let Some(sum) = volume.csums.inode(number, &relinked.0) {
+                sum.store(&mut relinked.0);
+            }
             if relinked.0 != new {
                 self.files
                     .insert((file_type == FileType::Regular).then_some(number)?);
@@ -202,6 +209,8 @@ impl Revision<'_> {
         if !new.findings.is_empty()
             || !new.dup_blocks.is_empty()
             || (&old.xattr_blocks, &old.imagic) != (&new.xattr_blocks, &new.imagic)
+            || (&old.quota_usage, &old.value_references, &old.value_inodes)
+                != (&new.quota_usage, &new.value_references, &new.value_inodes)
             || self.changed.overlaps(&survey.found_blocks)
         {
             return None;

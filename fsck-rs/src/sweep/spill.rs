@@ -71,7 +71,7 @@ fn sample(volume: &Volume) -> (u64, u64) {
 
 /// The metadata blocks that an inode shows, but for a directory's first.
 fn sampled_blocks(volume: &Volume, inode: &Inode<&[u8]>) -> u64 {
-    let attributes = u64::from(inode.file_acl() != BlockNr::NONE);
+    let attributes = u64::from(volume.file_acl(inode) != BlockNr::NONE);
     let file_type = inode.mode().file_type().unwrap_or(FileType::Fifo);
     let Mapping::Indirect(pointers) = volume.mapping(inode, file_type) else {
         return attributes;

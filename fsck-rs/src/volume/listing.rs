@@ -1,9 +1,15 @@
 //! One directory's whole contents in memory, with whatever can be salvaged from broken blocks.
 
-use rext3_format::dir::{self, Dirent, RawDirent};
-use rext3_format::{FileBlock, InodeNr};
+use std::borrow::Cow;
 
-use super::{FileMap, Volume};
+use rext3_format::dir::{self, Dirent, RawDirent};
+use rext3_format::ext4::{DIRENT_TAIL_LEN, DX_TAIL_LEN, has_dirent_tail};
+use rext3_format::hash::{HashKind, NameHash};
+use rext3_format::{
+    FileBlock, FileType, Incompat, Inode, InodeFlags, InodeNr, Mapping, RoCompat, htree,
+};
+
+use super::{FileMap, Volume, xattr};
 
 /// An entry other than `.` and `..`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -11,11 +17,144 @@ pub(crate) struct Name {
     pub(crate) name: Vec<u8>,
     pub(crate) inode: InodeNr,
     pub(crate) type_code: u8,
+    /// What follows the name, if the directory [keeps its hashes](Naming::keeps_hashes).
+    pub(crate) hashes: [u8; 8],
+}
+
+/// How a directory treats its names.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Naming {
+    pub(crate) is_encrypted: bool,
+    pub(crate) is_casefolded: bool,
+    /// Whether they must be UTF-8.
+    pub(crate) is_strict: bool,
+}
+
+impl Naming {
+    /// The shortest name that encryption makes.
+    const CIPHER_BLOCK: usize = 16;
+
+    #[inline]
+    pub(crate) fn of(volume: &Volume, inode: &Inode<impl AsRef<[u8]>>) -> Self {
+        let has = |flag, feature| volume.geometry.has(feature) && inode.flags().contains(flag);
+        let is_casefolded = has(InodeFlags::CASEFOLD, Incompat::CASEFOLD);
+        Self {
+            is_encrypted: has(InodeFlags::ENCRYPT, Incompat::ENCRYPT),
+            is_casefolded,
+            is_strict: is_casefolded && volume.superblock.encoding_flags() & 1 != 0,
+        }
+    }
+
+    /// Whether only the owner of the key can hash a name, so that each entry keeps its hashes.
+    pub(crate) fn keeps_hashes(self) -> bool {
+        self.is_encrypted && self.is_casefolded
+    }
+
+    #[inline]
+    pub(crate) fn is_valid(self, name: &[u8]) -> bool {
+        if self.is_encrypted {
+            name.len() >= Self::CIPHER_BLOCK
+        } else {
+            dir::is_valid_name(name) && (!self.is_strict || str::from_utf8(name).is_ok())
+        }
+    }
+
+    /// `name`, with `_` for each byte that it may not have.
+    pub(crate) fn mended(self, name: &[u8]) -> Vec<u8> {
+        let chunks = name.utf8_chunks().flat_map(|chunk| {
+            let invalid = chunk
+                .invalid()
+                .iter()
+                .map(move |byte| if self.is_strict { b'_' } else { *byte });
+            chunk.valid().bytes().chain(invalid)
+        });
+        chunks
+            .map(|byte| if matches!(byte, b'/' | 0) { b'_' } else { byte })
+            .collect()
+    }
+
+    /// The form in which names are compared. Only ASCII is folded: the rest takes Unicode's tables,
+    /// in just the version that the kernel has.
+    #[inline]
+    pub(crate) fn folded(self, name: &[u8]) -> Cow<'_, [u8]> {
+        if self.is_casefolded && !self.is_encrypted && name.is_ascii() {
+            name.to_ascii_lowercase().into()
+        } else {
+            name.into()
+        }
+    }
+
+    /// Where `name` sorts in an index, if that can be known.
+    #[inline]
+    pub(crate) fn hash(
+        self,
+        volume: &Volume,
+        kind: HashKind,
+        name: &[u8],
+        hashes: impl FnOnce() -> [u8; 8],
+    ) -> Option<NameHash> {
+        if self.keeps_hashes() {
+            let [a, b, c, d, e, f, g, h] = hashes();
+            return Some(NameHash {
+                major: u32::from_le_bytes([a, b, c, d]) & !1,
+                minor: u32::from_le_bytes([e, f, g, h]),
+            });
+        }
+        (!self.is_casefolded || name.is_ascii())
+            .then(|| volume.hasher.hash(kind, &self.folded(name)))
+    }
+}
+
+/// The parent of an inline directory whose `i_block` is `start`, and the two areas of its entries.
+pub(crate) fn inline_areas<'a>(
+    start: &'a [u8; 60],
+    inode: &'a Inode<impl AsRef<[u8]>>,
+) -> (InodeNr, [&'a [u8]; 2]) {
+    let [a, b, c, d, dirents @ ..] = start;
+    let rest =
+        xattr::within_inode(inode, rext3_format::xattr::Name::INLINE_DATA).unwrap_or_default();
+    (
+        InodeNr(u32::from_le_bytes([*a, *b, *c, *d])),
+        [dirents, rest],
+    )
+}
+
+impl Volume<'_> {
+    /// Whether each directory block but those of an index ends in an entry that holds its checksum.
+    #[inline]
+    pub(crate) fn has_dirent_tails(&self) -> bool {
+        self.geometry.has_ro(RoCompat::METADATA_CSUM)
+    }
+
+    /// The part of a directory block that its entries tile.
+    #[inline]
+    pub(crate) fn dirents_of<'b>(&self, block: &'b [u8]) -> &'b [u8] {
+        match self.has_dirent_tails() && has_dirent_tail(block) {
+            true => &block[..block.len() - DIRENT_TAIL_LEN],
+            false => self.geometry.body(block),
+        }
+    }
+
+    /// How many bytes of a block of an index its table may reach to.
+    pub(crate) fn dx_len(&self) -> usize {
+        self.geometry.body_len()
+            - if self.has_dirent_tails() {
+                DX_TAIL_LEN
+            } else {
+                0
+            }
+    }
+
+    /// The most levels of nodes that an index may have.
+    pub(crate) fn most_dx_levels(&self) -> u8 {
+        htree::MAX_INDIRECT_LEVELS + u8::from(self.geometry.has(Incompat::LARGE_DIR))
+    }
 }
 
 #[derive(Debug)]
 pub(crate) struct Listing {
     pub(crate) map: FileMap,
+    pub(crate) naming: Naming,
     /// What `..` names, if it is there.
     pub(crate) parent: Option<InodeNr>,
     pub(crate) names: Vec<Name>,
@@ -29,13 +168,15 @@ impl Listing {
         directory: InodeNr,
         lacks_name: &dyn Fn(InodeNr) -> bool,
     ) -> Self {
-        let map = FileMap::load(volume, directory, &volume.inode(directory));
+        let inode = volume.inode(directory);
+        let (map, naming) = (
+            FileMap::load(volume, directory, &inode),
+            Naming::of(volume, &inode),
+        );
         let (mut parent, mut names) = (None, Vec::new());
-        for (position, block) in map.contents() {
-            let bytes = volume.read_block(block);
-            let body = volume.geometry.body(&bytes);
-            for (index, entry) in dir::dirents(body).enumerate() {
-                let is_dot_place = position == FileBlock(0) && index < 2;
+        let mut take = |area: &[u8], has_dots: bool| {
+            for (index, entry) in dir::dirents(area).enumerate() {
+                let is_dot_place = has_dots && index < 2;
                 match entry {
                     Ok(entry) if !entry.is_used() => {}
                     Ok(entry) if entry.name == b".." && is_dot_place => parent = Some(entry.inode),
@@ -44,29 +185,62 @@ impl Listing {
                         if is_dot_place
                             && (entry.inode == directory
                                 || is_parent(volume, directory, entry.inode)) => {}
-                    Ok(entry) => names.push(Name::of(&entry)),
-                    Err(broken) => salvage(body, broken.offset, lacks_name, &mut names),
+                    Ok(entry) => names.push(Name::at(area, entry.offset, entry.name)),
+                    Err(broken) => salvage(area, broken.offset, naming, lacks_name, &mut names),
                 }
             }
+        };
+        for (position, block) in map.contents() {
+            take(
+                volume.dirents_of(&volume.read_block(block)),
+                position == FileBlock(0),
+            );
         }
-        Self { map, parent, names }
+        if let Mapping::Inline(start) = volume.mapping(&inode, FileType::Directory) {
+            let (dot_dot, areas) = inline_areas(&start, &inode);
+            areas.into_iter().for_each(|area| take(area, false));
+            parent = Some(dot_dot);
+        }
+        Self {
+            map,
+            naming,
+            parent,
+            names,
+        }
     }
 }
 
 /// Whether a damaged entry in the place of `..` names a directory, as `..` would.
 fn is_parent(volume: &Volume, directory: InodeNr, inode: InodeNr) -> bool {
     let slot = volume.inode(inode);
-    slot.mode().file_type() == Some(rext3_format::FileType::Directory)
-        && slot.parent_hint() != directory
+    slot.mode().file_type() == Some(FileType::Directory) && slot.parent_hint() != directory
 }
 
 impl Name {
-    fn of(entry: &Dirent) -> Self {
+    pub(crate) fn new(name: &[u8], inode: InodeNr, type_code: u8) -> Self {
         Self {
-            name: entry.name.to_vec(),
-            inode: entry.inode,
-            type_code: entry.type_code,
+            name: name.to_vec(),
+            inode,
+            type_code,
+            hashes: [0; 8],
         }
+    }
+
+    /// The entry at `offset` in `area`, which has this `name`.
+    fn at(area: &[u8], offset: usize, name: &[u8]) -> Self {
+        let raw = RawDirent(&area[offset..]);
+        Self {
+            hashes: Self::hashes_at(area, offset, name),
+            ..Self::new(name, raw.inode(), raw.type_code())
+        }
+    }
+
+    /// Its [`Self::hashes`].
+    pub(crate) fn hashes_at(area: &[u8], offset: usize, name: &[u8]) -> [u8; 8] {
+        let rest = area
+            .get(offset + dir::rec_len(name.len())..)
+            .unwrap_or_default();
+        rest.first_chunk().copied().unwrap_or_default()
     }
 }
 
@@ -74,6 +248,7 @@ impl Name {
 fn salvage(
     body: &[u8],
     broken: usize,
+    naming: Naming,
     lacks_name: &dyn Fn(InodeNr) -> bool,
     names: &mut Vec<Name>,
 ) {
@@ -84,15 +259,11 @@ fn salvage(
             .0
             .get(dir::HEADER..dir::HEADER + usize::from(raw.name_len()))
             .unwrap_or_default();
-        let is_entry = dir::is_valid_name(name)
+        let is_entry = naming.is_valid(name)
             && (offset == broken || Dirent::at(body, offset).is_ok())
             && lacks_name(raw.inode());
         if is_entry && !matches!(name, b"." | b"..") {
-            names.push(Name {
-                name: name.to_vec(),
-                inode: raw.inode(),
-                type_code: raw.type_code(),
-            });
+            names.push(Name::at(body, offset, name));
         }
         offset += if is_entry {
             dir::rec_len(name.len())

@@ -2,80 +2,77 @@
 //!
 //! Loading leaves out whatever the rules reject, so storing a map again is itself a repair.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::ops::Range;
 
-use rext3_format::block_map::{self, Shape, Subtree};
+use rext3_format::block_map::Subtree;
 use rext3_format::{
-    BlockNr, BlockRange, FileBlock, FileType, Geometry, Inode, InodeNr, Mapping, Owner, Tag,
+    BlockNr, BlockRange, FileBlock, FileType, Geometry, Incompat, Inode, InodeNr, Mapping, Owner,
+    Tag,
 };
 
-use super::{Role, Volume};
-use crate::bitset::one;
-use crate::volume::csum;
+use super::indirect::{Judge, Node};
+use super::{Extent, Role, Volume};
+use crate::bitset::{BitSet, EVERYWHERE, bits, one};
 
-/// Blocks that follow each other both in the file and on the disk.
+/// How a map is kept on the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Extent {
-    pub(crate) first: FileBlock,
-    pub(crate) blocks: BlockRange,
+pub(crate) enum Style {
+    Indirect,
+    Extents,
 }
 
-impl Extent {
-    pub(crate) fn end(self) -> FileBlock {
-        self.first.plus(self.blocks.len())
-    }
-
-    /// The part that lies in these `blocks` of the disk.
-    pub(crate) fn part(self, blocks: BlockRange) -> Self {
-        Self {
-            first: self.first.plus(blocks.start.since(self.blocks.start)),
-            blocks,
-        }
-    }
-
-    /// The part that lies in this `span` of the file.
-    pub(crate) fn within(self, span: Range<FileBlock>) -> Self {
-        let count = |end: FileBlock| u32::try_from(end.since(self.first)).unwrap_or(u32::MAX);
-        let (before_end, _) = self.blocks.split_at(u64::from(count(span.end)));
-        self.part(before_end.split_at(u64::from(count(span.start))).1)
-    }
+/// Why a pointer is not followed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Rejection {
+    /// It leads out of the volume, or into its tables.
+    Outside,
+    Repeated,
+    /// The block is not what the pointer takes it for.
+    Foreign,
 }
-
-/// A pointer, and the part of the file that it covers.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Node {
-    pub(crate) subtree: Subtree,
-    pub(crate) block: BlockNr,
-}
-
-/// Decides whether to take a block whose tag is not the expected one.
-pub(crate) type Judge<'a> = &'a dyn Fn(Tag, BlockNr, &[u8]) -> bool;
 
 #[derive(Clone, Debug)]
 pub(crate) struct FileMap {
     pub(crate) owner: Owner,
     pub(crate) file_type: FileType,
+    pub(crate) style: Style,
     /// The contents, in the order of the file.
     pub(crate) extents: Vec<Extent>,
-    /// The indirect blocks.
+    /// The indirect blocks, or the blocks of the extent tree. The `first` of one of those is only
+    /// its number among those of its level.
     pub(crate) nodes: BTreeMap<Subtree, BlockNr>,
     /// Whether loading rejected nothing.
     pub(crate) is_whole: bool,
+    /// The first pointers of an indirect map that it rejected.
+    pub(crate) rejected: Vec<(Node, Rejection)>,
+    /// Whether every block that loading read had the right checksum.
+    pub(crate) has_valid_csums: bool,
 }
 
 impl FileMap {
-    pub(crate) fn empty(number: InodeNr, inode: &Inode<impl AsRef<[u8]>>) -> Self {
+    /// A map with no blocks, of the style that `inode` has, or would be given.
+    pub(crate) fn empty(volume: &Volume, number: InodeNr, inode: &Inode<impl AsRef<[u8]>>) -> Self {
+        // The bad-blocks inode has no mode.
+        let file_type = inode.mode().file_type().unwrap_or(FileType::Regular);
+        let is_indirect = matches!(volume.mapping(inode, file_type), Mapping::Indirect(_))
+            || !volume.geometry.has(Incompat::EXTENTS);
         Self {
             owner: Owner {
                 inode: number,
                 generation: inode.generation(),
             },
-            // The bad-blocks inode has no mode.
-            file_type: inode.mode().file_type().unwrap_or(FileType::Regular),
+            file_type,
+            style: if is_indirect {
+                Style::Indirect
+            } else {
+                Style::Extents
+            },
             extents: Vec::new(),
             nodes: BTreeMap::new(),
             is_whole: true,
+            rejected: Vec::new(),
+            has_valid_csums: true,
         }
     }
 
@@ -89,90 +86,16 @@ impl FileMap {
         inode: &Inode<impl AsRef<[u8]>>,
         judge: Judge,
     ) -> Self {
-        let mut map = Self::empty(number, inode);
-        if let Mapping::Indirect(pointers) = volume.mapping(inode, map.file_type) {
-            let (shape, mut visits) = (volume.geometry.map_shape(), HashMap::new());
-            for (slot, block) in pointers.into_iter().enumerate() {
-                map.follow(
-                    volume,
-                    Node {
-                        subtree: shape.root(slot),
-                        block,
-                    },
-                    judge,
-                    &mut visits,
-                );
-            }
+        let mut map = Self::empty(volume, number, inode);
+        match volume.mapping(inode, map.file_type) {
+            Mapping::Indirect(pointers) => map.load_pointers(volume, pointers, judge),
+            Mapping::Extents(root) => map.load_tree(volume, &root),
+            Mapping::Inline(_)
+            | Mapping::FastSymlink(_)
+            | Mapping::Device(_)
+            | Mapping::Nothing => {}
         }
         map
-    }
-
-    /// The part of this file that lies under `node`.
-    pub(crate) fn load_part(&self, volume: &Volume, node: Node) -> Self {
-        let mut part = Self {
-            extents: Vec::new(),
-            nodes: BTreeMap::new(),
-            ..*self
-        };
-        part.follow(volume, node, &|_, _, _| false, &mut HashMap::new());
-        part
-    }
-
-    fn follow(
-        &mut self,
-        volume: &Volume,
-        node: Node,
-        judge: Judge,
-        visits: &mut HashMap<BlockNr, u8>,
-    ) {
-        let Node { subtree, block } = node;
-        if block == BlockNr::NONE {
-            return;
-        }
-        let Some(tag) = self.tag(subtree) else {
-            if volume.geometry.blocks().contains(block) {
-                self.push(subtree.first, one(block));
-            } else {
-                self.is_whole = false;
-            }
-            return;
-        };
-        // Without a limit, a block that points to itself would be followed a billion times.
-        let count = visits.entry(block).or_default();
-        *count = count.saturating_add(1);
-        if *count > 2 || !volume.may_hold_metadata(block) {
-            self.is_whole = false;
-            return;
-        }
-        if subtree.level == 0 && !volume.geometry.has_tags() {
-            return self.push(subtree.first, one(block));
-        }
-        let mut bytes = volume.read_block(block);
-        let is_accepted = if volume.geometry.has_tags() {
-            csum::check_block(volume, block, &mut bytes);
-            Tag::read(&bytes) == Some(tag) || judge(tag, block, &bytes)
-        } else {
-            holds_pointers(&volume.geometry, &bytes)
-        };
-        if !is_accepted {
-            self.is_whole = false;
-        } else if subtree.level == 0 {
-            self.push(subtree.first, one(block));
-        } else {
-            self.nodes.insert(subtree, block);
-            let shape = volume.geometry.map_shape();
-            for (slot, block) in block_map::pointers(volume.geometry.body(&bytes)).enumerate() {
-                self.follow(
-                    volume,
-                    Node {
-                        subtree: shape.child(subtree, slot),
-                        block,
-                    },
-                    judge,
-                    visits,
-                );
-            }
-        }
     }
 
     /// The tag of the block that covers `subtree`, unless that is file data.
@@ -180,14 +103,21 @@ impl FileMap {
         Role::of(self.file_type, subtree.level)?.tag(self.owner, subtree.first)
     }
 
-    /// Adds `blocks` at `first`, which lies past all the contents so far.
+    /// Adds written `blocks` at `first`, which lies past all the contents so far.
     pub(crate) fn push(&mut self, first: FileBlock, blocks: BlockRange) {
+        self.push_extent(Extent::written(first, blocks));
+    }
+
+    pub(crate) fn push_extent(&mut self, extent: Extent) {
         match self.extents.last_mut() {
-            _ if blocks.is_empty() => {}
-            Some(last) if last.end() == first && last.blocks.end == blocks.start => {
-                last.blocks.end = blocks.end
+            _ if extent.blocks.is_empty() => {}
+            Some(last)
+                if (last.end(), last.blocks.end, last.is_unwritten)
+                    == (extent.first, extent.blocks.start, extent.is_unwritten) =>
+            {
+                last.blocks.end = extent.blocks.end
             }
-            _ => self.extents.push(Extent { first, blocks }),
+            _ => self.extents.push(extent),
         }
     }
 
@@ -223,48 +153,67 @@ impl FileMap {
         for extent in std::mem::take(&mut self.extents) {
             keep(extent)
                 .into_iter()
-                .for_each(|part| self.push(part.first, part.blocks));
+                .for_each(|part| self.push_extent(part));
         }
     }
 
-    /// Drops the indirect blocks that lead to nothing.
-    pub(crate) fn prune(&mut self, shape: Shape) {
-        let needed = self.needed_nodes(shape).into_iter();
+    /// Drops the nodes that lead to nothing.
+    pub(crate) fn prune(&mut self, geometry: &Geometry) {
+        let needed = self.needed_nodes(geometry).into_iter();
         self.nodes = needed
             .filter_map(|subtree| Some((subtree, *self.nodes.get(&subtree)?)))
             .collect();
     }
 
-    /// The indirect blocks that the contents need, whether or not the map has them yet.
-    pub(crate) fn needed_nodes(&self, shape: Shape) -> Vec<Subtree> {
-        let mut needed = Vec::new();
-        for level in 1..=block_map::MAX_LEVEL {
-            let mut next = shape
-                .root(block_map::DIRECT_POINTERS + usize::from(level) - 1)
-                .first;
-            for extent in &self.extents {
-                while next < extent.end() {
-                    let Some(subtree) = shape.covering(next.max(extent.first), level) else {
-                        break;
-                    };
-                    needed.push(subtree);
-                    next = shape.end(subtree);
-                }
-            }
+    /// The nodes that the contents need, whether or not the map has them yet.
+    pub(crate) fn needed_nodes(&self, geometry: &Geometry) -> Vec<Subtree> {
+        match self.style {
+            Style::Indirect => self.needed_indirect_blocks(geometry.map_shape()),
+            Style::Extents => self.needed_tree_blocks(geometry),
         }
-        needed
     }
-}
 
-/// Whether an untagged block can be taken for an indirect one. If most of its pointers are out of
-/// range it is something else, and the rest would only claim other files' blocks.
-pub(crate) fn holds_pointers(geometry: &Geometry, body: &[u8]) -> bool {
-    let end = geometry.blocks().end;
-    let (used, wild) = block_map::pointers(body).fold((0u32, 0u32), |(used, wild), block| {
-        (
-            used.wrapping_add((block != BlockNr::NONE).into()),
-            wild.wrapping_add((block >= end).into()),
-        )
-    });
-    wild < 8 || wild * 2 < used
+    /// The whole clusters that the map holds.
+    pub(crate) fn clusters(&self, geometry: &Geometry) -> BitSet {
+        let mut clusters = BitSet::default();
+        self.blocks()
+            .for_each(|blocks| clusters.insert(bits(geometry.clusters_of(blocks))));
+        clusters
+    }
+
+    /// How many blocks the map is charged for.
+    pub(crate) fn allocated(&self, geometry: &Geometry) -> u64 {
+        match geometry.cluster_shift() {
+            0 => self.content_blocks() + self.nodes.len() as u64,
+            _ => self.clusters(geometry).count(EVERYWHERE),
+        }
+    }
+
+    /// The block at `position`, unless that is a hole.
+    pub(crate) fn block_at(&self, position: FileBlock) -> Option<BlockNr> {
+        let extent = self.extents.get(
+            self.extents
+                .partition_point(|extent| extent.end() <= position),
+        )?;
+        (extent.first <= position).then(|| extent.blocks.start.plus(position.since(extent.first)))
+    }
+
+    /// Makes `span` a hole, and puts `extent` there if there is one.
+    pub(crate) fn replace(&mut self, span: Range<FileBlock>, extent: Option<Extent>) {
+        let first = self.extents.partition_point(|old| old.end() <= span.start);
+        let last = self
+            .extents
+            .partition_point(|old| old.first < span.end)
+            .max(first);
+        let old = &self.extents[first..last];
+        let before = old.first().map(|old| old.within(FileBlock(0)..span.start));
+        let after = old
+            .last()
+            .map(|old| old.within(span.end..FileBlock(u64::MAX)));
+        let parts = [before, extent, after]
+            .into_iter()
+            .flatten()
+            .filter(|part| !part.blocks.is_empty());
+        self.extents.splice(first..last, parts);
+    }
 }

@@ -6,6 +6,8 @@ use rext3_format::{FileBlock, FileType, Owner, Tag, TagKind};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Role {
     Indirect(u8),
+    /// A block of an extent tree, of this depth.
+    ExtentNode(u8),
     Directory,
     Xattr,
     Symlink,
@@ -41,7 +43,7 @@ impl Role {
             Self::Directory => (TagKind::Directory, 0),
             Self::Xattr => (TagKind::Xattr, 0),
             Self::Symlink => (TagKind::Symlink, 0),
-            Self::JournalSuperblock => return None,
+            Self::ExtentNode(_) | Self::JournalSuperblock => return None,
         };
         Some(Tag {
             owner,

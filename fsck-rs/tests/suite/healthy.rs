@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
 
-use ffsck::{Error, Mode, Options, Scan, Verdict};
+use ffsck::{Mode, Options, Scan, Verdict};
 use rext3_format::{FileType, InodeFlags, State, SuperblockTime};
 use rext3_lab::disk::{Disk, Request};
 use rext3_lab::patient::Patient;
@@ -113,30 +113,23 @@ fn the_plain_samples_are_sound_by_e2fsck() {
 }
 
 #[test]
-fn ext4_is_refused_by_the_names_of_its_features() {
-    let disk = mke2fs(16, &["-t", "ext4", "-g", "2048"]);
-    for has_primary in [true, false] {
-        if !has_primary {
-            disk.poke(1024, &[0; 1024]);
-        }
-        let error = repair(&disk).unwrap_err();
-        let message = error.to_string();
-        assert!(
-            ["extent", "flex_bg", "metadata_csum"]
-                .iter()
-                .all(|name| message.contains(name)),
-            "{message}"
-        );
-        assert_eq!((error.exit_code(), disk.was_written()), (8, false));
-    }
+fn an_unknown_feature_is_refused_by_its_name() {
+    let disk = debugfs(
+        &mke2fs(16, &["-t", "ext4", "-g", "2048"]),
+        "feature compression\n",
+    );
+    let error = repair(&disk).unwrap_err();
+    assert!(error.to_string().contains("compression"), "{error}");
+    assert_eq!((error.exit_code(), disk.was_written()), (8, false));
 }
 
 #[test]
-fn extents_are_refused_even_if_the_superblock_has_lost_the_feature() {
+fn extents_are_kept_though_the_superblock_has_lost_the_feature() {
     let disk = mke2fs(16, &["-t", "ext3", "-O", "extent"]);
     let disk = debugfs(&disk, "feature -extent\n");
-    assert!(matches!(repair(&disk), Err(Error::Extents(_))));
-    assert!(!disk.was_written());
+    assert_eq!(repair(&disk).unwrap().verdict, Verdict::Repaired);
+    assert_ne!(disk.peek(1024 + 0x60, 1)[0] & 0x40, 0);
+    assert_eq!(rext3_lab::programs::e2fsck_objection_to(&disk), None);
 }
 
 #[test]
@@ -144,8 +137,10 @@ fn other_contents_are_told_apart_from_a_damaged_volume() {
     let message = |disk: &Disk| repair(disk).unwrap_err().to_string();
     let blank = Disk::new(vec![0; 4 << 20]);
     assert!(message(&blank).contains("only zeros"));
-    assert!(message(&Disk::new(vec![0x5a; 4 << 20])).contains("no rext3, ext2 or ext3 volume"));
-    assert!(message(&Disk::new(vec![1; 100])).contains("no rext3, ext2 or ext3 volume"));
+    assert!(
+        message(&Disk::new(vec![0x5a; 4 << 20])).contains("no rext3, ext2, ext3 or ext4 volume")
+    );
+    assert!(message(&Disk::new(vec![1; 100])).contains("no rext3, ext2, ext3 or ext4 volume"));
 
     // The backups of a volume that has been overwritten are still there.
     let overwritten = Format::Rext3.patient().disk;

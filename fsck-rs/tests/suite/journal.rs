@@ -320,8 +320,11 @@ fn a_damaged_transaction_with_a_committed_one_behind_it_is_damage_in_every_mode(
         (COMPAT_CHECKSUM_V1, INCOMPAT_ASYNC_COMMIT),
         (0, INCOMPAT_CHECKSUM_V3 | INCOMPAT_ASYNC_COMMIT),
     ]);
-    for ((compat, incompat), victim) in modes.flat_map(|mode| [(mode, 0), (mode, 1)]) {
-        let patient = Format::Ext3.patient();
+    let modes = modes
+        .map(|mode| (Format::Ext3, mode))
+        .chain([(Format::Rext3, (0, INCOMPAT_CHECKSUM_V3))]);
+    for ((format, (compat, incompat)), victim) in modes.flat_map(|mode| [(mode, 0), (mode, 1)]) {
+        let patient = format.patient();
         let (blocks, old) = (song(&patient), read_song(&patient, &patient.sound));
         let mut log = Log::start(&patient, compat, incompat, 100);
         let written = [0, 1, 2].map(|index| {
@@ -329,12 +332,12 @@ fn a_damaged_transaction_with_a_committed_one_behind_it_is_damage_in_every_mode(
             [BlockNr(copy.0 - 1), log.commit()]
         });
         patient.wipe(written[1][victim]);
-        // Only a checksum proves that what lies behind is this volume's.
-        let has_checksums = incompat & (INCOMPAT_CHECKSUM_V2 | INCOMPAT_CHECKSUM_V3) != 0;
+        // A plain volume's journal may hold contents, in which no check would see a gap.
+        let goes_on = format == Format::Rext3;
         let mode = format!("{compat} {incompat} {victim}");
         assert_eq!(
             crate::preen(&patient.clone()).exit_code(),
-            if has_checksums { 1 } else { 4 },
+            if goes_on { 1 } else { 4 },
             "{mode}"
         );
         assert_eq!(
@@ -342,7 +345,7 @@ fn a_damaged_transaction_with_a_committed_one_behind_it_is_damage_in_every_mode(
             ["journal-incomplete"],
             "{mode}"
         );
-        let last = if has_checksums {
+        let last = if goes_on {
             filled(&patient, 1)
         } else {
             old[2].clone()

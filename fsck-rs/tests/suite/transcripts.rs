@@ -5,6 +5,8 @@
 use rext3_format::journal::INCOMPAT_CHECKSUM_V3;
 use rext3_format::xattr::BlockHeader;
 use rext3_format::{BlockNr, Compat, GroupNr, InodeFlags, InodeNr, Mode, block_map};
+use rext3_lab::disk::Disk;
+use rext3_lab::ext4::Kind;
 use rext3_lab::journal::Log;
 use rext3_lab::patient::Patient;
 use rext3_lab::programs::debugfs;
@@ -40,13 +42,30 @@ fn assert_transcript(kind: &str, format: Format, damage: fn(&mut Patient)) {
     } else {
         cure(&patient).0
     };
-    let text = without_addresses(&rext3_lab::transcript(&report));
-    assert!(kinds(&report).contains(&kind), "{text}");
+    assert_snapshot(kind, &report);
+}
+
+fn assert_ext4_transcript(kind: &str, disk: Disk) {
+    let report = rext3_lab::repair(&disk).unwrap();
+    rext3_lab::assert_clean(&disk);
+    assert_eq!(rext3_lab::programs::e2fsck_objection_to(&disk), None);
+    assert_snapshot(kind, &report);
+}
+
+fn assert_snapshot(kind: &str, report: &ffsck::Report) {
+    let text = without_addresses(&rext3_lab::transcript(report));
+    assert!(kinds(report).contains(&kind), "{text}");
     insta::with_settings!({ prepend_module_to_snapshot => false, omit_expression => true }, { insta::assert_snapshot!(kind, text) });
 }
 
 macro_rules! transcripts {
-    ($($kind:ident, $format:ident, $damage:expr;)*) => {
+    ($($kind:ident, $format:ident, $damage:expr;)* @ext4 $($ext4_kind:ident, $disk:expr;)*) => {
+        $(
+            #[test]
+            fn $ext4_kind() {
+                assert_ext4_transcript(&stringify!($ext4_kind).replace('_', "-"), $disk);
+            }
+        )*
         $(
             #[test]
             fn $kind() {
@@ -56,7 +75,7 @@ macro_rules! transcripts {
 
         #[test]
         fn every_kind_of_finding_has_a_transcript_and_is_in_the_manual() {
-            assert_eq!([$(stringify!($kind).replace('_', "-")),*], ffsck::KINDS);
+            assert_eq!([$(stringify!($kind).replace('_', "-"),)* $(stringify!($ext4_kind).replace('_', "-"),)*], ffsck::KINDS);
             let manual = include_str!("../../../docs/ffsck.md");
             assert_eq!(ffsck::KINDS.iter().find(|kind| !manual.contains(&format!("`{kind}`"))), None);
         }
@@ -172,4 +191,22 @@ transcripts! {
         patient.disk.state().unwritable_sectors.insert(patient.geometry.byte_offset(patient.pointer("/docs", 0)));
     };
     backup_damaged, Rext3, |patient| patient.wipe(patient.geometry.backup_superblocks().last().unwrap());
+    @ext4
+    bad_extent_tree, Kind::Default.sample().edited("sif /docs/report block[0] 0x1f30b\n");
+    overlapping_extents, Kind::Default.sample().edited("sif /docs/old/b block[6] 2\n");
+    bad_inline_data, Kind::Rich.sample().edited("ea_rm /docs/small system.data\n");
+    missing_tail, {
+        let (sample, at) = (Kind::Default.sample(), Kind::Default.sample().data_offset("/empty"));
+        let disk = sample.disk.clone();
+        disk.poke(at + 16, &1012u16.to_le_bytes());
+        disk.poke(at + 1012, &[0; 12]);
+        disk
+    };
+    value_references, crate::ext4::with_wrong_value_count();
+    orphan_file_damaged, {
+        let sample = Kind::Rich.sample();
+        sample.edited(&format!("zap_block -f <{}> 0\n", sample.disk.peek(1024 + 0x280, 1)[0]))
+    };
+    mmp_damaged, crate::ext4::with_damaged_mmp();
+    quota_wrong, Kind::Rich.sample().edited("sif /docs/report uid 7\n");
 }

@@ -138,7 +138,15 @@ impl Recipe {
                 reused.extend(pasts.map(|past| recipe(large, past)));
                 rext3.extend(pasts.map(|past| recipe(ours, past)));
             }
-            families.extend([reused, rext3]);
+            let [small, large] = [1024, 4096].map(|size| Shape::of(Ext4, size, is_one_group));
+            let ext4 = vec![
+                recipe(small, Past::Nothing),
+                recipe(large, Past::Nothing),
+                recipe(small, Past::Shrunk),
+                recipe(large, Past::Other(Shape::larger(Ext4, 4096))),
+                recipe(large, Past::Other(Shape::smaller(Ext3))),
+            ];
+            families.extend([reused, rext3, ext4]);
         }
         families
     }

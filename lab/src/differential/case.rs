@@ -66,7 +66,7 @@ pub struct Case {
     /// How many bits it turns from 0 to 1, and from 1 to 0.
     pub bits_set: u32,
     pub bits_cleared: u32,
-    /// Whether rext3's checksum is made right again, as by a driver with a bug.
+    /// Whether the checksum is made right again, as by a driver with a bug.
     pub has_right_checksum: bool,
 }
 
@@ -98,7 +98,7 @@ impl Case {
             fields::of_superblock(),
         )];
         for group in 0..volume.groups() {
-            let fields = fields::of_descriptor(volume.descriptor_size);
+            let fields = fields::of_descriptor(base.recipe.shape.format, volume.descriptor_size);
             let offset = volume.descriptor_offset(group);
             structures.push((Structure::Descriptor { group }, offset, fields));
         }
@@ -112,8 +112,8 @@ impl Case {
         }
 
         let checksums: &[bool] = match base.recipe.shape.format {
-            Format::Rext3 => &[false, true],
-            Format::Ext3 | Format::Ext4 => &[false],
+            Format::Rext3 | Format::Ext4 => &[false, true],
+            Format::Ext3 => &[false],
         };
         let mut cases = Vec::new();
         for (structure, offset, fields) in structures {
@@ -148,10 +148,48 @@ impl Case {
         let mut field = disk.peek(offset, self.field.len);
         self.change.apply(&mut field);
         disk.poke(offset, &field);
-        if self.has_right_checksum {
-            self.update_checksum(&disk);
+        match base.recipe.shape.format {
+            _ if !self.has_right_checksum => {}
+            Format::Rext3 => self.update_checksum(&disk),
+            Format::Ext3 | Format::Ext4 => self.update_ext4_checksum(&disk),
         }
         (!disk.differences().is_empty()).then_some(disk)
+    }
+
+    /// Does as the kernel's `Documentation/filesystems/ext4/checksums.rst` says.
+    fn update_ext4_checksum(&self, disk: &Disk) {
+        // ext4 leaves out the inversion at the end.
+        let checksum = |parts: &[&[u8]]| (!crc32c(0, &parts.concat())).to_le_bytes();
+        let uuid = disk.peek(SUPERBLOCK_OFFSET + 0x68, 16);
+        let blanked = |len: usize, places: &[usize]| {
+            let mut bytes = disk.peek(self.offset, len);
+            places.iter().for_each(|at| bytes[*at..][..2].fill(0));
+            bytes
+        };
+        match self.structure {
+            Structure::Superblock => {
+                disk.poke(self.offset + 0x3fc, &checksum(&[&blanked(0x3fc, &[])]))
+            }
+            Structure::Descriptor { group } => {
+                let sum = checksum(&[&uuid, &(group as u32).to_le_bytes(), &blanked(64, &[0x1e])]);
+                disk.poke(self.offset + 0x1e, &sum[..2]);
+            }
+            Structure::Inode { number, .. } => {
+                let has_upper_half = crate::listing::number(&blanked(256, &[]), 0x80, 2) >= 4;
+                let places = &[0x7c, 0x82][..1 + usize::from(has_upper_half)];
+                let bytes = blanked(256, places);
+                let sum = checksum(&[
+                    &uuid,
+                    &(number as u32).to_le_bytes(),
+                    &bytes[0x64..0x68],
+                    &bytes,
+                ]);
+                places
+                    .iter()
+                    .zip(sum.chunks(2))
+                    .for_each(|(at, half)| disk.poke(self.offset + *at as u64, half));
+            }
+        }
     }
 
     /// Does as the section on checksums in `docs/format.md` says.

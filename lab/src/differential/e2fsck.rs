@@ -136,7 +136,7 @@ impl<'a> E2fsck<'a> {
         // A damaged superblock can name an external journal. Given none, e2fsck would search the
         // machine's own disks for it.
         let child = command(&self.program)
-            .args([mode, "-j", "/dev/null"])
+            .args([mode, "-j", "/dev/null", "-E", "no_optimize_extents"])
             .arg(self.image.path())
             .envs([("E2FSCK_CONFIG", "/dev/null"), ("BLKID_FILE", "/dev/null")])
             .stdout(Stdio::piped())

@@ -2,6 +2,8 @@
 //!
 //! Each table gives where a field starts. It ends where the next starts, so no byte is left out.
 
+use super::base::Format;
+
 /// A field of a superblock, a group descriptor or an inode.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Field {
@@ -81,7 +83,18 @@ const DESCRIPTOR: Table = &[
     (0x10, "bg_used_dirs_count_lo"), (0x12, "bg_flags"), (0x14, "bg_exclude_bitmap_lo"),
     (0x18, "bg_block_bitmap_csum_lo"), (0x1a, "bg_inode_bitmap_csum_lo"),
     (0x1c, "bg_itable_unused_lo"), (0x1e, "bg_checksum"),
-    // ext3's descriptors end here. ext4's have other fields in their second half.
+];
+
+#[rustfmt::skip]
+const EXT4_SECOND_HALF: Table = &[
+    (0x20, "bg_block_bitmap_hi"), (0x24, "bg_inode_bitmap_hi"), (0x28, "bg_inode_table_hi"),
+    (0x2c, "bg_free_blocks_count_hi"), (0x2e, "bg_free_inodes_count_hi"),
+    (0x30, "bg_used_dirs_count_hi"), (0x32, "bg_itable_unused_hi"), (0x34, "bg_exclude_bitmap_hi"),
+    (0x38, "bg_block_bitmap_csum_hi"), (0x3a, "bg_inode_bitmap_csum_hi"), (0x3c, "bg_reserved"),
+];
+
+#[rustfmt::skip]
+const REXT3_SECOND_HALF: Table = &[
     (0x20, "rext3_flags"), (0x22, "rext3_high_water"), (0x24, "rext3_free_region_blocks"),
     (0x26, "rext3_pad"), (0x28, "rext3_block_bitmap_checksum"),
     (0x2c, "rext3_inode_bitmap_checksum"), (0x30, "rext3_spare"), (0x3c, "rext3_checksum"),
@@ -110,15 +123,20 @@ pub fn of_superblock() -> Vec<Field> {
     fields(SUPERBLOCK, 1024)
 }
 
-pub fn of_descriptor(size: usize) -> Vec<Field> {
-    fields(DESCRIPTOR, size)
+pub fn of_descriptor(format: Format, size: usize) -> Vec<Field> {
+    let second_half = if format == Format::Rext3 {
+        REXT3_SECOND_HALF
+    } else {
+        EXT4_SECOND_HALF
+    };
+    fields(&[DESCRIPTOR, second_half].concat(), size)
 }
 
 pub fn of_inode(size: usize) -> Vec<Field> {
     fields(INODE, size.min(INODE_FIELDS_END))
 }
 
-fn fields(table: Table, size: usize) -> Vec<Field> {
+fn fields(table: &[(usize, &'static str)], size: usize) -> Vec<Field> {
     let ends = table[1..].iter().map(|(next, _)| *next).chain([size]);
     let inside = table.iter().zip(ends).filter(|((at, _), _)| *at < size);
     let field = |(&(offset, name), end): (&(usize, _), usize)| Field {

@@ -22,7 +22,7 @@ use rustix::io::Errno;
 
 use crate::Error;
 use crate::output::{complain, shown};
-use crate::reader::{Node, Order, Reader, Source, Step, Walk};
+use crate::reader::{Fault, Node, Order, Reader, Source, Step, Walk};
 use folder::Folder;
 use metadata::{Made, Restorer};
 
@@ -167,18 +167,18 @@ impl Copier<'_> {
 
     /// Copies anything but a directory to `name` in the current directory.
     fn file(&mut self, node: &Node, name: &[u8], path: &[u8]) -> Result<(), Failure> {
-        let is_device = matches!(
-            node.file_type(),
-            FileType::CharDevice | FileType::BlockDevice
-        );
+        let is_device = matches!(node.file_type, FileType::CharDevice | FileType::BlockDevice);
         if is_device && !self.restorer.may_grant() {
             return Ok(());
         }
-        if self.folder.link(node.number(), name)? {
+        if self.reader.volume.is_encrypted(node) {
+            return Err(io::Error::other(Fault::Encrypted(node.number)).into());
+        }
+        if self.folder.link(node.number, name)? {
             self.files += 1;
             return Ok(());
         }
-        let file = match node.file_type() {
+        let file = match node.file_type {
             FileType::Regular => Some(self.folder.make_file(name)?),
             FileType::Symlink => {
                 let target = self.reader.target(node).map_err(io::Error::other)?;
@@ -190,7 +190,7 @@ impl Copier<'_> {
             self.contents(file, node, path)?;
         }
         if node.inode.links_count() > 1 {
-            self.folder.keep_for_links(node.number(), name);
+            self.folder.keep_for_links(node.number, name);
         }
         let made = file
             .as_ref()
@@ -223,7 +223,7 @@ impl Copier<'_> {
     }
 
     fn note_loss(&self, node: &Node, path: &[u8]) {
-        if let Some(loss) = self.reader.loss(node.number()) {
+        if let Some(loss) = self.reader.loss(node.number) {
             self.reader.note_problem(path, loss);
         }
     }

@@ -1,7 +1,6 @@
 //! Counts the blocks in use, by what they hold and whether they lie in a region.
 
-use rext3_format::{InodeNr, TagKind};
-use rext3_volume::Store;
+use rext3_format::TagKind;
 use serde::Serialize;
 
 use crate::reader::{Fault, Reader};
@@ -38,8 +37,8 @@ pub(super) struct Regions {
 /// What is free, by the descriptors. The superblock's totals lag while a volume is mounted.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub(super) struct Free {
-    pub(super) blocks: u32,
-    pub(super) inodes: u32,
+    pub(super) blocks: u64,
+    pub(super) inodes: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -57,10 +56,10 @@ pub(super) fn take(reader: &Reader) -> Result<Census, Fault> {
         let used = zone
             .groups()
             .map(|group| reader.used_in(group, zone.region));
-        let used = used.sum::<Result<u32, Fault>>()?;
+        let used = used.sum::<Result<u64, Fault>>()?;
         regions.blocks += zone.region.len();
-        regions.used += u64::from(used);
-        regions.full += u32::from(used > 0 && u64::from(used) == zone.region.len());
+        regions.used += used;
+        regions.full += u32::from(used > 0 && used == zone.region.len());
     }
     let mut placement = Placement::default();
     let fault = reader.distinct_claims(&mut |claim| {
@@ -82,15 +81,13 @@ pub(super) fn take(reader: &Reader) -> Result<Census, Fault> {
         }
     });
     fault.map_or(Ok(()), Err)?;
-    let journal_size = match reader.journal() {
-        InodeNr::NONE => 0,
-        journal => reader.node(journal)?.inode.i_size(),
+    let journal_size = match reader.volume.journal() {
+        None => 0,
+        Some(journal) => reader.node(journal)?.inode.i_size(),
     };
+    let (blocks, inodes) = reader.volume.free();
     Ok(Census {
-        free: Free {
-            blocks: reader.store.volume().free_blocks(),
-            inodes: reader.store.volume().free_inodes(),
-        },
+        free: Free { blocks, inodes },
         regions,
         placement,
         journal_blocks: journal_size >> geometry.block_shift(),

@@ -7,8 +7,6 @@ mod text;
 use std::io;
 
 use ffsck::Check;
-use rext3_format::Superblock;
-use rext3_volume::superblock;
 
 use crate::reader::Source;
 use crate::{Error, output};
@@ -26,14 +24,17 @@ pub(crate) struct Arguments {
 /// Prints what is known even if the census fails: the geometry helps most on a damaged volume.
 pub(crate) fn run(arguments: &Arguments) -> Result<(), Error> {
     arguments.source.read(Check::Never, |reader| {
-        let superblock = superblock::read(&reader.store, |found| Superblock(found.0.to_vec()))
-            .map_err(|fault| reader.unsound(fault))?;
         let census = census::take(reader);
         let fault = match (reader.report.findings.first(), &census) {
             (Some(finding), _) => Some(reader.unsound(&finding.problem)),
             (None, census) => census.as_ref().err().map(|fault| reader.unsound(fault)),
         };
-        let report = Report::new(reader, &superblock, census.ok(), fault.as_ref());
+        let report = Report::new(
+            reader,
+            reader.volume.superblock(),
+            census.ok(),
+            fault.as_ref(),
+        );
 
         let out = &mut io::stdout().lock();
         let printed = if arguments.json {

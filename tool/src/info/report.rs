@@ -65,8 +65,8 @@ pub(super) struct Settings {
 #[derive(Debug, Serialize)]
 pub(super) struct Dimensions {
     pub(super) block_size: u32,
-    pub(super) blocks: u32,
-    pub(super) reserved_blocks: u32,
+    pub(super) blocks: u64,
+    pub(super) reserved_blocks: u64,
     pub(super) inode_size: u32,
     pub(super) inodes: u32,
     pub(super) groups: u32,
@@ -94,6 +94,7 @@ impl Report {
         Self {
             kind: match geometry.flavour() {
                 Flavour::Rext3 => "rext3",
+                Flavour::Plain if superblock.features().is_ext4() => "ext4",
                 Flavour::Plain if superblock.compat().contains(Compat::HAS_JOURNAL) => "ext3",
                 Flavour::Plain => "ext2",
             },
@@ -106,8 +107,8 @@ impl Report {
             settings: Settings::of(superblock),
             geometry: Dimensions {
                 block_size: geometry.block_size(),
-                blocks: superblock.block_count(),
-                reserved_blocks: superblock.reserved_blocks(),
+                blocks: geometry.blocks().end.0,
+                reserved_blocks: superblock.reserved_blocks_64(),
                 inode_size: geometry.inode_size(),
                 inodes: geometry.inode_count(),
                 groups: geometry.group_count(),

@@ -27,7 +27,7 @@ pub(super) fn write(out: &mut impl Write, report: &Report) -> io::Result<()> {
     writeln!(
         out,
         "Size:      {} ({} blocks of {})",
-        bytes(geometry.blocks.into()),
+        bytes(geometry.blocks),
         geometry.blocks,
         bytes(1)
     )?;
@@ -63,7 +63,7 @@ pub(super) fn write(out: &mut impl Write, report: &Report) -> io::Result<()> {
     writeln!(
         out,
         "Reserved:  {} for root",
-        bytes(geometry.reserved_blocks.into())
+        bytes(geometry.reserved_blocks)
     )?;
     if let Some(blocks) = report.journal_blocks.filter(|blocks| *blocks > 0) {
         writeln!(out, "Journal:   {}", bytes(blocks))?;
@@ -72,7 +72,7 @@ pub(super) fn write(out: &mut impl Write, report: &Report) -> io::Result<()> {
         writeln!(
             out,
             "Free:      {} and {} inodes",
-            bytes(free.blocks.into()),
+            bytes(free.blocks),
             free.inodes
         )?;
     }

@@ -4,7 +4,6 @@ use std::iter::Sum;
 
 use rext3_device::Size;
 use rext3_format::{BlockRange, Flavour, Geometry};
-use rext3_volume::Store;
 use serde::Serialize;
 
 use crate::output::shown;
@@ -93,7 +92,7 @@ impl Chart {
             chart.add(zone.blocks, |tally, count| tally.blocks += count);
             chart.add(zone.region, |tally, count| tally.region += count);
             for group in zone.groups() {
-                let tables = reader.store.groups()[group.0 as usize].tables();
+                let tables = reader.volume.tables(group);
                 let placed = [
                     BlockRange::at(tables.block_bitmap, 1),
                     BlockRange::at(tables.inode_bitmap, 1),
@@ -169,11 +168,18 @@ impl Chart {
         }
     }
 
-    /// Has `count` enter `blocks`, which lie in one zone, in its tally and in those of their cells.
+    /// Has `count` enter `blocks` in the tallies of their zones and of their cells.
     fn add(&mut self, mut blocks: BlockRange, count: impl Fn(&mut Tally, u64)) {
-        if blocks.is_empty() {
-            return;
+        blocks = blocks.intersect(self.geometry.blocks());
+        while !blocks.is_empty() {
+            let zone = self.geometry.zone_of(self.geometry.group_of(blocks.start));
+            let part;
+            (part, blocks) = blocks.split_at(zone.blocks.end.since(blocks.start));
+            self.add_in_zone(part, &count);
         }
+    }
+
+    fn add_in_zone(&mut self, mut blocks: BlockRange, count: &impl Fn(&mut Tally, u64)) {
         let zone = self
             .geometry
             .zone_of(self.geometry.group_of(blocks.start))

@@ -4,36 +4,16 @@ use std::collections::HashSet;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-use rext3_format::{BlockNr, BlockRange, FileBlock, FileType, Inode, InodeNr, acl, dir};
-use rext3_volume::{Corruption, Extent, File, inodes};
+use rext3_format::xattr::Name;
+use rext3_format::{BlockRange, FileBlock, FileType, InodeNr, acl};
 
-use super::{Fault, Reader};
+use super::{Fault, Node, Reader};
 use crate::Error;
 
 /// As in Linux.
 const MOST_SYMLINKS: u32 = 40;
 /// The most bytes of contents that are read at once.
 const PIECE: u32 = 1 << 20;
-
-/// A file that is in use.
-pub(crate) struct Node {
-    file: File,
-    pub(crate) inode: Inode<Vec<u8>>,
-}
-
-impl Node {
-    pub(crate) fn number(&self) -> InodeNr {
-        self.file.number()
-    }
-
-    pub(crate) fn file_type(&self) -> FileType {
-        self.file.file_type()
-    }
-
-    pub(crate) fn is_directory(&self) -> bool {
-        self.file_type() == FileType::Directory
-    }
-}
 
 /// Blocks that follow each other both in a file and on the disk.
 #[derive(Clone, Copy, Debug)]
@@ -63,12 +43,7 @@ fn numbered(path: &[u8]) -> Option<InodeNr> {
 
 impl Reader<'_> {
     pub(crate) fn node(&self, number: InodeNr) -> Result<Node, Fault> {
-        let inode = inodes::read(&self.store, number, |inode| Inode(inode.0.to_vec()))?;
-        if inode.links_count() == 0 {
-            return Err(Corruption::InodeField(number, "link count").into());
-        }
-        let file = File::open(&self.store, number)?;
-        Ok(Node { file, inode })
+        self.volume.file(number)
     }
 
     /// The file at `path`. Symlinks are followed within the volume, the last only if `follows_last`
@@ -90,11 +65,10 @@ impl Reader<'_> {
             if !node.is_directory() {
                 return Err(refuse("a name in the path is not a directory"));
             }
-            let found = node.file.find_dirent(&self.store, &name);
-            let number = found.map_err(|error| damaged(error.into()))?;
+            let number = self.look_up(&node, &name).map_err(damaged)?;
             let number = number.ok_or_else(|| refuse("no such file on the volume"))?;
             let next = self.node(number).map_err(damaged)?;
-            if next.file_type() != FileType::Symlink || (names.is_empty() && !follows_last) {
+            if next.file_type != FileType::Symlink || (names.is_empty() && !follows_last) {
                 node = next;
                 continue;
             }
@@ -120,107 +94,72 @@ impl Reader<'_> {
         node.inode.i_size().div_ceil(block_size.into())
     }
 
-    /// Adds the place of a `directory`'s `block` to those that have been `read`, and fails if it is
-    /// one of them. On a plain volume nothing else stops a map from naming it again and again.
-    fn claim(
-        &self,
-        directory: &Node,
-        block: FileBlock,
-        read: &mut HashSet<BlockNr>,
-    ) -> Result<(), Fault> {
-        match directory.file.map_blocks(&self.store, block, 1)? {
-            Extent::Mapped(blocks) if !read.insert(blocks.start) => {
-                Err(Fault::ClaimedTwice(directory.number(), blocks.start))
-            }
-            _ => Ok(()),
+    fn look_up(&self, directory: &Node, name: &[u8]) -> Result<Option<InodeNr>, Fault> {
+        match name {
+            b"." => return Ok(Some(directory.number)),
+            b".." => return self.volume.parent(directory).map(Some),
+            _ => {}
         }
-    }
-
-    /// A directory's entries but `.` and `..`, and the first fault that hides some.
-    pub(super) fn entries(
-        &self,
-        directory: &Node,
-        read: &mut HashSet<BlockNr>,
-    ) -> (Vec<(Vec<u8>, InodeNr)>, Option<Fault>) {
-        let mut buffer = vec![0; self.geometry().body_len()];
-        let (mut names, mut fault) = (Vec::new(), None);
-        for block in (0..self.len_in_blocks(directory)).map(FileBlock) {
-            if let Err(refusal) = self.claim(directory, block, read) {
-                fault = fault.or(Some(refusal));
-                continue;
-            }
-            match directory.file.read_dirents(&self.store, block, &mut buffer) {
-                Ok(body) => names.extend(
-                    dir::dirents(body)
-                        .flatten()
-                        .filter(|entry| entry.is_used() && !entry.is_dot())
-                        .map(|entry| (entry.name.to_vec(), entry.inode)),
-                ),
-                Err(error) => fault = fault.or(Some(error.into())),
-            }
+        let mut read = HashSet::new();
+        let (entries, fault) = self
+            .volume
+            .entries(directory, &mut |block| read.insert(block));
+        match (entries.into_iter().find(|entry| entry.0 == name), fault) {
+            (None, Some(fault)) => Err(fault),
+            (found, _) => Ok(found.map(|entry| entry.1)),
         }
-        (names, fault)
     }
 
     pub(crate) fn target(&self, symlink: &Node) -> Result<Vec<u8>, Fault> {
-        let mut buffer = vec![0; self.geometry().max_symlink_len()];
-        Ok(symlink.file.read_target(&self.store, &mut buffer)?.to_vec())
+        self.volume.target(symlink)
     }
 
     /// Those of a kind that Linux has no name for are left out, as a driver leaves them out.
     pub(crate) fn attributes(&self, node: &Node) -> Result<Vec<Attribute>, Fault> {
-        let (mut found, mut is_sound) = (Vec::new(), true);
-        node.file.list_xattrs(&self.store, |name, stored| {
-            let mut room = vec![0; acl::max_user_len(stored.len())];
-            let value = match name.is_acl() {
-                true => acl::to_user(stored, &mut room),
-                false => Some(stored),
+        let mut found = Vec::new();
+        for stored in self.volume.xattrs(node)? {
+            let name = Name {
+                index: stored.index,
+                suffix: &stored.suffix,
             };
-            is_sound &= value.is_some();
-            found.extend(name.prefix().zip(value).map(|(prefix, value)| Attribute {
+            let mut room = vec![0; acl::max_user_len(stored.value.len())];
+            let value = match name.is_acl() {
+                true => acl::to_user(&stored.value, &mut room)
+                    .ok_or(Fault::InodeField(node.number, "ACL"))?,
+                false => &stored.value,
+            };
+            found.extend(name.prefix().map(|prefix| Attribute {
                 name: [prefix, name.suffix].concat(),
                 value: value.to_vec(),
             }));
-        })?;
-        match is_sound {
-            true => Ok(found),
-            false => Err(Corruption::InodeField(node.number(), "ACL").into()),
         }
+        Ok(found)
     }
 
-    /// Where a file's contents lie, in order, as far as the first fault.
+    /// Where a file's contents lie, in order, and the first fault that hides some.
     pub(crate) fn runs(&self, node: &Node) -> (Vec<Run>, Option<Fault>) {
-        let mut runs: Vec<Run> = Vec::new();
-        let end = match node.inode.has_block_map() {
-            true => FileBlock(self.len_in_blocks(node)),
-            false => FileBlock(0),
-        };
+        let (map, end) = (
+            self.volume.blocks(node),
+            FileBlock(self.len_in_blocks(node)),
+        );
+        let written = map
+            .extents
+            .iter()
+            .filter(|extent| !extent.is_unwritten)
+            .map(|extent| extent.within(FileBlock(0)..end));
         // On a plain volume nothing stops a map from naming the same blocks again and again.
-        let (mut first, mut room) = (FileBlock(0), self.geometry().blocks().len());
-        while first < end {
-            let most = u32::try_from(end.since(first)).unwrap_or(u32::MAX);
-            let extent = match node.file.map_blocks(&self.store, first, most) {
-                Ok(extent) => extent,
-                Err(error) => return (runs, Some(error.into())),
+        let (mut runs, mut room) = (Vec::new(), self.geometry().blocks().len());
+        for extent in written.filter(|extent| !extent.blocks.is_empty()) {
+            let Some(left) = room.checked_sub(extent.blocks.len()) else {
+                return (runs, Some(Fault::TooManyBlocks(node.number)));
             };
-            if let Extent::Mapped(blocks) = extent {
-                let Some(left) = room.checked_sub(blocks.len()) else {
-                    return (runs, Some(Fault::TooManyBlocks(node.number())));
-                };
-                room = left;
-                match runs.last_mut() {
-                    Some(last)
-                        if last.blocks.end == blocks.start
-                            && last.first.plus(last.blocks.len()) == first =>
-                    {
-                        last.blocks.end = blocks.end
-                    }
-                    _ => runs.push(Run { first, blocks }),
-                }
-            }
-            first = first.plus(extent.blocks().into());
+            room = left;
+            runs.push(Run {
+                first: extent.first,
+                blocks: extent.blocks,
+            });
         }
-        (runs, None)
+        (runs, map.flaw)
     }
 
     /// Hands `take` each piece of the `runs` of the regular file at `path`, with its offset. Bad
@@ -232,6 +171,14 @@ impl Reader<'_> {
         runs: &[Run],
         mut take: impl FnMut(u64, &[u8]) -> Result<(), E>,
     ) -> Result<(), E> {
+        if self.volume.is_encrypted(node) {
+            return Err(
+                Error::about(OsStr::from_bytes(path), Fault::Encrypted(node.number)).into(),
+            );
+        }
+        if let Some(bytes) = self.volume.inline_contents(node) {
+            return take(0, &bytes);
+        }
         let (geometry, size) = (self.geometry(), node.inode.i_size());
         let (mut buffer, mut lost) = (vec![0; size.min(PIECE.into()) as usize], 0);
         for run in runs {

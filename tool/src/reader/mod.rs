@@ -5,7 +5,7 @@ pub(crate) mod blocks;
 mod files;
 mod walk;
 
-pub(crate) use files::Node;
+pub(crate) use ffsck::inspect::{File as Node, Flaw as Fault};
 pub(crate) use walk::{Order, Step, Walk};
 
 use std::cell::Cell;
@@ -16,47 +16,13 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
+use ffsck::inspect::Inspector;
 use ffsck::{Check, Loss, Report, Verdict, View};
 use rext3_device::{Access, Caching, Device};
-use rext3_format::{BlockNr, Geometry, InodeNr};
-use rext3_store::CachedStore;
-use rext3_volume::{Corruption, Store};
+use rext3_format::{Geometry, InodeNr};
 
 use crate::Error;
 use crate::output::{complain, shown};
-
-/// Metadata blocks to keep. Most are needed once.
-const CACHED_BLOCKS: usize = 1024;
-
-/// Damage, or a failed read, met on the volume.
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum Fault {
-    #[error("a block of its metadata cannot be read")]
-    Unreadable,
-    #[error(transparent)]
-    Volume(rext3_volume::Error),
-    #[error("block {1} is claimed twice, the second time by inode {0}")]
-    ClaimedTwice(InodeNr, BlockNr),
-    #[error("inode {0} claims more blocks than the volume has room for")]
-    TooManyBlocks(InodeNr),
-    #[error("directory {0} has a second name")]
-    SecondName(InodeNr),
-}
-
-impl From<rext3_volume::Error> for Fault {
-    fn from(error: rext3_volume::Error) -> Self {
-        match error {
-            rext3_volume::Error::Store(_) => Self::Unreadable,
-            error => Self::Volume(error),
-        }
-    }
-}
-
-impl From<Corruption> for Fault {
-    fn from(corruption: Corruption) -> Self {
-        Self::Volume(corruption.into())
-    }
-}
 
 /// The volume to read.
 #[derive(Debug, clap::Args)]
@@ -103,7 +69,7 @@ pub(crate) struct Reader<'a> {
     pub(crate) device: &'a Device,
     /// What ffsck did to make the view.
     pub(crate) report: &'a Report,
-    pub(crate) store: CachedStore<'a>,
+    pub(crate) volume: Inspector<'a>,
     view: &'a View<'a>,
     /// The worst that each file may have lost.
     losses: HashMap<InodeNr, Loss>,
@@ -127,14 +93,14 @@ impl<'a> Reader<'a> {
                 report.findings.len()
             ));
         }
-        let store = CachedStore::open(view).map_err(|cause| {
+        let volume = view.inspector().map_err(|cause| {
             Error::about(device.path(), format_args!("{cause}; run ffsck on it"))
         })?;
         let kept = report.losses.iter().filter(|file| file.loss != Loss::Gone);
         let reader = Self {
             device,
             report,
-            store: store.with_capacity(CACHED_BLOCKS),
+            volume,
             view,
             losses: kept.map(|file| (InodeNr(file.inode), file.loss)).collect(),
             may_try_again: check == Check::Auto && !was_checked,
@@ -151,7 +117,7 @@ impl<'a> Reader<'a> {
     }
 
     pub(crate) fn geometry(&self) -> &Geometry {
-        self.store.geometry()
+        self.volume.geometry()
     }
 
     /// What the repair in memory could not save of a file.

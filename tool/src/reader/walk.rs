@@ -78,14 +78,16 @@ impl<'a> Walk<'a> {
 
     /// Goes into the `directory` that the last step gave.
     pub(crate) fn enter(&mut self, directory: Node) {
-        self.entered.insert(directory.number());
+        self.entered.insert(directory.number);
         let (mut entries, fault) =
             match self.room.checked_sub(self.reader.len_in_blocks(&directory)) {
                 Some(room) => {
                     self.room = room;
-                    self.reader.entries(&directory, &mut self.read)
+                    self.reader
+                        .volume
+                        .entries(&directory, &mut |block| self.read.insert(block))
                 }
-                None => (Vec::new(), Some(Fault::TooManyBlocks(directory.number()))),
+                None => (Vec::new(), Some(Fault::TooManyBlocks(directory.number))),
             };
         match self.order {
             Order::Name => entries.sort(),
@@ -111,7 +113,7 @@ impl<'a> Walk<'a> {
             let nearest = slashes
                 .filter_map(|end| self.reader.find(&path[..end], false).ok())
                 .find(Node::is_directory)
-                .map_or(InodeNr::ROOT, |directory| directory.number());
+                .map_or(InodeNr::ROOT, |directory| directory.number);
             if self.entered.contains(&nearest) {
                 self.reader.note_problem(path, file.loss);
             }

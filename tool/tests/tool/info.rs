@@ -258,9 +258,13 @@ fn what_is_not_a_whole_volume_of_ours_is_named() {
         .set_len(SIZE / 2)
         .unwrap();
     fs::write(empty.path(), "").unwrap();
+    let newer = Image::rext3(4);
+    newer.change(|store| {
+        superblock::update(store, |superblock| superblock.set_rext3_incompat(1 << 20)).unwrap()
+    });
     let cases = [
         (foreign, "an XFS file system"),
-        (Image::plain("ext4"), "extent"),
+        (newer, "unsupported features"),
         (short, "gives the device 8388608 bytes"),
         (empty, "holds only zeros"),
     ];

@@ -1,6 +1,7 @@
 //! The `rext3` command, run as a user runs it.
 
 mod changing;
+mod ext4;
 mod extract;
 mod files;
 mod info;

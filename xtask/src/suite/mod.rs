@@ -6,6 +6,7 @@
 mod cases;
 mod crash;
 mod errors;
+mod ext4;
 pub(crate) mod fixtures;
 mod harness;
 pub(crate) mod power;
@@ -72,6 +73,7 @@ const SCENARIOS: &[&[Scenario]] = &[
     crash::SCENARIOS,
     source_tree::SCENARIOS,
     repair::SCENARIOS,
+    ext4::SCENARIOS,
     sweep::SCENARIOS,
     errors::SCENARIOS,
     fixtures::SCENARIOS,

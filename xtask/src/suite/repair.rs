@@ -17,6 +17,10 @@ pub(super) const SCENARIOS: &[Scenario] = &[
         "repair::ffsck_respects_mounts_and_finds_labels",
         block_devices,
     ),
+    (
+        "repair::bad_sectors_are_named_rewritten_or_moved",
+        bad_sectors,
+    ),
 ];
 
 const VOLUMES: usize = 12;
@@ -48,6 +52,44 @@ fn repaired_volumes(machine: &Machine, options: &Options) -> Result<String> {
     let clean = machine.run(&job)?.success()?.matches(": clean").count();
     anyhow::ensure!(clean == VOLUMES, "only {clean} volumes were read");
     Ok(format!("{clean} volumes"))
+}
+
+fn bad_sectors(machine: &Machine, _: &Options) -> Result<String> {
+    let scratch = machine.checkout().scratch()?;
+    let script = r#"set -eu
+        # Runs ffsck with one sector bad. It fails as many writes as the second argument says.
+        with_bad_sector() {
+            dmsetup --noudevsync create sick --table "0 65536 dust $DISK0 0 512"
+            dmsetup mknodes sick
+            dmsetup message sick 0 addbadblock "$1" "$2"
+            dmsetup message sick 0 enable
+            local status=0
+            ffsck "$3" /dev/mapper/sick >/tmp/output || status=$?
+            cat /tmp/output
+            test $status = 1
+            grep -q "unreadable sectors: 1 (sector $1)" /tmp/output
+            ffsck -fn /dev/mapper/sick
+            dmsetup --noudevsync remove sick
+        }
+        for sector in 2 8; do
+            mkfs.rext3 -qF "$DISK0"
+            with_bad_sector $sector 0 -p
+        done
+
+        mkdir -p /tmp/tree/folder
+        echo text >/tmp/tree/folder/file
+        mkfs.rext3 -qF -d /tmp/tree "$DISK0"
+        block=$(rext3 stat "$DISK0" /folder | sed -n 's/^Extent.* at \([0-9]*\)-.*/\1/p')
+        with_bad_sector $((block * 8)) 255 -fy
+        rext3 owner "$DISK0" "$block" | grep -q ': bad'
+        mount -t rext3 "$DISK0" /mnt
+        test "$(cat /mnt/folder/*)" = text
+        umount /mnt
+    "#;
+    machine
+        .run(&Job::script(script).disk(image::blank(&scratch, "volume", 32 * MIB)?))?
+        .success()?;
+    Ok(String::new())
 }
 
 fn block_devices(machine: &Machine, _: &Options) -> Result<String> {

@@ -3,6 +3,8 @@
 //! It lists the blocks that it needs as [`BlockRef`]s, and takes them in any
 //! order. A file is forgotten as soon as its last block has come.
 
+mod dirents;
+mod extents;
 mod pointers;
 mod tables;
 
@@ -25,6 +27,8 @@ pub(crate) struct BlockRef {
     /// The file's place among the open ones.
     file: u32,
     first: FileBlock,
+    /// For a block of an extent tree: the last block of the file that it may map.
+    last: u32,
     /// Whether the block will lead to further blocks.
     pub(crate) has_children: bool,
 }
@@ -37,6 +41,7 @@ impl BlockRef {
             role: Role::Indirect(0),
             file: 0,
             first: FileBlock(0),
+            last: 0,
             has_children: false,
         }
     }
@@ -58,6 +63,8 @@ pub(crate) struct CrossCheck<'a> {
     followed: HashMap<(Role, FileType), BitSet>,
     /// Those that have been followed a second time, and are not followed again.
     followed_twice: HashSet<(BlockNr, Role, FileType)>,
+    /// The directory blocks that extents have asked for once, and twice. One extent can ask for many.
+    asked: [BitSet; 2],
 }
 
 impl<'a> CrossCheck<'a> {
@@ -78,6 +85,7 @@ impl<'a> CrossCheck<'a> {
             watch,
             followed: HashMap::default(),
             followed_twice: HashSet::default(),
+            asked: Default::default(),
         }
     }
 
@@ -111,9 +119,45 @@ impl<'a> CrossCheck<'a> {
         }
     }
 
-    /// Enters `blocks` as in use by `file`.
+    /// Enters `blocks`, which are the contents of `file` from `first` on. With `bigalloc`, two of its
+    /// extents may have parts of one cluster, which is then entered once.
     #[inline]
-    fn claim(&mut self, file: &OpenFile, blocks: BlockRange, is_proven: bool) {
+    fn claim_contents(
+        &mut self,
+        file: &mut OpenFile,
+        first: FileBlock,
+        blocks: BlockRange,
+        is_proven: bool,
+    ) {
+        let (geometry, shift) = (&self.volume.geometry, self.volume.geometry.cluster_shift());
+        let mut clusters = geometry.clusters_of(blocks);
+        if clusters != blocks {
+            let known = file.partial_clusters.get_or_insert_default();
+            let mut is_known = |block: BlockNr| {
+                let position = first.plus(block.since(blocks.start)).0 >> shift;
+                known.insert(block.0 >> shift, position) == Some(position)
+            };
+            let last = BlockNr(blocks.end.0 - 1);
+            if last.0 >> shift != blocks.start.0 >> shift
+                && blocks.end != clusters.end
+                && is_known(last)
+            {
+                clusters.end = BlockNr(last.0 >> shift << shift);
+            }
+            if is_known(blocks.start) {
+                clusters = clusters.split_at(1 << shift).1;
+            }
+        }
+        if !clusters.is_empty() {
+            self.claim(file, clusters, is_proven);
+        }
+    }
+
+    /// Enters the clusters of `blocks` as in use by `file`.
+    #[inline]
+    fn claim(&mut self, file: &mut OpenFile, blocks: BlockRange, is_proven: bool) {
+        let blocks = self.volume.geometry.clusters_of(blocks);
+        file.allocated += blocks.len();
         self.note_claim(file, blocks, is_proven);
         self.survey.claim(blocks);
     }

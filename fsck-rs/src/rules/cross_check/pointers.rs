@@ -1,19 +1,17 @@
 //! Follows pointers, and takes in the blocks that they lead to.
 
-use std::hash::BuildHasher;
-
 use rext3_format::block_map::{DIRECT_POINTERS, ROOT_POINTERS, Subtree};
+use rext3_format::ext4::extent::Node;
 use rext3_format::{BlockNr, BlockRange, FileBlock, FileType, InodeNr, to_u32};
 
 use super::{BlockRef, CrossCheck};
 use crate::bitset::{self, bits, one};
 use crate::finding::{Finding, Holder};
-use crate::rules::block::{CheckedBlock, Content};
+use crate::rules::block::{CheckedBlock, Content, Place};
 use crate::rules::file::OpenFile;
-use crate::rules::survey::{DirectoryBlock, Edge, XattrBlock};
-use crate::rules::{directory, xattr};
-use crate::volume::Role;
+use crate::rules::survey::{DirectoryBlock, XattrBlock};
 use crate::volume::csum::Csum;
+use crate::volume::{Role, xattr};
 
 impl CrossCheck<'_> {
     /// Follows the pointers in an inode, taking direct ones to consecutive blocks together.
@@ -66,47 +64,59 @@ impl CrossCheck<'_> {
             return file.faults().out_of_bounds.add(subtree.first, start);
         }
         let Some(role) = Role::of(file.file_type, subtree.level) else {
-            file.add_contents(subtree.first, count);
+            file.add_contents(subtree.first, count.into());
             if file.owner.inode == InodeNr::BAD_BLOCKS {
                 return self.claim_bad_blocks(file, blocks);
             }
-            self.claim(file, blocks, false);
-            return;
+            return self.claim_contents(file, subtree.first, blocks, false);
         };
         let step = volume.geometry.map_shape().span(subtree.level).get();
         for (block, index) in blocks.iter().zip(0..) {
             let first = subtree.first.plus(step * index);
             if !volume.may_hold_metadata(block) {
                 file.faults().out_of_bounds.add(first, block);
-            } else if !self.followed_twice.is_empty()
-                && self.followed_twice.contains(&(block, role, file.file_type))
-            {
-                self.claim(file, one(block), false);
-                file.faults();
-            } else {
+            } else if self.is_worth_asking(file, block, role) {
                 self.ask_for(file, place, role, first, block);
             }
         }
     }
 
-    fn claim_bad_blocks(&mut self, file: &OpenFile, blocks: BlockRange) {
+    fn claim_bad_blocks(&mut self, file: &mut OpenFile, blocks: BlockRange) {
         let fixed = &self.volume.fixed;
         self.survey
             .listed_fixed
             .extend(fixed.runs(bits(blocks)).map(bitset::blocks));
         for run in fixed.gaps(bits(blocks)) {
-            self.claim(file, bitset::blocks(run), false);
+            // Several bad blocks may lie in one cluster. Each stands for itself in the list.
+            self.claim_contents(file, FileBlock(run.start), bitset::blocks(run), false);
         }
     }
 
     pub(super) fn follow_xattrs(&mut self, file: &mut OpenFile, place: u32, block: BlockNr) {
         if let Some(known) = self.survey.xattr_blocks.get(&block) {
-            self.accept_xattrs(file, block, known.summary);
+            self.accept_xattrs(file, block, &known.summary.clone());
         } else if self.volume.may_hold_metadata(block) && !self.volume.fixed.contains(block.0) {
             self.ask_for(file, place, Role::Xattr, FileBlock(0), block);
         } else {
             file.faults().xattr_block = Some(block);
         }
+    }
+
+    /// Whether `block` has not been followed twice already. If it has, it is only claimed.
+    #[inline]
+    pub(super) fn is_worth_asking(
+        &mut self,
+        file: &mut OpenFile,
+        block: BlockNr,
+        role: Role,
+    ) -> bool {
+        let is_spent = !self.followed_twice.is_empty()
+            && self.followed_twice.contains(&(block, role, file.file_type));
+        if is_spent {
+            self.claim(file, one(block), false);
+            file.faults();
+        }
+        !is_spent
     }
 
     pub(super) fn ask_for(
@@ -116,17 +126,23 @@ impl CrossCheck<'_> {
         role: Role,
         first: FileBlock,
         block: BlockNr,
-    ) {
-        let has_children =
-            matches!(role, Role::Indirect(level) if Role::of(file.file_type, level - 1).is_some());
+    ) -> &mut BlockRef {
+        let has_children = match role {
+            Role::Indirect(level) => Role::of(file.file_type, level - 1).is_some(),
+            Role::ExtentNode(depth) => Role::of(file.file_type, depth).is_some(),
+            Role::Directory | Role::Xattr | Role::Symlink | Role::JournalSuperblock => false,
+        };
+        let index = self.pending.len();
         file.pending += 1;
         self.pending.push(BlockRef {
             block,
             role,
             file: place,
             first,
+            last: 0,
             has_children,
         });
+        &mut self.pending[index]
     }
 
     /// Whether `checked`, made from a block's tag alone, is what `wanted` is waiting for.
@@ -143,10 +159,16 @@ impl CrossCheck<'_> {
         let checked = if self.volume.geometry.has_tags() && wanted.role != Role::JournalSuperblock {
             CheckedBlock::of_tagged(self.volume, wanted.block, bytes)
         } else {
-            let inode = self.files[wanted.file as usize]
-                .as_ref()
-                .map_or(InodeNr::NONE, |file| file.owner.inode);
-            CheckedBlock::of_untagged(self.volume, wanted.role, inode, wanted.first, bytes)
+            let Some(file) = &self.files[wanted.file as usize] else {
+                return;
+            };
+            let place = Place {
+                owner: file.owner,
+                role: wanted.role,
+                first: wanted.first,
+                naming: file.naming,
+            };
+            CheckedBlock::of_untagged(self.volume, place, wanted.block, bytes)
         };
         self.accept(wanted, &checked);
     }
@@ -166,22 +188,28 @@ impl CrossCheck<'_> {
                 holder: Holder::File(inode),
             });
         }
-        if is_its_own && checked.csum != Csum::Valid {
-            self.survey.findings.push(Finding::BlockChecksum {
+        let content = if is_its_own {
+            &checked.content
+        } else {
+            &Content::Nonsense
+        };
+        match (content, &mut file.directory) {
+            _ if checked.csum == Csum::Valid => {}
+            (Content::Nonsense, _) => {}
+            // An index holds nothing that cannot be worked out again.
+            (Content::Dirents(summary), Some(directory))
+                if checked.tag.is_none() && summary.index.has_links() =>
+            {
+                directory.has_bad_index = true
+            }
+            _ => self.survey.findings.push(Finding::BlockChecksum {
                 inode,
                 block,
+                role: wanted.role,
                 is_one_bit: checked.csum == Csum::Corrected,
-            });
+            }),
         }
-        self.accept_content(
-            &mut file,
-            wanted,
-            if is_its_own {
-                &checked.content
-            } else {
-                &Content::Nonsense
-            },
-        );
+        self.accept_content(&mut file, wanted, content, checked.is_proven);
         file.pending -= 1;
         if file.pending == 0 {
             self.vacant.push(wanted.file);
@@ -191,31 +219,39 @@ impl CrossCheck<'_> {
         }
     }
 
-    fn accept_content(&mut self, file: &mut OpenFile, wanted: BlockRef, content: &Content) {
+    fn accept_content(
+        &mut self,
+        file: &mut OpenFile,
+        wanted: BlockRef,
+        content: &Content,
+        is_proven: bool,
+    ) {
         let (
             volume,
             BlockRef {
                 block, role, first, ..
             },
         ) = (self.volume, wanted);
-        match content {
-            Content::Nonsense if role == Role::Xattr => {
-                return file.faults().xattr_block = Some(block);
+        match (content, role) {
+            (Content::Nonsense, Role::Xattr) => return file.faults().xattr_block = Some(block),
+            (Content::Nonsense, _) => return file.faults().foreign.add(first, block),
+            (Content::Xattrs(summary), _) => return self.accept_xattrs(file, block, summary),
+            (Content::Bytes(bytes), Role::JournalSuperblock) => {
+                return self.survey.journal.superblock.clone_from(bytes);
             }
-            Content::Nonsense => return file.faults().foreign.add(first, block),
-            Content::Xattrs(summary) => return self.accept_xattrs(file, block, *summary),
-            Content::Bytes(bytes) => return self.survey.journal.superblock.clone_from(bytes),
-            _ => {}
+            (Content::Dirents(_) | Content::Text(_), _) => {
+                self.claim_contents(file, first, one(block), is_proven)
+            }
+            (Content::Pointers(_) | Content::Bytes(_), _) => {
+                self.claim(file, one(block), is_proven)
+            }
         }
-
-        self.claim(file, one(block), volume.geometry.has_tags());
         if !volume.geometry.has_tags() && !self.may_follow(block, role, file.file_type) {
             file.faults();
             return;
         }
         match (content, role) {
             (Content::Pointers(runs), Role::Indirect(level)) => {
-                file.overhead += 1;
                 let shape = volume.geometry.map_shape();
                 for run in runs {
                     let subtree = shape.child(Subtree { level, first }, run.slot.into());
@@ -228,7 +264,20 @@ impl CrossCheck<'_> {
                     );
                 }
             }
-            (Content::Dirents(summary), _) => self.accept_dirents(file, wanted, summary),
+            (Content::Bytes(node), _) => self.follow_node(
+                file,
+                wanted.file,
+                Node(node),
+                first..FileBlock(u64::from(wanted.last) + 1),
+            ),
+            (Content::Dirents(summary), _) => {
+                file.add_contents(first, 1);
+                self.survey.directory_blocks.push(DirectoryBlock {
+                    address: block,
+                    directory: file.owner.inode,
+                });
+                self.accept_dirents(file, first, summary);
+            }
             (Content::Text(len), _) => {
                 file.add_contents(first, 1);
                 let body_len = volume.geometry.body_len() as u64;
@@ -252,98 +301,38 @@ impl CrossCheck<'_> {
         is_first || self.followed_twice.insert((block, role, file_type))
     }
 
-    fn accept_xattrs(&mut self, file: &mut OpenFile, block: BlockNr, summary: xattr::Summary) {
-        file.overhead += 1;
+    /// Charges `file` for the values of its xattrs that have inodes of their own.
+    pub(super) fn charge_values(&self, file: &mut OpenFile, values: &[xattr::ValueInode]) {
+        file.allocated += values
+            .iter()
+            .map(|value| value.blocks(&self.volume.geometry))
+            .sum::<u64>();
+        file.inodes += to_u32(values.len() as u64);
+    }
+
+    fn accept_xattrs(&mut self, file: &mut OpenFile, block: BlockNr, summary: &xattr::Summary) {
+        let geometry = &self.volume.geometry;
         self.require_xattrs_feature();
-        if !summary.is_whole || (self.volume.geometry.has_tags() && summary.references != 1) {
+        if !summary.is_whole || (geometry.has_tags() && summary.references != 1) {
             file.faults().xattr_block = Some(block);
         }
-        if self.volume.geometry.has_tags() {
-            self.claim(file, one(block), true);
-            return;
+        if geometry.has_tags() {
+            return self.claim(file, one(block), true);
         }
+        file.allocated += 1 << geometry.cluster_shift();
+        self.charge_values(file, &summary.value_inodes);
         // A shared block is claimed once, for the volume. But to move it, its users must be known.
         if self.volume.bad_blocks.contains(block.0) {
             self.note_claim(file, one(block), false);
         }
-        let unseen = XattrBlock { summary, users: 0 };
+        let unseen = || XattrBlock {
+            summary: summary.clone(),
+            users: 0,
+        };
         self.survey
             .xattr_blocks
             .entry(block)
-            .or_insert(unseen)
+            .or_insert_with(unseen)
             .users += 1;
-    }
-
-    fn accept_dirents(
-        &mut self,
-        file: &mut OpenFile,
-        wanted: BlockRef,
-        summary: &directory::Summary,
-    ) {
-        let (survey, inode) = (&mut self.survey, file.owner.inode);
-        file.add_contents(wanted.first, 1);
-        let Some(directory) = &mut file.directory else {
-            return;
-        };
-        survey.directory_blocks.push(DirectoryBlock {
-            address: wanted.block,
-            directory: inode,
-        });
-        if let Some(offset) = summary.broken_at {
-            survey.findings.push(Finding::BrokenEntries {
-                inode,
-                at: wanted.first,
-                offset,
-            });
-        }
-        if summary.has_odd_entries {
-            survey.odd_directories.insert(inode);
-        }
-        directory.has_bad_dots |= summary.has_bad_dots;
-        if wanted.first == FileBlock(0) {
-            directory.facts.dot_dot = summary.parent;
-            survey.inodes.refer(inode);
-        }
-        if let Some(parent) = summary
-            .parent
-            .filter(|parent| self.volume.geometry.is_nameable(*parent))
-        {
-            survey.inodes.refer(parent);
-        }
-        if let Some(blocks) = &mut directory.index {
-            blocks.insert(wanted.first.0, summary.index.clone());
-        }
-        if inode == InodeNr::ROOT {
-            let key = self.volume.name_keys.hash_one(directory::LOST_FOUND);
-            survey.lost_found.extend(
-                summary
-                    .references
-                    .iter()
-                    .filter(|reference| reference.name_key == key)
-                    .map(|reference| reference.inode),
-            );
-        }
-        directory.name_keys.extend(
-            summary
-                .references
-                .iter()
-                .map(|reference| reference.name_key),
-        );
-        for reference in &summary.references {
-            survey.inodes.name(reference.inode, reference.type_code);
-            let may_be_directory = match reference.type_code {
-                1..=7 => reference.type_code == FileType::Directory.code(),
-                _ => matches!(
-                    survey.inodes.get(reference.inode).file_type(),
-                    None | Some(FileType::Directory)
-                ),
-            };
-            if may_be_directory {
-                survey.edges.push(Edge {
-                    child: reference.inode,
-                    parent: inode,
-                });
-            }
-        }
     }
 }

@@ -1,7 +1,9 @@
 //! Takes in bitmaps and inodes.
 
+use rext3_format::xattr::Name;
 use rext3_format::{
-    BlockNr, Compat, FileBlock, FileType, GroupNr, Inode, InodeFlags, InodeNr, Mapping, RoCompat,
+    BlockNr, Compat, FileBlock, FileType, GroupNr, Incompat, Inode, InodeFlags, InodeNr, Mapping,
+    RoCompat,
 };
 
 use super::CrossCheck;
@@ -9,10 +11,10 @@ use crate::bitset::one;
 use crate::finding::{Feature, Finding, Holder};
 use crate::rules::file::OpenFile;
 use crate::rules::inode::{self, Status, Verdict};
-use crate::rules::resize;
 use crate::rules::spans::Spans;
+use crate::rules::{flags, resize};
 use crate::volume::csum::Csum;
-use crate::volume::{Role, Table};
+use crate::volume::{Role, Style, Table, xattr};
 
 /// The reserved inode that may hold a boot loader.
 const BOOT_LOADER: InodeNr = InodeNr(5);
@@ -62,7 +64,7 @@ impl CrossCheck<'_> {
         let slots = bytes
             .chunks_exact(geometry.inode_size() as usize)
             .zip(&verdicts);
-        for (index, (bytes, verdict)) in (first_index..geometry.inodes_per_group()).zip(slots) {
+        for (index, (bytes, verdict)) in (first_index..volume.high_water(group)).zip(slots) {
             let number = geometry.inode_at(group, index);
             if !chosen(number) {
                 continue;
@@ -89,13 +91,6 @@ impl CrossCheck<'_> {
             Status::Free => {}
             Status::Unlinked => survey.unlinked.push(number),
             Status::Untyped => survey.untyped.push(number),
-            Status::Extents => {
-                survey.extent_inode = Some(
-                    survey
-                        .extent_inode
-                        .map_or(number, |other| other.min(number)),
-                )
-            }
             Status::Destroyed => {
                 return survey.findings.push(Finding::InodeDestroyed {
                     inode: number,
@@ -111,6 +106,9 @@ impl CrossCheck<'_> {
                     .insert(u64::from(number.0 - 1)..u64::from(number.0));
                 if inode.flags().contains(InodeFlags::IMAGIC) {
                     survey.imagic.insert(number);
+                }
+                if inode.flags().contains(InodeFlags::EA_INODE) {
+                    survey.value_inodes.insert(number);
                 }
                 self.open(number, inode, file_type, span);
             }
@@ -152,15 +150,35 @@ impl CrossCheck<'_> {
         let is_right = match number {
             _ if verdict.status == Status::InUse(FileType::Regular)
                 && (is_journal
+                    || volume.is_system_file(number)
                     || (number == BOOT_LOADER && volume.geometry.has_ext2_history())) =>
             {
                 self.open(number, inode, FileType::Regular, span);
                 return self.report_fields(number, inode, verdict);
             }
-            // These two are checked, and made anew, as a whole.
-            _ if is_journal => true,
-            InodeNr::RESIZE if resize::is_expected(volume) => true,
+            // These are checked, and made anew, as a whole.
+            _ if is_journal || volume.is_system_file(number) => true,
+            InodeNr::RESIZE if resize::is_expected(volume) => {
+                if inode.i_size() >> 31 != 0
+                    && !volume.superblock.ro_compat().contains(RoCompat::LARGE_FILE)
+                {
+                    self.survey
+                        .findings
+                        .push(Finding::FeatureMissing(Feature::LargeFile));
+                }
+                true
+            }
             _ if inode.is_blank() && verdict.csum == Csum::Valid => true,
+            // As Linux leaves it when it changes a growing volume to `meta_bg`.
+            InodeNr::RESIZE
+                if volume.geometry.has_ext2_history()
+                    && verdict.status == Status::InUse(FileType::Regular) =>
+            {
+                verdict.csum == Csum::Valid
+                    && inode.i_block() == [0; 60]
+                    && volume.geometry.i_blocks(inode) == 0
+                    && inode.file_acl() == BlockNr::NONE
+            }
             InodeNr::BAD_BLOCKS
                 if is_unowned
                     && (inode.uid(), inode.gid()) == (0, 0)
@@ -179,7 +197,8 @@ impl CrossCheck<'_> {
             _ if !volume.geometry.has_ext2_history() => false,
             _ => {
                 is_unowned
-                    && inode.i_blocks(volume.geometry.flavour()) == 0
+                    && verdict.csum == Csum::Valid
+                    && volume.geometry.i_blocks(inode) == 0
                     && inode.i_block() == [0; 60]
                     && inode.i_size() == 0
             }
@@ -202,14 +221,34 @@ impl CrossCheck<'_> {
                 file.faults().is_bad_symlink = true;
             }
             Mapping::Indirect(pointers) => self.follow_root(&mut file, place, &pointers),
+            Mapping::Extents(root) => self.follow_tree(&mut file, place, &root),
+            Mapping::Inline(start) => {
+                match xattr::within_inode(inode, Name::INLINE_DATA) {
+                    Some(rest) => file.inline_len = Some((start.len() + rest.len()) as u64),
+                    None => (file.inline_len, file.faults().lacks_inline_data) = (Some(0), true),
+                }
+                file.style = Style::Extents;
+                if file_type == FileType::Directory {
+                    self.accept_inline_dirents(&mut file, &start, inode);
+                }
+            }
             Mapping::FastSymlink(_) | Mapping::Device(_) | Mapping::Nothing => {}
         }
-        if inode.file_acl() != BlockNr::NONE {
-            self.follow_xattrs(&mut file, place, inode.file_acl());
+        self.survey
+            .findings
+            .extend(flags::missing_feature(volume, inode).map(Finding::FeatureMissing));
+        if volume.file_acl(inode) != BlockNr::NONE {
+            self.follow_xattrs(&mut file, place, volume.file_acl(inode));
+        }
+        if volume.geometry.has(Incompat::EA_INODE) {
+            let values = xattr::value_inodes_within(volume, inode);
+            self.charge_values(&mut file, &values);
+            values.iter().for_each(|value| {
+                *self.survey.value_references.entry(value.inode).or_default() += 1
+            });
         }
         if let Some(block) = volume.translator(inode) {
-            file.overhead += 1;
-            self.claim(&file, one(block), false);
+            self.claim(&mut file, one(block), false);
         }
         if Some(number) == volume.journal_inode()
             && let Some(first) = volume.first_block(inode, file_type)
@@ -226,7 +265,7 @@ impl CrossCheck<'_> {
             file_type == FileType::Regular && file.size >> 31 != 0 && number != InodeNr::BAD_BLOCKS;
         if is_large
             && !volume.superblock.ro_compat().contains(RoCompat::LARGE_FILE)
-            && inode::size_fits(volume, file.size, 0)
+            && inode::size_fits(volume, file.style, file.size, 0)
         {
             self.survey
                 .findings

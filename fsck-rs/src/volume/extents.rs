@@ -1,0 +1,143 @@
+//! Loads a map that is kept in an extent tree.
+
+use std::collections::HashSet;
+
+use rext3_format::block_map::Subtree;
+use rext3_format::ext4::extent::{self, FILE_END, MAX_DEPTH, MAX_LEN, Node, ROOT_CAPACITY};
+use rext3_format::{BlockNr, FileBlock, FileType, Geometry};
+
+use super::csum::{self, Csum};
+use super::{Extent, FileMap, Role, Volume};
+use crate::bitset::{self, BitSet, bits};
+
+/// Whether the entries of `node` are worth reading, though its header may have one thing wrong.
+/// `depth` is the one that its parent expects.
+#[inline]
+pub(crate) fn is_usable_node(node: &Node<&[u8]>, depth: Option<u8>) -> bool {
+    let has_depth = depth.map_or(node.depth() <= MAX_DEPTH.into(), |depth| {
+        node.depth() == depth.into()
+    });
+    has_depth && (node.magic() == extent::MAGIC || node.has_sound_counts())
+}
+
+/// Whether `extent` could be one of a file's. It must lie in a cluster as it does in the file.
+#[inline]
+pub(crate) fn is_valid_extent(geometry: &Geometry, extent: Extent) -> bool {
+    let blocks = extent.blocks;
+    !blocks.is_empty()
+        && blocks.start > geometry.superblock_place().0
+        && blocks.end <= geometry.blocks().end
+        && extent.end() <= FILE_END
+        && (extent.first.0 ^ blocks.start.0).trailing_zeros() >= geometry.cluster_shift()
+}
+
+impl FileMap {
+    /// Where two extents claim the same part of the file, the one that starts first keeps it.
+    pub(super) fn load_tree(&mut self, volume: &Volume, root: &[u8]) {
+        let mut found = Vec::new();
+        self.load_node(volume, Node(root), None, &mut found, &mut HashSet::new());
+        self.is_whole &= found.is_sorted_by(|a: &Extent, b| a.end() <= b.first);
+        found.sort_by_key(|extent| extent.first);
+        let mut seen = BitSet::default();
+        for mut extent in found {
+            // Only a regular file can have blocks that read as zeros.
+            extent.is_unwritten &= self.file_type == FileType::Regular;
+            let extent = extent.within(self.end()..FILE_END);
+            // Nor can anything else lie in the volume's own tables, or have a block twice.
+            let is_data = self.file_type == FileType::Regular;
+            let parts: Vec<_> = if is_data {
+                vec![bits(extent.blocks)]
+            } else {
+                let parts: Vec<_> = volume
+                    .fixed
+                    .gaps(bits(extent.blocks))
+                    .flat_map(|gap| seen.gaps(gap))
+                    .collect();
+                seen.insert(bits(extent.blocks));
+                parts
+            };
+            self.is_whole &= parts == [bits(extent.blocks)];
+            parts
+                .into_iter()
+                .for_each(|part| self.push_extent(extent.part(bitset::blocks(part))));
+        }
+    }
+
+    fn load_node(
+        &mut self,
+        volume: &Volume,
+        node: Node<&[u8]>,
+        depth: Option<u8>,
+        found: &mut Vec<Extent>,
+        seen: &mut HashSet<BlockNr>,
+    ) {
+        self.is_whole &= node.is_sound() && is_usable_node(&node, depth);
+        if !is_usable_node(&node, depth) {
+            return;
+        }
+        let Some(below) = u8::try_from(node.depth())
+            .ok()
+            .and_then(|depth| depth.checked_sub(1))
+        else {
+            let before = found.len();
+            found.extend(
+                node.extents()
+                    .filter(|extent| is_valid_extent(&volume.geometry, *extent)),
+            );
+            self.is_whole &= found.len() - before == node.count().into();
+            return;
+        };
+        for block in node.indexes().map(|index| index.child) {
+            if !volume.may_hold_metadata(block) || !seen.insert(block) {
+                self.is_whole = false;
+                continue;
+            }
+            let mut bytes = volume.read_block(block);
+            self.has_valid_csums &= csum::check_metadata(
+                volume,
+                self.owner,
+                Role::ExtentNode(below),
+                block,
+                &mut bytes,
+            ) == Csum::Valid;
+            if is_usable_node(&Node(&bytes), Some(below)) {
+                let at = |first| Subtree {
+                    level: below + 1,
+                    first: FileBlock(first),
+                };
+                let last = self.nodes.range(at(0)..=at(u64::MAX)).next_back();
+                self.nodes
+                    .insert(at(last.map_or(0, |(last, _)| last.first.0 + 1)), block);
+            }
+            self.load_node(volume, Node(&bytes), Some(below), found, seen);
+        }
+    }
+
+    /// The contents, cut into extents that are short enough for a tree.
+    pub(crate) fn tree_extents(&self) -> impl Iterator<Item = Extent> + '_ {
+        self.extents.iter().flat_map(|extent| {
+            let (mut rest, most) = (extent.blocks, MAX_LEN - u64::from(extent.is_unwritten));
+            std::iter::from_fn(move || {
+                let piece;
+                (piece, rest) = rest.split_at(most);
+                (!piece.is_empty()).then(|| extent.part(piece))
+            })
+        })
+    }
+
+    /// The blocks of the smallest tree, in which all but the last of each level are full.
+    pub(super) fn needed_tree_blocks(&self, geometry: &Geometry) -> Vec<Subtree> {
+        let (mut needed, mut count, mut level) = (Vec::new(), self.tree_extents().count(), 0);
+        while count > ROOT_CAPACITY {
+            (count, level) = (
+                count.div_ceil(extent::capacity(geometry.block_size() as usize)),
+                level + 1,
+            );
+            needed.extend((0..count as u64).map(|number| Subtree {
+                level,
+                first: FileBlock(number),
+            }));
+        }
+        needed
+    }
+}
