@@ -37,7 +37,7 @@ pub(super) fn map(inode: &Inode, bytes: Range<u64>, purpose: MapFor) -> Result<M
         MapFor::Read => inode.has_lost_contents(),
         MapFor::Write | MapFor::Writeback => sb.journal().is_aborted(),
     };
-    let found = if is_barred { Err(EIO) } else { found };
+    let found = found.and_then(|mapping| if is_barred { Err(EIO) } else { Ok(mapping) });
     if let (Err(error), MapFor::Writeback) = (&found, purpose) {
         inode.note_dropped_folio();
         // The commit would find the folio clean, and give the file blocks that were never written.
