@@ -261,13 +261,20 @@ fn new_blocks_that_an_abort_left_unwritten_cannot_be_read(volume: &mut Volume) {
 /// Where a file needs two levels of indirect blocks, whatever the size of a block.
 const FAR: u64 = 8 * MIB;
 
-/// Writes at `offset` of a file that has one page at [`FAR`], and has fsync find its map
+/// Writes at `offset` of a sparse file whose last page is at [`FAR`], and has fsync find its map
 /// unreadable. Returns how the next change to the volume fares, and leaves it mounted anew.
 fn fail_to_map_in_writeback(volume: &mut Volume, offset: u64) -> Option<Errno> {
     volume.reformat(SIZE, &[]);
     fill_and_empty(volume);
     let path = volume.path("file");
-    open(&path).write_all_at(&[1; 4096], FAR).unwrap();
+    // The cache drops whole pages. Small blocks share one, so the file's top indirect block gets
+    // neighbours on both sides that the write will not change.
+    for file in [open(volume.path("before")), open(&path)] {
+        for step in (0..8).rev() {
+            file.write_all_at(&[1; 4096], FAR - step * 256 * KIB)
+                .unwrap();
+        }
+    }
     volume.unmount();
 
     let mapper = Mapper::over(volume, SIZE, "flakey", "0 1 0");
