@@ -244,8 +244,8 @@ fn seeded_damage_never_panics_or_hangs() {
     }
     // Otherwise the damage is too mild to test anything.
     for kind in [
-        "Entries",
-        "Entry",
+        "Dirents",
+        "Dirent",
         "FreeBlock",
         "Hole",
         "InodeField",
