@@ -157,7 +157,7 @@ impl<'a> Entry<'a> {
     }
 
     /// Whether it has this `name`.
-    pub fn is(&self, name: Name) -> bool {
+    pub fn is(&self, name: Name<'_>) -> bool {
         self.raw.name_index() == name.index && self.name == name.suffix
     }
 
