@@ -273,6 +273,8 @@ impl<'a> Volume<'a> {
                 self.follow_extents(&self.block(child)?, depth, map)?;
             } else if let len @ ..=LONGEST_WRITTEN_EXTENT = number(entry, 4, 2) {
                 let start = number(entry, 6, 2) << 32 | number(entry, 8, 4);
+                // Linux refuses an extent that starts with the superblock.
+                (start > self.field(0x14)).then_some(())?;
                 map.extend((0..len).map(|index| (number(entry, 0, 4) + index, start + index)));
             }
         }

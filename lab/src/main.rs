@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, ensure};
 use clap::Parser;
 use rext3_device::{Size, SyntaxError};
-use rext3_format::FileType;
+use rext3_format::{FileType, Geometry, Superblock};
 use rext3_lab::bulk::{self, Population};
 use rext3_lab::campaign::{self, Case};
 use rext3_lab::peers::{self, Peer};
@@ -187,6 +187,10 @@ fn write_repaired(folder: &Path, first: u64, count: usize) -> Result<()> {
             !case
                 .repair()
                 .is_ok_and(|(report, _)| report.findings.len() < 4)
+        })
+        // Nor one on which the damage has set a feature of ext4's.
+        .filter(|(_, case)| {
+            Geometry::of(&Superblock(case.patient.disk.peek(1024, Superblock::SIZE))).is_ok()
         });
     for (seed, case) in repaired.take(count) {
         let reader = Reader::open(&case.patient.disk).expect("the volume was repaired");

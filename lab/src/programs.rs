@@ -4,6 +4,8 @@ use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
+use rext3_device::BlockIo;
+
 use crate::disk::Disk;
 
 /// e2fsck can run for many minutes on a tiny damaged image.
@@ -60,10 +62,12 @@ pub fn run(program: impl AsRef<OsStr>, arguments: &[&str], image: &Path) -> Fini
 pub fn run_on(program: &str, arguments: &[&str], disk: &Disk) -> (Finished, Disk) {
     let file = tempfile::NamedTempFile::new().unwrap();
     disk.save(file.path());
-    (
-        run(program, arguments, file.path()),
-        Disk::load(file.path()),
-    )
+    let finished = run(program, arguments, file.path());
+    // On a damaged volume e2fsck may write far past the end, which a device would refuse.
+    if file.as_file().metadata().unwrap().len() > disk.size() {
+        file.as_file().set_len(disk.size()).unwrap();
+    }
+    (finished, Disk::load(file.path()))
 }
 
 /// A volume of `mebibytes` made by mke2fs with `arguments`.

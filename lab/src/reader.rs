@@ -37,7 +37,7 @@ pub struct Reader<'a> {
 
 impl<'a> Reader<'a> {
     pub fn open(disk: &'a Disk) -> Option<Self> {
-        let geometry = Geometry::of(&Superblock(
+        let geometry = Geometry::with_ext4(&Superblock(
             disk.peek(Superblock::OFFSET as u64, Superblock::SIZE),
         ))
         .ok()?;

@@ -24,6 +24,11 @@ pub(crate) fn true_high_water(
         bitmap::count_free(bytes, 0..geometry.block_size() * 8)
             == volume.descriptor(group).free_inodes().into()
     });
+    // Without a bitmap, a directory vouches for itself, and then by its entries for other files.
+    let is_directory = |number, inode: &Inode<&[u8]>| {
+        inode.mode().file_type() == Some(FileType::Directory)
+            && volume.leads_to_directory(number, inode)
+    };
     let (mut indexes, mut mark) = (0..geometry.inodes_per_group(), 0);
     volume.read_each(volume.table_blocks(tables, Table::Inodes), |_, bytes| {
         for (bytes, index) in bytes
@@ -39,7 +44,9 @@ pub(crate) fn true_high_water(
                     .is_some_and(|in_use| bitmap::is_set(in_use, index));
                 inode.links_count() > 0
                     && inode.mode().file_type().is_some()
-                    && (is_marked || is_known(number))
+                    && (is_marked
+                        || is_known(number)
+                        || (in_use.is_none() && is_directory(number, &inode)))
             };
             if is_own || number < geometry.first_inode() && !geometry.has_tags() {
                 mark = index + 1;

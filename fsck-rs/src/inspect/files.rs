@@ -266,11 +266,11 @@ impl Inspector<'_> {
             return Err(impossible);
         }
         let target = self.small_contents(symlink, to_index(symlink.inode.i_size()))?;
-        if target.contains(&0) {
-            Err(impossible)
-        } else {
-            Ok(target)
-        }
+        let text = target
+            .split(|byte| *byte == 0)
+            .next()
+            .filter(|text| !text.is_empty());
+        text.map(<[u8]>::to_vec).ok_or(impossible)
     }
 
     /// The extended attributes of `file`.

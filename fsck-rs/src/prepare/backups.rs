@@ -2,10 +2,12 @@
 //!
 //! A device holds the remains of other volumes, older and newer, and of this one at other sizes.
 
+use crate::volume::{OwnedSuperblock, Volume, csum, starts_directory};
 use rext3_device::{BlockIo, crc32c};
+use rext3_format::ext4::extent::Node;
 use rext3_format::{
     BlockNr, Checksums, Compat, Descriptor, FileType, Flavour, Geometry, GroupNr, Incompat, Inode,
-    InodeNr, RoCompat, Superblock,
+    InodeNr, RoCompat, Superblock, to_index,
 };
 
 use super::superblock::{Choice, Unusable, assess, read};
@@ -13,7 +15,6 @@ use crate::Error;
 use crate::disk::{Overlay, Source};
 use crate::finding::{Finding, Origin};
 use crate::rules::backups::{agree, is_same_volume};
-use crate::volume::{OwnedSuperblock, Volume, csum};
 
 /// The first groups that have backups.
 const GROUPS: [u64; 9] = [1, 3, 5, 7, 9, 25, 27, 49, 81];
@@ -290,7 +291,22 @@ fn primary_inode_table(disk: &Overlay) -> Option<(u64, BlockNr)> {
         let tables = Descriptor(disk.read_vec(size.max(2048), 32)).tables();
         let is_root = |inode_size: &u64| {
             let root = Inode(disk.read_vec(tables.inode_table.0 * size + inode_size, 128));
+            let tree = Node(root.i_block());
+            let first = match tree.is_sound() {
+                true => tree
+                    .extents()
+                    .next()
+                    .filter(|_| tree.depth() == 0)
+                    .map(|extent| extent.blocks.start),
+                false => Some(root.pointers()[0]),
+            };
+            let has_dot = |block: BlockNr| {
+                block.0.checked_mul(size).is_some_and(|offset| {
+                    starts_directory(&disk.read_vec(offset, to_index(size)), InodeNr::ROOT)
+                })
+            };
             root.mode().file_type() == Some(FileType::Directory)
+                && first.is_none_or(has_dot)
                 && root.links_count() >= 2
                 && root.i_size().is_multiple_of(size)
         };

@@ -3,8 +3,10 @@
 //! These are only candidates. Each must lead to a root directory, and is then weighed by [`super::evidence`].
 
 use rext3_device::{BlockIo, crc32c};
+use rext3_format::ext4::{Csums, Sum};
 use rext3_format::{
-    Descriptor, Geometry, GroupNr, Incompat, InodeNr, RoCompat, Superblock, bitmap, to_u16, to_u32,
+    Compat, Descriptor, Geometry, GroupNr, Incompat, InodeNr, RoCompat, Superblock, bitmap, to_u16,
+    to_u32,
 };
 
 use super::superblock::assess;
@@ -51,13 +53,49 @@ fn fit_reserved_gdt(disk: &Overlay, superblock: &mut OwnedSuperblock) {
     }
 }
 
+/// ext4's checksums start from a seed, which a wrong UUID changes. A CRC is linear, so that of the
+/// root inode gives the seed back.
+fn fit_csum_seed(disk: &Overlay, superblock: &mut OwnedSuperblock) -> Option<()> {
+    let volume = open(disk, superblock.clone())?;
+    let root = disk.read_vec(
+        volume.inode_offset(InodeNr::ROOT)?,
+        volume.geometry.inode_size() as usize,
+    );
+    let syndrome = |superblock: &OwnedSuperblock| {
+        let sum = Csums::of(superblock, crc32c)
+            .inode(InodeNr::ROOT, &root)
+            .filter(Sum::is_whole)?;
+        Some(sum.syndrome(&root))
+    };
+    syndrome(superblock).filter(|syndrome| *syndrome != 0)?;
+    let seeded = |seed: u32| {
+        with(superblock, |sb| {
+            sb.set_incompat(sb.incompat().with(Incompat::CSUM_SEED));
+            sb.set_checksum_seed(seed);
+        })
+    };
+    // Gaussian elimination. Each row is the effect of some bits of the seed, and those bits.
+    let (unseeded, mut rows) = (syndrome(&seeded(0))?, Vec::new());
+    let reduce = |rows: &[(u32, u32)], row: (u32, u32)| {
+        rows.iter().fold(row, |row, other| {
+            row.min((row.0 ^ other.0, row.1 ^ other.1))
+        })
+    };
+    for bit in (0..u32::BITS).map(|bit| 1 << bit) {
+        rows.push(reduce(&rows, (syndrome(&seeded(bit))? ^ unseeded, bit)));
+    }
+    *superblock = seeded(reduce(&rows, (unseeded, 0)).1);
+    Some(())
+}
+
 /// What differs from the usable `primary` in one field. With `may_be_larger`, in its size too.
 pub(super) fn variants(
     disk: &Overlay,
     primary: &OwnedSuperblock,
     may_be_larger: bool,
 ) -> Vec<(OwnedSuperblock, Geometry)> {
-    let guesses: [Guess; 5] = [
+    let guesses: [Guess; 6] = [
+        &|sb| _ = fit_csum_seed(disk, sb),
         &|sb| sb.set_incompat(Incompat(sb.incompat().0 ^ Incompat::CSUM_SEED.0)),
         &|sb| fit_reserved_gdt(disk, sb),
         &|sb| sb.set_first_inode(InodeNr::FIRST_ORDINARY),
@@ -182,7 +220,12 @@ pub(super) fn repair(
     ]
     .into_iter()
     .fold(RoCompat::SPARSE_SUPER, RoCompat::with);
+    let compat = Compat::HAS_JOURNAL
+        .with(Compat::EXT_ATTR)
+        .with(Compat::RESIZE_INODE)
+        .with(Compat::DIR_INDEX);
     if base.checksum_type() == 1 {
+        candidates.push(with(&base, |sb| sb.set_compat(compat)));
         candidates.push(with(&base, |sb| sb.set_incompat(incompat)));
         candidates.push(with(&base, |sb| sb.set_ro_compat(ro_compat)));
     } else {

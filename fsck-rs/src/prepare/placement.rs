@@ -127,8 +127,7 @@ pub(super) fn check(
         let is_usual = stored == geometry.standard_tables(group);
         let table = volume.table_blocks(stored, Table::Inodes);
         let is_confirmed = (depth == Depth::Quick && (is_usual || has_csum || geometry.has(Incompat::FLEX_BG)))
-            || (has_csum && volume.high_water(group) == 0)
-            || backups.first(group).map_or(is_usual, |copy| copy == stored)
+            || backups.first(group).map_or(is_usual || (has_csum && volume.high_water(group) == 0), |copy| copy == stored)
             // No backup outweighs both a checksum and the table's own contents.
             || (has_csum && placer.is_free(group, table) && placer.evidence(group, Table::Inodes, table, None) >= DIRECTORY_WEIGHT / 2);
         if !(is_confirmed && placer.take_all(group, stored)) {

@@ -73,7 +73,10 @@ impl Repairer<'_, '_> {
                     FileMap::empty(self.volume, number, &inode),
                     inline_data(&start, &inode),
                 );
-                text.truncate(to_index(inode.i_size()));
+                text.truncate(to_index(inode.i_size()).min(target_len(
+                    &text,
+                    Naming::of(self.volume, &inode).is_encrypted,
+                )));
                 // Without room it stays where it is, which is no fault.
                 let _ = self.attempt(|repairer| repairer.store_target(map, inode, text));
             }

@@ -252,7 +252,11 @@ pub(crate) fn is_well_formed_symlink(volume: &Volume, inode: &Inode<impl AsRef<[
         |bytes: &[u8]| target_len(bytes, Naming::of(volume, inode).is_encrypted) as u64 == size;
     match volume.mapping(inode, FileType::Symlink) {
         Mapping::FastSymlink(target) => is_target(&target),
-        Mapping::Inline(start) => is_target(&inline_data(&start, inode)),
+        Mapping::Inline(start) => {
+            // As for Linux and e2fsck, it may end early if the size is that of its room.
+            let bytes = inline_data(&start, inode);
+            is_target(&bytes) || (bytes.len() as u64 == size && start[0] != 0)
+        }
         Mapping::Indirect(pointers) => {
             let blocks = size.div_ceil(volume.geometry.body_len() as u64);
             (0..)

@@ -133,6 +133,44 @@ fn one_wrong_bit_under_a_checksum_costs_nothing_and_needs_no_consent() {
 }
 
 #[test]
+fn a_wrong_uuid_costs_nothing_even_without_a_backup() {
+    let sound = debugfs(
+        &mke2fs(
+            8,
+            &[
+                "-t",
+                "ext4",
+                "-b",
+                "1024",
+                "-I",
+                "256",
+                "-O",
+                "^metadata_csum_seed",
+            ],
+        ),
+        "mkdir a\nmkdir a/b\nsymlink a/c d\n",
+    );
+    let disk = sound.clone();
+    disk.poke(1024 + 0x68, &[7; 16]);
+    disk.poke(
+        1024 + 0x3fc,
+        &(!rext3_device::crc32c(0, &disk.peek(1024, 0x3fc))).to_le_bytes(),
+    );
+    assert_eq!(kinds(&repair(&disk).unwrap()), ["superblock-damaged"]);
+    assert_eq!(
+        (Listing::of(&disk), e2fsck_objection_to(&disk)),
+        (Listing::of(&sound), None)
+    );
+}
+
+#[test]
+fn a_repeated_leaf_and_tables_without_bitmaps_or_descriptors_are_repaired() {
+    for seed in [67, 409] {
+        campaign::Case::new(seed).run().unwrap();
+    }
+}
+
+#[test]
 fn a_slice_of_the_campaign_passes() {
     let tally = campaign::run(0..90);
     assert_eq!(tally.failures, [""; 0]);
