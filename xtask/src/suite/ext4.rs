@@ -30,7 +30,7 @@ fn aged(machine: &Machine, options: &Options) -> Result<String> {
         FEATURES.join(" "),
         include_str!("ext4_aged.sh")
     );
-    let job = Job::script(&script)
+    let job = Job::script(script)
         .disk(image::blank(&scratch, "kernel", 48 * MIB)?)
         .disk(image::blank(&scratch, "ours", 48 * MIB)?);
     let passed = machine.run(&job)?.success()?.matches("passed: ").count();
