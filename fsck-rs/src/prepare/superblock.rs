@@ -65,9 +65,9 @@ pub(super) fn assess(superblock: &OwnedSuperblock, device: u64) -> Result<Geomet
         )));
     }
     let geometry = Geometry::with_ext4(superblock).map_err(|defect| match defect {
-        GeometryDefect::FormatVersion(version) => Unusable::Refused(Error::Unsupported(format!(
-            "rext3 format version {version}"
-        ))),
+        GeometryDefect::FormatVersion(version @ 1..) => Unusable::Refused(Error::Unsupported(
+            format!("rext3 format version {version}"),
+        )),
         defect => damaged(&defect),
     })?;
     let last = geometry.zone(ZoneNr(geometry.zone_count() - 1));

@@ -27,17 +27,26 @@ pub(crate) fn is_valid_extent(geometry: &Geometry, extent: Extent) -> bool {
     !blocks.is_empty()
         && blocks.start > geometry.superblock_place().0
         && blocks.end <= geometry.blocks().end
-        && extent.end() <= FILE_END
+        && extent.end() < FILE_END
         && (extent.first.0 ^ blocks.start.0).trailing_zeros() >= geometry.cluster_shift()
 }
 
 impl FileMap {
-    /// Where two extents claim the same part of the file, the one that starts first keeps it.
-    pub(super) fn load_tree(&mut self, volume: &Volume, root: &[u8]) {
+    /// Where two extents claim the same part of the file, the one that starts first keeps it. But if
+    /// together they have more blocks than the inode `counts`, it is that one which is too long.
+    pub(super) fn load_tree(&mut self, volume: &Volume, root: &[u8], counts: u64) {
         let mut found = Vec::new();
         self.load_node(volume, Node(root), None, &mut found, &mut HashSet::new());
         self.is_whole &= found.is_sorted_by(|a: &Extent, b| a.end() <= b.first);
         found.sort_by_key(|extent| extent.first);
+        if found.iter().map(|extent| extent.blocks.len()).sum::<u64>() > counts {
+            for index in 1..found.len() {
+                let (earlier, next) = (found[index - 1], found[index].first);
+                if earlier.first < next {
+                    found[index - 1] = earlier.within(earlier.first..next);
+                }
+            }
+        }
         let mut seen = BitSet::default();
         for mut extent in found {
             // Only a regular file can have blocks that read as zeros.

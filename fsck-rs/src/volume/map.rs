@@ -89,7 +89,11 @@ impl FileMap {
         let mut map = Self::empty(volume, number, inode);
         match volume.mapping(inode, map.file_type) {
             Mapping::Indirect(pointers) => map.load_pointers(volume, pointers, judge),
-            Mapping::Extents(root) => map.load_tree(volume, &root),
+            Mapping::Extents(root) => {
+                let counts = volume.geometry.i_blocks(inode)
+                    / u64::from(volume.geometry.sectors_per_block());
+                map.load_tree(volume, &root, counts)
+            }
             Mapping::Inline(_)
             | Mapping::FastSymlink(_)
             | Mapping::Device(_)

@@ -133,6 +133,29 @@ fn one_wrong_bit_under_a_checksum_costs_nothing_and_needs_no_consent() {
 }
 
 #[test]
+fn an_extent_that_is_too_long_gives_way_to_the_next() {
+    let sound = Kind::Default
+        .sample()
+        .edited("write /dev/null cut\nfallocate cut 0 0\nfallocate cut 2 2\n");
+    let second = |disk: &Disk| {
+        let volume = Volume::open(disk).unwrap();
+        disk.peek(
+            volume
+                .inode_offset(volume.look_up("/cut").unwrap())
+                .unwrap()
+                + 0x40,
+            12,
+        )
+    };
+    let disk = debugfs(&sound, "sif cut block[4] 40\n");
+    repair(&disk).unwrap();
+    assert_eq!(
+        (number(&second(&disk), 0, 4), second(&disk)),
+        (2, second(&sound))
+    );
+}
+
+#[test]
 fn a_wrong_uuid_costs_nothing_even_without_a_backup() {
     let sound = debugfs(
         &mke2fs(

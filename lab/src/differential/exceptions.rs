@@ -37,10 +37,11 @@ pub const EXCEPTIONS: &[Exception] = &[
         name: "future-time",
         reason: "e2fsck objects to a valid time that lies in the future. \
                  Nothing tells a wrong time from a wrong clock",
-        faults: &[Fault::MissesDamage],
+        faults: &[Fault::MissesDamage, Fault::E2fsckObjects],
         applies: |trial| {
             let times = ["is in the future", "are likely pre-1970"];
             is_only_about(&trial.objection_before, &times)
+                && is_only_about(&trial.objection_after, &times)
         },
     },
     Exception {

@@ -49,10 +49,11 @@ describe() {
 }
 
 for feature in $features; do
-    mke2fs -qF -t ext4 -b 4096 -g 2048 -I 256 -O "$feature" "$DISK0" 32M 2>/dev/null
+    mke2fs -qF -t ext4 -b 4096 -g 2048 -I 256 -E lazy_itable_init=0 -O "$feature" "$DISK0" 32M 2>/dev/null
     mount -t ext4 "$DISK0" /mnt
     perl /tmp/age.pl "$seed" 300 0
-    # The kernel cannot grow every kind of volume while it is mounted.
+    # Linux 6.12 can hang if it grows a volume during writeback, and cannot grow every kind at all.
+    sync
     resize2fs -f "$DISK0" >/dev/null 2>&1 || echo "not grown: $feature"
     umount /mnt
     ffsck -fn "$DISK0"
