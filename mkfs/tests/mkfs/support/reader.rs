@@ -117,10 +117,13 @@ impl<'a> Volume<'a> {
     }
 
     fn check_superblocks(&self) {
-        assert_eq!(self.field(0x3fc), crc32c(&self.superblock[..1020]).into());
+        assert_eq!(
+            self.field(0x3fc),
+            u64::from(crc32c(&self.superblock[..1020]))
+        );
         assert_eq!(
             self.field(0x270),
-            crc32c(&[self.bytes(0x68), self.bytes(0xec)].concat()).into()
+            u64::from(crc32c(&[self.bytes(0x68), self.bytes(0xec)].concat()))
         );
         let constants = [
             (0x14, 4, 0),
@@ -210,7 +213,7 @@ impl<'a> Volume<'a> {
             let mut backup = self.block(*address);
             assert_eq!(
                 number(&backup, 0x3fc, 4),
-                crc32c(&backup[..1020]).into(),
+                u64::from(crc32c(&backup[..1020])),
                 "backup {address}"
             );
             assert_eq!(
