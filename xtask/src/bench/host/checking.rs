@@ -52,11 +52,12 @@ pub(super) fn million(bench: &Bench) -> Result<Report> {
         Subject::check("e2fsck", "-fn", &ext4),
         Subject::check("xfs_repair", "-n -f", &xfs),
         ffsck(bench, "-fn", &ext3),
+        ffsck(bench, "-fn", &ext4),
     ])?;
-    let [ours, on_ext3, on_ext4, _, _] = &costs;
+    let [ours, on_ext3, on_ext4, _, _, ours_on_ext4] = &costs;
     // debugfs does not fail when one of its commands does.
     let inodes = format!(" {}/", usual.files + usual.directories() + 11);
-    for cost in [ours, on_ext3, on_ext4] {
+    for cost in [ours, on_ext3, on_ext4, ours_on_ext4] {
         ensure!(
             cost.output.contains(&inodes),
             "a volume lacks some of its files: {}",
@@ -71,6 +72,7 @@ pub(super) fn million(bench: &Bench) -> Result<Report> {
         "e2fsck on ext4",
         "xfs_repair on XFS",
         "ffsck on ext3",
+        "ffsck on ext4",
     ];
     for (name, cost) in names.into_iter().zip(&costs) {
         table.row(usual.describe(), name, cost.figures());
@@ -92,6 +94,7 @@ pub(super) fn million(bench: &Bench) -> Result<Report> {
     .table(table)
     .target(speed("Speed against e2fsck on ext3", on_ext3))
     .target(speed("Speed against e2fsck on ext4", on_ext4))
+    .target(Target::new("Speed of ffsck against e2fsck, both on ext4", on_ext4.wall / ours_on_ext4.wall, Unit::Times, Bound::AtLeast(5.0)))
     .target(within("Peak memory", ours.memory, 32)))
 }
 
