@@ -31,9 +31,9 @@ struct Reading {
 #[test]
 fn an_aged_rext3_volume_of_four_zones() {
     let expected = Reading {
-        requests: 11,
-        seeks: 8,
-        bytes: 3_624_960,
+        requests: 16,
+        seeks: 13,
+        bytes: 3_645_440,
     };
     assert_eq!(read_aged_rext3(2, 4), expected);
 }
@@ -42,9 +42,9 @@ fn an_aged_rext3_volume_of_four_zones() {
 #[test]
 fn an_aged_rext3_volume_whose_data_overflows_into_the_region() {
     let expected = Reading {
-        requests: 20,
-        seeks: 3,
-        bytes: 10_739_712,
+        requests: 25,
+        seeks: 8,
+        bytes: 10_760_192,
     };
     assert_eq!(read_aged_rext3(16, 20), expected);
 }
@@ -57,9 +57,9 @@ fn an_aged_ext3_volume() {
         assert!(mke2fs.arg(image).status().unwrap().success());
     });
     let expected = Reading {
-        requests: 786,
-        seeks: 270,
-        bytes: 20_393_984,
+        requests: 791,
+        seeks: 271,
+        bytes: 20_430_848,
     };
     assert_eq!(reading, expected);
 }

@@ -260,7 +260,15 @@ fn hold(path: &Path, access: Access, is_block_device: bool, is_idle: bool) -> io
     )?);
     // On a block device the lock belongs to udev and `fsck -l`; O_EXCL does its work there.
     if !is_block_device {
-        match rustix::fs::flock(&file, lock) {
+        // A child that the last holder is just starting has the lock too, until it calls exec.
+        let mut result = rustix::fs::flock(&file, lock);
+        for _ in 0..25 {
+            if result == Err(Errno::WOULDBLOCK) {
+                std::thread::sleep(std::time::Duration::from_millis(20));
+                result = rustix::fs::flock(&file, lock);
+            }
+        }
+        match result {
             Ok(()) | Err(Errno::NOLCK | Errno::NOSYS | Errno::OPNOTSUPP) => {}
             Err(errno) => return Err(errno.into()),
         }

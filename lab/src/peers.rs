@@ -9,6 +9,7 @@ use std::path::Path;
 use std::process::Stdio;
 
 use anyhow::{Context, Result, ensure};
+use rext3_device::{Access, Caching, Device};
 
 use crate::bulk::Population;
 use crate::programs::command;
@@ -76,7 +77,10 @@ pub fn build(peer: Peer, image: &Path, bytes: u64, population: Population) -> Re
             whole,
         )?;
         run("debugfs -w -f script", whole)?;
-        run("e2image -r whole", &image)
+        run("e2image -r whole", &image)?;
+        // e2image leaves out the backups, which a volume from mke2fs has, and ffsck reads.
+        crate::repair(&Device::open(&image, Access::Repair, Caching::Buffered)?)?;
+        Ok(())
     }
 }
 

@@ -21,8 +21,15 @@ pub(crate) fn true_high_water(
 ) -> u32 {
     let (geometry, tables) = (&volume.geometry, volume.tables(group));
     let in_use = Some(volume.read_block(tables.inode_bitmap)).filter(|bytes| {
-        bitmap::count_free(bytes, 0..geometry.block_size() * 8)
-            == volume.descriptor(group).free_inodes().into()
+        let (bits, padding) = (
+            geometry.inodes_per_group(),
+            geometry.inodes_per_group()..geometry.block_size() * 8,
+        );
+        let free = bitmap::count_free(bytes, 0..bits);
+        // The descriptor's count may be garbage too.
+        let has_padding = padding.len() >= 64 && free > 0;
+        bitmap::first_free(bytes, padding).is_none()
+            && (has_padding || free == volume.descriptor(group).free_inodes().into())
     });
     // Without a bitmap, a directory vouches for itself, and then by its entries for other files.
     let is_directory = |number, inode: &Inode<&[u8]>| {

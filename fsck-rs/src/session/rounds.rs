@@ -55,7 +55,10 @@ impl Session<'_> {
                     case = self.check(volume)?;
                     continue 'rounds;
                 }
-                self.doubt(volume)?;
+                // By then the volume itself has borne out all that was taken on trust.
+                if stage != Stage::Backups {
+                    self.doubt(volume)?;
+                }
                 self.owes_counts = false;
                 let snapshot = volume.overlay.snapshot();
                 let before = volume.on(&snapshot);

@@ -2,8 +2,9 @@
 //!
 //! 1. The added groups' descriptors, and zeros over what a copy of this volume left in their
 //!    tables. The old volume looks at neither.
-//! 2. The backup superblocks. They come before the primary, so that none can ever shrink the volume
-//!    back over files. One that is ahead of the primary is harmless: it only adds empty groups.
+//! 2. The old primary, marked as having errors, so that preening mends a backup that is torn. Then
+//!    the backup superblocks. They come before the new primary, so that none can ever shrink the
+//!    volume back over files. One that is ahead of the primary is harmless: it only adds empty groups.
 //! 3. Zeros over the old last block's backup, now that others stand.
 //! 4. The primary, marked as having errors. From here on the volume has its new size.
 //! 5. The bitmap and descriptor of the old last group. Until then they hide its new free blocks,
@@ -38,6 +39,9 @@ pub(super) fn write(volume: &Idle, plan: &Plan) -> io::Result<()> {
     }
     device.flush()?;
 
+    let mut marked = volume.superblock;
+    marked.set_state(State::VALID.with(State::ERRORS));
+    volume.write_primary(marked)?;
     for block in new.backup_superblocks() {
         let mut backup = plan.superblock;
         backup.set_block_group_nr(u16::try_from(new.group_of(block).0).unwrap_or(u16::MAX));

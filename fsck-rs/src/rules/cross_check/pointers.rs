@@ -23,8 +23,12 @@ impl CrossCheck<'_> {
         pointers: &[BlockNr; ROOT_POINTERS],
     ) {
         let geometry = &self.volume.geometry;
+        // Most files are small, so one bit for each pointer lets the loop end early.
+        let used = (0..).zip(pointers).fold(0u32, |used, (slot, block)| {
+            used | (u32::from(*block != BlockNr::NONE) << slot)
+        });
         let mut slot = 0;
-        while let Some(&start) = pointers.get(slot) {
+        while let Some(&start) = pointers.get(slot).filter(|_| used >> slot != 0) {
             let mut count = 1;
             if start != BlockNr::NONE {
                 let subtree = if slot < DIRECT_POINTERS {
