@@ -12,7 +12,6 @@ use clap::Parser;
 use ffsck::{BadBlocks, Mode, Observer, Options, Report, Transcript, exit};
 use rext3_device::undo::Recorder;
 use rext3_device::{Access, BlockIo, Caching, Device, Escaped, Usage};
-use rext3_format::{Incompat, InodeNr, Superblock};
 use serde_json::{Value, json};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
@@ -20,7 +19,7 @@ use crate::cli::args::Args;
 use crate::cli::console::{Console, complain, print};
 use crate::cli::extended::{self, Extended};
 use crate::cli::progress::Meter;
-use crate::cli::{bad_blocks, memory};
+use crate::cli::{bad_blocks, journal, memory};
 
 /// The version of the JSON output. Fields may be added without changing it.
 const SCHEMA: u32 = 1;
@@ -124,7 +123,13 @@ fn run(args: &Args, name: &str) -> Result<(u8, Value), Failure> {
     }
     options.chores.bad_blocks = bad_block_change(args, &device, &options).map_err(operational)?;
     let undo_file = args.undo_file(device.path());
-    let journal = open_journal(args, &device, access, undo_file.is_some()).map_err(operational)?;
+    let journal = journal::named(
+        args.journal.as_deref(),
+        &device,
+        access,
+        undo_file.is_some(),
+    )
+    .map_err(operational)?;
     let recorder = undo_file.as_ref().map(|path| {
         Recorder::create(path, &device).map_err(|cause| {
             operational(format!(
@@ -139,7 +144,17 @@ fn run(args: &Args, name: &str) -> Result<(u8, Value), Failure> {
         .map_or(&device as &dyn BlockIo, |recorder| recorder);
     let result = match &journal {
         Some(journal) => ffsck::run_with_journal(target, journal, &options, &mut console),
-        None => ffsck::run(target, &options, &mut console),
+        None => match ffsck::run(target, &options, &mut console) {
+            Err(ffsck::Error::ExternalJournal) if recorder.is_none() => {
+                match journal::by_uuid(&device, access).map_err(operational)? {
+                    Some(journal) => {
+                        ffsck::run_with_journal(target, &journal, &options, &mut console)
+                    }
+                    None => Err(ffsck::Error::ExternalJournal),
+                }
+            }
+            result => result,
+        },
     };
     console.meter.clear();
     if memory::was_exceeded() {
@@ -217,41 +232,6 @@ fn bad_block_change(
         }
     };
     Ok(Some(BadBlocks { keeps_old, blocks }))
-}
-
-/// The external journal: the one that `-j` names, or if the volume needs one replayed, the one with
-/// its UUID.
-fn open_journal(
-    args: &Args,
-    device: &Device,
-    access: Access,
-    keeps_undo: bool,
-) -> Result<Option<Device>, String> {
-    let mut superblock = Superblock([0; Superblock::SIZE]);
-    let is_needed = device
-        .read_at(Superblock::OFFSET as u64, &mut superblock.0)
-        .is_ok()
-        && superblock.magic() == Superblock::MAGIC
-        && superblock.incompat().contains(Incompat::RECOVER)
-        && superblock.journal_inode() == InodeNr::NONE
-        && superblock.journal_uuid() != [0; 16];
-    let path = match &args.journal {
-        Some(name) => rext3_device::locate(name)?,
-        None if !is_needed => return Ok(None),
-        // If there is none, the run says what is missing.
-        None => match rext3_device::locate(
-            format!("UUID={}", uuid::Uuid::from_bytes(superblock.journal_uuid())).as_ref(),
-        ) {
-            Ok(path) => path,
-            Err(_) => return Ok(None),
-        },
-    };
-    if is_needed && keeps_undo {
-        return Err("an undo file cannot take back the replay of an external journal; replay it first with -E journal_only".into());
-    }
-    Device::open(path, access, Caching::Direct)
-        .map(Some)
-        .map_err(|error| error.to_string())
 }
 
 fn estimate(
