@@ -9,7 +9,7 @@ use crate::lab::LAB;
 use crate::process::{Run, command};
 
 /// Raise it when the format, the allocator or the lab would make different volumes.
-const EDITION: u32 = 1;
+const EDITION: u32 = 2;
 
 pub(super) const METHOD: &str = "The volumes are sparse images that hold only metadata, built on the host with the driver's own \
     allocator. Before each run the image is dropped from the page cache. The disk has no seek time.";
