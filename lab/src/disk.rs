@@ -139,6 +139,16 @@ impl Disk {
             .any(|request| matches!(request, Request::Write(..)))
     }
 
+    /// How many writes and flushes it has taken, which is what `writes_left` counts.
+    pub fn writes_and_flushes(&self) -> usize {
+        let is_read = |request: &&Request| matches!(request, Request::Read(_));
+        self.state()
+            .requests
+            .iter()
+            .filter(|request| !is_read(request))
+            .count()
+    }
+
     fn admit(&self, request: Request) -> io::Result<()> {
         let mut state = self.state();
         if let Some(left) = &mut state.writes_left {

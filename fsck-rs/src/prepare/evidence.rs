@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
-use rext3_format::{InodeNr, to_u32};
+use rext3_format::InodeNr;
 
 use super::superblock::Choice;
 use super::{Depth, settle_quietly};
@@ -72,18 +72,11 @@ pub(super) fn fit(disk: &Overlay, choice: &Choice, options: &Options) -> Result<
     let unsound = faulty
         .iter()
         .filter(|inode| files.contains(inode.0.wrapping_sub(1).into()));
-    let is_named = |bit: &u64| {
-        let cell = survey.inodes.get(InodeNr(to_u32(bit + 1)));
+    let is_named = |inode: &InodeNr| {
+        let cell = survey.inodes.get(*inode);
         cell.is_named() && !cell.is_misnamed()
     };
-    let named = || {
-        survey
-            .used_inodes
-            .runs(EVERYWHERE)
-            .flatten()
-            .filter(is_named)
-            .count() as u64
-    };
+    let named = || survey.inodes_in_use().filter(is_named).count() as u64;
     Ok(Fit {
         files: Files {
             connected,

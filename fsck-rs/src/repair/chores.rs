@@ -3,10 +3,9 @@
 use std::fmt;
 use std::sync::atomic::AtomicBool;
 
-use rext3_format::{Compat, FileType, InodeNr, Mapping, RoCompat, to_u32};
+use rext3_format::{Compat, FileType, InodeNr, Mapping, RoCompat};
 
-use super::space::Space;
-use super::{NoRoom, Repairer, Results};
+use super::{NoRoom, Repairer};
 use crate::bitset::{self, BitSet, EVERYWHERE};
 use crate::diagnose::Diagnosis;
 use crate::edit::Editor;
@@ -40,13 +39,7 @@ pub(crate) fn do_chore(
     ever_used: &BitSet,
     cancel: &AtomicBool,
 ) -> Result<(), Error> {
-    let space = Space::new(volume, case, ever_used);
-    let mut repairer = Repairer {
-        volume,
-        case,
-        space,
-        results: Results::default(),
-    };
+    let mut repairer = Repairer::new(volume, case, ever_used);
     let result = match chore {
         Chore::OptimizeDirectories => repairer.for_each_file(Repairer::optimize_directory),
         Chore::ConvertToExtents => repairer.for_each_file(Repairer::convert_to_extents),
@@ -95,12 +88,7 @@ impl Repairer<'_, '_> {
         change: fn(&mut Self, InodeNr, FileType) -> Result<(), NoRoom>,
     ) -> Result<(), NoRoom> {
         let survey = &self.case.survey;
-        for number in survey
-            .used_inodes
-            .runs(EVERYWHERE)
-            .flatten()
-            .map(|bit| InodeNr(to_u32(bit + 1)))
-        {
+        for number in survey.inodes_in_use() {
             if let Some(file_type) = survey
                 .inodes
                 .get(number)

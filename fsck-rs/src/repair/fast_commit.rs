@@ -8,8 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use rext3_format::ext4::fast_commit::{self, Dirent, Record};
 use rext3_format::{FileType, InodeFlags, InodeNr, Mapping};
 
-use super::space::Space;
-use super::{NoRoom, Repairer, Results};
+use super::{NoRoom, Repairer};
 use crate::bitset::BitSet;
 use crate::diagnose::Diagnosis;
 use crate::edit::Editor;
@@ -58,16 +57,8 @@ pub(crate) fn apply_fast_commits(
     records: &[u8],
     ever_used: &BitSet,
 ) -> Result<(), NoRoom> {
-    let space = Space::new(volume, case, ever_used);
-    let (mut repairer, mut files) = (
-        Repairer {
-            volume,
-            case,
-            space,
-            results: Results::default(),
-        },
-        Files::default(),
-    );
+    let mut repairer = Repairer::new(volume, case, ever_used);
+    let mut files = Files::default();
     records_in(records).for_each(|record| repairer.look_ahead(&mut files, record));
     for record in records_in(records) {
         repairer.take_record(&mut files, record);

@@ -62,13 +62,7 @@ pub(crate) fn apply(
     ever_used: &BitSet,
     sharing: Sharing,
 ) -> Results {
-    let space = Space::new(volume, case, ever_used);
-    let mut repairer = Repairer {
-        volume,
-        case,
-        space,
-        results: Results::default(),
-    };
+    let mut repairer = Repairer::new(volume, case, ever_used);
     match stage {
         Stage::Preparation => {}
         Stage::Reach | Stage::Inodes => findings
@@ -89,7 +83,16 @@ pub(crate) fn apply(
     repairer.results
 }
 
-impl Repairer<'_, '_> {
+impl<'a, 'v> Repairer<'a, 'v> {
+    fn new(volume: &'a mut Editor<'v>, case: &'a Diagnosis, ever_used: &'a BitSet) -> Self {
+        Self {
+            space: Space::new(volume, case, ever_used),
+            volume,
+            case,
+            results: Results::default(),
+        }
+    }
+
     fn each(&mut self, findings: &[Finding], fix: fn(&mut Self, &Finding) -> Result<(), NoRoom>) {
         for finding in findings {
             if self.attempt(|repairer| fix(repairer, finding)).is_err() {

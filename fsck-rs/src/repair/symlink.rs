@@ -2,9 +2,8 @@
 
 use std::collections::HashSet;
 
-use crate::bitset::EVERYWHERE;
 use rext3_format::{
-    BlockNr, FileBlock, FileType, Incompat, Inode, InodeFlags, InodeNr, Mapping, to_index, to_u32,
+    BlockNr, FileBlock, FileType, Incompat, Inode, InodeFlags, InodeNr, Mapping, to_index,
 };
 
 use super::{NoRoom, Repairer};
@@ -56,11 +55,7 @@ impl Repairer<'_, '_> {
             return;
         }
         let survey = &self.case.survey;
-        let files = survey
-            .used_inodes
-            .runs(EVERYWHERE)
-            .flatten()
-            .map(|bit| InodeNr(to_u32(bit + 1)));
+        let files = survey.inodes_in_use();
         for number in
             files.filter(|number| survey.inodes.get(*number).file_type() == Some(FileType::Symlink))
         {

@@ -121,6 +121,12 @@ pub(crate) struct Survey {
 }
 
 impl Survey {
+    /// The members of `used_inodes`, in order.
+    pub(crate) fn inodes_in_use(&self) -> impl Iterator<Item = InodeNr> {
+        let bits = self.used_inodes.runs(crate::bitset::EVERYWHERE).flatten();
+        bits.map(|bit| InodeNr(rext3_format::to_u32(bit + 1)))
+    }
+
     /// Enters `blocks` as in use, and as claimed twice if they already were.
     #[inline]
     pub(super) fn claim(&mut self, blocks: BlockRange) {

@@ -2,7 +2,7 @@
 
 use ffsck::{Error, Verdict};
 use rext3_format::{BlockNr, Flavour, GroupNr, InodeNr};
-use rext3_lab::disk::{Disk, Request};
+use rext3_lab::disk::Disk;
 use rext3_lab::journal::Log;
 use rext3_lab::patient::Patient;
 use rext3_lab::programs::e2fsck_objection_to;
@@ -215,12 +215,7 @@ fn moving_a_block_can_be_cut_off_anywhere() {
     };
     let whole = with_fault(&damaged.disk);
     repair(&whole).unwrap();
-    let steps = whole
-        .state()
-        .requests
-        .iter()
-        .filter(|request| !matches!(request, Request::Read(_)))
-        .count();
+    let steps = whole.writes_and_flushes();
     for allowed in 0..steps {
         let cut = with_fault(&damaged.disk);
         cut.state().writes_left = Some(allowed);

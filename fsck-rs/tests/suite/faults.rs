@@ -5,7 +5,6 @@ use std::sync::atomic::Ordering;
 use ffsck::{Error, Mode, Observer, Options, Outcome, Progress, Record, Sharing, Verdict};
 use rext3_format::block_map::set_pointer;
 use rext3_format::{BlockNr, FileType, InodeNr};
-use rext3_lab::disk::Request;
 use rext3_lab::patient::Patient;
 use rext3_lab::sample::{self, Builder, Format};
 use rext3_lab::{check, repair};
@@ -91,12 +90,7 @@ fn a_failed_write_or_flush_is_a_failure_wherever_it_comes() {
     damaged.wipe(damaged.pointer("/docs", 0));
     let whole = damaged.disk.clone();
     repair(&whole).unwrap();
-    let steps = whole
-        .state()
-        .requests
-        .iter()
-        .filter(|request| !matches!(request, Request::Read(_)))
-        .count();
+    let steps = whole.writes_and_flushes();
     for allowed in 0..steps {
         let disk = damaged.disk.clone();
         disk.state().writes_left = Some(allowed);
