@@ -12,7 +12,7 @@ use rustix::io::Errno;
 use crate::buffer::aligned_part;
 use crate::io::{read_in_turn, within};
 use crate::ring::Ring;
-use crate::{BlockIo, Request, Usage, usage};
+use crate::{BlockIo, Place, Request, Usage, partition, usage};
 
 /// What a device is opened for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,12 +72,15 @@ fn release(usage: &Usage) -> &'static str {
     }
 }
 
-/// An open block device or image file.
+/// An open block device or image file, or the part of one from an offset on.
 #[derive(Debug)]
 pub struct Device {
     file: File,
     path: PathBuf,
+    /// The byte of the file that requests count from.
+    start: u64,
     size: u64,
+    partition_size: Option<u64>,
     is_block_device: bool,
     usage: Option<Usage>,
     /// What offsets, lengths and addresses must be multiples of: 1 unless I/O is direct.
@@ -90,16 +93,42 @@ impl Device {
     /// For the command's `-E discard`. It may change in any release.
     #[doc(hidden)]
     pub fn discard(&self, bytes: std::ops::Range<u64>) -> io::Result<()> {
-        crate::discard::discard(&self.file, self.is_block_device, bytes)
+        crate::discard::discard(&self.file, self.is_block_device, self.in_file(bytes))
     }
 
-    /// Opens the device or the existing image at `path`, and holds it until dropped.
+    /// A discard after which `bytes` are sure to read as zeros. It may change in any release.
+    #[doc(hidden)]
+    pub fn punch_hole(&self, bytes: Range<u64>) -> io::Result<()> {
+        crate::discard::punch_hole(&self.file, self.in_file(bytes))
+    }
+
+    fn in_file(&self, bytes: Range<u64>) -> Range<u64> {
+        self.start + bytes.start.min(self.size)..self.start + bytes.end.min(self.size)
+    }
+
+    /// Opens the device or the existing image at `path`, and holds all of it until dropped. With
+    /// `?offset=BYTES` after the path, the device is what lies from there on.
     pub fn open(
         path: impl AsRef<Path>,
         access: Access,
         caching: Caching,
     ) -> Result<Self, OpenError> {
-        let path = path.as_ref().to_path_buf();
+        let failed = |cause| OpenError::Io {
+            path: path.as_ref().into(),
+            cause,
+        };
+        let place = Place::parse(path.as_ref()).map_err(failed)?;
+        let device = Self::open_at(&place, access, caching)?;
+        if device.start > 0 && device.size == 0 {
+            return Err(failed(io::Error::other("it ends before that offset")));
+        }
+        Ok(device)
+    }
+
+    /// For mkfs, whose offset may lie past the end of an image. It may change in any release.
+    #[doc(hidden)]
+    pub fn open_at(place: &Place, access: Access, caching: Caching) -> Result<Self, OpenError> {
+        let path = place.path.clone();
         let failed = |cause: io::Error| match Errno::from_io_error(&cause) {
             Some(Errno::BUSY | Errno::WOULDBLOCK) => OpenError::Busy(path.clone()),
             _ => OpenError::Io {
@@ -107,7 +136,7 @@ impl Device {
                 cause,
             },
         };
-        let metadata = fs::metadata(&path).map_err(failed)?;
+        let metadata = metadata(&path).map_err(failed)?;
         let is_block_device = metadata.file_type().is_block_device();
         if !is_block_device && !metadata.is_file() {
             return Err(OpenError::NotADisk(path));
@@ -131,10 +160,17 @@ impl Device {
         }
         let mut file = hold(&path, access, is_block_device, usage.is_none()).map_err(failed)?;
         let size = file.seek(SeekFrom::End(0)).map_err(failed)?;
+        let start = place.offset.unwrap_or(0);
+        let partition_size = place.offset.and_then(|offset| {
+            let sector = is_block_device.then(|| rustix::fs::ioctl_blksszget(&file).ok());
+            partition::size_at(&file, sector.flatten().unwrap_or(512).into(), offset)
+        });
         let mut device = Self {
             file,
-            path,
-            size,
+            path: place.name(),
+            start,
+            size: size.saturating_sub(start),
+            partition_size,
             is_block_device,
             usage,
             alignment: 1,
@@ -172,6 +208,9 @@ impl Device {
         if alignment == 0 || alignment > 4096 {
             return Err(UNSUPPORTED);
         }
+        if !self.start.is_multiple_of(alignment.into()) {
+            return Err("its offset is not a whole number of sectors");
+        }
         if !self.size.is_multiple_of(alignment.into()) {
             return Err("its size is not a whole number of sectors");
         }
@@ -184,6 +223,19 @@ impl Device {
     /// The path that it was opened by.
     pub fn path(&self) -> &Path {
         &self.path
+    }
+
+    /// The size of the partition that starts at its offset, if the disk's table has one there. It
+    /// may change in any release.
+    #[doc(hidden)]
+    pub fn partition_size(&self) -> Option<u64> {
+        self.partition_size
+    }
+
+    /// Puts what lies past `size`, in whole sectors, out of reach. It may change in any release.
+    #[doc(hidden)]
+    pub fn confine(&mut self, size: u64) {
+        self.size = self.size.min(size - size % self.alignment);
     }
 
     /// Whether it is a block device, and not an image file.
@@ -201,19 +253,19 @@ impl Device {
         self.fallback
     }
 
-    /// The open file, for requests that this type does not wrap.
+    /// The open file, for requests that this type does not wrap. They know of no offset.
     pub fn file(&self) -> &File {
         &self.file
     }
 
-    /// Makes an image file `size` bytes long. What it gains is a hole.
+    /// Makes an image file `size` bytes long, from its offset. What it gains is a hole.
     pub fn resize_image(&mut self, size: u64) -> io::Result<()> {
         if !size.is_multiple_of(self.alignment) {
             return Err(io::Error::other(
                 "the size is not a whole number of sectors",
             ));
         }
-        self.file.set_len(size)?;
+        self.file.set_len(self.start.saturating_add(size))?;
         self.size = size;
         Ok(())
     }
@@ -241,6 +293,12 @@ impl Device {
         let sectors = start - start % self.alignment..end.next_multiple_of(self.alignment);
         Ok((!aligned && !bytes.is_empty()).then_some(sectors))
     }
+}
+
+/// When `fs::metadata` fails, it tries `statx` on a null path, which pseudo complains of.
+fn metadata(path: &Path) -> io::Result<fs::Metadata> {
+    rustix::fs::stat(path)?;
+    fs::metadata(path)
 }
 
 /// Opens `path` so that writers exclude everyone, and readers exclude writers.
@@ -283,10 +341,11 @@ impl BlockIo for Device {
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         let Some(sectors) = self.widened(offset, buffer)? else {
-            return self.file.read_exact_at(buffer, offset);
+            return self.file.read_exact_at(buffer, self.start + offset);
         };
         self.with_bounce_buffer(&sectors, |bounce| {
-            self.file.read_exact_at(bounce, sectors.start)?;
+            self.file
+                .read_exact_at(bounce, self.start + sectors.start)?;
             buffer.copy_from_slice(&bounce[(offset - sectors.start) as usize..][..buffer.len()]);
             Ok(())
         })
@@ -298,22 +357,32 @@ impl BlockIo for Device {
             |request: &Request| matches!(self.widened(request.offset, request.buffer), Ok(None));
         let can_overlap =
             self.alignment > 1 && requests.len() > 1 && requests.iter().all(is_as_asked);
-        if can_overlap && self.ring.read(&self.file, requests) {
-            return Ok(());
+        if can_overlap {
+            requests
+                .iter_mut()
+                .for_each(|request| request.offset += self.start);
+            let is_filled = self.ring.read(&self.file, requests);
+            requests
+                .iter_mut()
+                .for_each(|request| request.offset -= self.start);
+            if is_filled {
+                return Ok(());
+            }
         }
         read_in_turn(self, requests)
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let Some(sectors) = self.widened(offset, bytes)? else {
-            return self.file.write_all_at(bytes, offset);
+            return self.file.write_all_at(bytes, self.start + offset);
         };
         self.with_bounce_buffer(&sectors, |bounce| {
             if bounce.len() != bytes.len() {
-                self.file.read_exact_at(bounce, sectors.start)?;
+                self.file
+                    .read_exact_at(bounce, self.start + sectors.start)?;
             }
             bounce[(offset - sectors.start) as usize..][..bytes.len()].copy_from_slice(bytes);
-            self.file.write_all_at(bounce, sectors.start)
+            self.file.write_all_at(bounce, self.start + sectors.start)
         })
     }
 

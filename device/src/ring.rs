@@ -2,41 +2,82 @@
 
 #![allow(unsafe_code)]
 
-use std::fmt;
+use std::cell::Cell;
 use std::fs::File;
 use std::os::fd::AsRawFd;
-use std::sync::{Mutex, OnceLock, PoisonError};
+use std::os::unix::fs::FileTypeExt;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use io_uring::{IoUring, opcode, types};
+use rustix::ioctl::{Getter, Opcode, ioctl, opcode::none as opcode_of};
 
 use crate::Request;
 
 /// The most reads in flight.
-const DEPTH: usize = 64;
+const DEPTH: usize = 128;
 
-/// It is set up on first use, and given up for good when anything fails: the kernel may forbid
-/// io_uring, and a failing disk is better asked for one thing at a time.
-#[derive(Default)]
-pub(crate) struct Ring(OnceLock<Mutex<Option<IoUring>>>);
+thread_local! {
+    /// Each thread has its own, which it sets up on first use.
+    static RING: Cell<Option<IoUring>> = const { Cell::new(None) };
+}
+
+/// A device gives io_uring up for good when anything fails: the kernel may forbid it, and a failing
+/// disk is better asked for one thing at a time.
+#[derive(Debug, Default)]
+pub(crate) struct Ring {
+    has_failed: AtomicBool,
+    is_rotational: OnceLock<bool>,
+}
 
 impl Ring {
     /// Whether every one of `requests` was filled. If not, they must all be made again another way.
     pub(crate) fn read(&self, file: &File, requests: &mut [Request]) -> bool {
-        let slot = self
-            .0
-            .get_or_init(|| Mutex::new(IoUring::new(DEPTH as u32).ok()));
-        let mut slot = slot.lock().unwrap_or_else(PoisonError::into_inner);
-        *slot = slot.take().and_then(|ring| {
-            requests
-                .chunks_mut(DEPTH)
-                .try_fold(ring, |ring, requests| read(ring, file, requests))
+        if self.has_failed.load(Relaxed) {
+            return false;
+        }
+        let keeps_order = *self.is_rotational.get_or_init(|| is_rotational(file));
+        let ring = RING.take().or_else(set_up).and_then(|ring| {
+            requests.chunks_mut(DEPTH).try_fold(ring, |ring, requests| {
+                read(ring, file, requests, keeps_order)
+            })
         });
-        slot.is_some()
+        let is_filled = ring.is_some();
+        RING.set(ring);
+        self.has_failed.fetch_or(!is_filled, Relaxed);
+        is_filled
     }
 }
 
-/// Gives the empty `ring` back if every request was filled.
-fn read(mut ring: IoUring, file: &File, requests: &mut [Request]) -> Option<IoUring> {
+/// From Linux 6.1, a ring that one thread owns can wake it once, and not for each read that ends.
+fn set_up() -> Option<IoUring> {
+    let mut builder = IoUring::builder();
+    let quiet = builder.setup_single_issuer().setup_defer_taskrun();
+    quiet
+        .build(DEPTH as u32)
+        .or_else(|_| IoUring::new(DEPTH as u32))
+        .ok()
+}
+
+/// Whether `file` is a block device that may have to seek.
+fn is_rotational(file: &File) -> bool {
+    /// `include/uapi/linux/fs.h` has this as `_IO(0x12, 126)`.
+    const BLKROTATIONAL: Opcode = opcode_of(0x12, 126);
+    let is_block_device = file
+        .metadata()
+        .is_ok_and(|facts| facts.file_type().is_block_device());
+    // SAFETY: on a block device, BLKROTATIONAL writes one `unsigned short`, and nothing else.
+    is_block_device && unsafe { ioctl(file, Getter::<BLKROTATIONAL, u16>::new()) } != Ok(0)
+}
+
+/// Gives the empty `ring` back if every request was filled. Submitting them together is cheaper, but
+/// lets the block layer reorder them.
+fn read(
+    mut ring: IoUring,
+    file: &File,
+    requests: &mut [Request],
+    keeps_order: bool,
+) -> Option<IoUring> {
     let mut queued = 0;
     for Request { offset, buffer } in requests.iter_mut() {
         let Ok(len) = u32::try_from(buffer.len()) else {
@@ -53,11 +94,12 @@ fn read(mut ring: IoUring, file: &File, requests: &mut [Request]) -> Option<IoUr
             break;
         }
         queued += 1;
-        // One at a time, since the block layer may reorder those that it is given together.
-        if ring.submit().is_err() {
+        if keeps_order && ring.submit().is_err() {
             break;
         }
     }
+    // Any that the kernel does not take here are never waited for.
+    let _ = ring.submit();
 
     let (mut ended, mut filled) = (0, 0);
     while ended + ring.submission().len() < queued {
@@ -70,10 +112,4 @@ fn read(mut ring: IoUring, file: &File, requests: &mut [Request]) -> Option<IoUr
         }
     }
     (filled == requests.len()).then_some(ring)
-}
-
-impl fmt::Debug for Ring {
-    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        formatter.write_str("Ring")
-    }
 }

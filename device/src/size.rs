@@ -6,7 +6,7 @@ use std::str::FromStr;
 /// Text that is not the quantity that was expected.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("expected {0}")]
-pub struct SyntaxError(&'static str);
+pub struct SyntaxError(pub(crate) &'static str);
 
 /// A number of bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -166,3 +166,71 @@ fn a_torn_last_record_of_an_undo_file_is_passed_over_and_an_earlier_one_is_not()
         Err(UndoError::Damaged(_))
     ));
 }
+
+fn at_offset(file: &NamedTempFile, offset: &str) -> Result<Device, OpenError> {
+    let name = format!("{}?offset={offset}", file.path().display());
+    Device::open(name, Access::ReadWrite, Caching::Direct)
+}
+
+#[test]
+fn every_kind_of_request_counts_from_the_offset() {
+    for (text, start) in [("8192", 8192), ("0x2000", 8192), ("16s", 8192), ("77", 77)] {
+        let file = image(0);
+        let mut expected: Vec<u8> = (0..start + 16_384).map(|at| (at / 61) as u8).collect();
+        std::fs::write(&file, &expected).unwrap();
+        let mut device = at_offset(&file, text).unwrap();
+        assert_eq!(device.size(), 16_384);
+
+        let mut memory = AlignedBuffer::new(16_384).unwrap();
+        let places = (0..).step_by(4096).zip(memory.chunks_mut(4096));
+        let mut requests: Vec<_> = places
+            .map(|(offset, buffer)| Request { offset, buffer })
+            .collect();
+        device.read_each(&mut requests).unwrap();
+        assert_eq!(requests[1].offset, 4096);
+        assert!(memory[..] == expected[start..]);
+
+        device.write_at(5, b"odd").unwrap();
+        device.write_at(4096, &memory[8192..12_288]).unwrap();
+        device.discard(8192..12_288).unwrap();
+        device.resize_image(20_480).unwrap();
+        let own = &mut expected[start..];
+        own[5..8].copy_from_slice(b"odd");
+        own.copy_within(8192..12_288, 4096);
+        own[8192..12_288].fill(0);
+        expected.extend([0; 4096]);
+        assert!(std::fs::read(&file).unwrap() == expected, "{text}");
+    }
+}
+
+#[test]
+fn a_bad_offset_is_refused_unless_a_file_has_that_name() {
+    let file = image(4096);
+    for offset in ["", "x", "-1", "010", "1&y=2", "99999999999999999999"] {
+        let error = at_offset(&file, offset).unwrap_err().to_string();
+        assert!(error.contains("bad offset"), "{error}");
+    }
+    let error = at_offset(&file, "4096").unwrap_err().to_string();
+    assert!(error.contains("ends before that offset"), "{error}");
+
+    let odd = NamedTempFile::with_suffix("?offset=512").unwrap();
+    std::fs::write(&odd, [0; 2048]).unwrap();
+    let device = Device::open(&odd, Access::ReadOnly, Caching::Buffered).unwrap();
+    assert_eq!(device.size(), 2048);
+}
+
+#[test]
+fn a_chain_of_logical_partitions_that_loops_comes_to_an_end() {
+    let file = image(0);
+    let mut bytes = vec![0; 8192];
+    // Sector 0 leads to sector 1, which has a partition at sector 4 and leads to itself.
+    for (at, kind, first, sectors) in [(446, 5, 1, 15), (958, 0x83, 3, 2), (974, 5, 0, 15)] {
+        (bytes[at + 4], bytes[at + 8], bytes[at + 12]) = (kind, first, sectors);
+    }
+    for at in [510, 1022] {
+        bytes[at..at + 2].copy_from_slice(b"\x55\xaa");
+    }
+    std::fs::write(&file, bytes).unwrap();
+    let size = |offset| at_offset(&file, offset).unwrap().partition_size();
+    assert_eq!([size("4s"), size("5s")], [Some(1024), None]);
+}

@@ -73,13 +73,12 @@ pub fn first_used(bitmap: &[u8], bits: Range<u32>) -> Option<u32> {
 pub fn first_free(bitmap: &[u8], bits: Range<u32>) -> Option<u32> {
     // Allocation is lowest first, so a search mostly starts with a long stretch that is in use.
     let first = bits.start / 256;
-    let (chunks, _) = bitmap.as_chunks::<32>();
-    let ahead = chunks
-        .iter()
+    let ahead = bitmap
+        .chunks_exact(32)
         .take(to_usize(bits.end / 256))
         .skip(to_usize(first));
-    let is_full = |chunk: &&[u8; 32]| {
-        let words = chunk.as_chunks().0.iter();
+    let is_full = |chunk: &&[u8]| {
+        let words = chunk.chunks_exact(8).filter_map(<[u8]>::first_chunk);
         words.fold(u64::MAX, |all, word| all & u64::from_ne_bytes(*word)) == u64::MAX
     };
     let full = ahead.take_while(is_full).count();

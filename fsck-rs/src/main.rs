@@ -12,6 +12,7 @@ use clap::Parser;
 use ffsck::{BadBlocks, Mode, Observer, Options, Report, Transcript, exit};
 use rext3_device::undo::Recorder;
 use rext3_device::{Access, BlockIo, Caching, Device, Escaped, Usage};
+use rext3_format::Incompat;
 use serde_json::{Value, json};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
@@ -222,8 +223,20 @@ fn bad_block_change(
         _ if args.find_bad_blocks == 0 => return Ok(None),
         _ => {
             let geometry = extended::inspect(device, |volume| Ok(*volume.geometry()))?;
+            let test = match args.find_bad_blocks {
+                1 => bad_blocks::Test::Read,
+                // The kernel, or another host, might write a block between our read and our write.
+                _ if device.usage().is_some() || geometry.has(Incompat::MMP) => {
+                    return Err(
+                        "-cc cannot be used on a volume that is mounted, or has `mmp`; use -c"
+                            .into(),
+                    );
+                }
+                _ => bad_blocks::Test::Rewrite,
+            };
             let found = bad_blocks::scan(
                 device,
+                test,
                 geometry.block_size().into(),
                 geometry.blocks().end.0,
                 &options.cancel,

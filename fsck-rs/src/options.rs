@@ -70,6 +70,8 @@ pub struct Options {
 pub struct Chores {
     /// Replay the journal, and check nothing.
     pub journal_only: bool,
+    /// Want UTF-8 of the names in `casefold` directories, even if the volume does not.
+    pub check_encoding: bool,
     /// Pack every directory, and index those of more than one block.
     pub optimize_directories: bool,
     /// Give each file that has indirect blocks an extent tree instead.

@@ -33,6 +33,11 @@ impl Population {
         files * index / count..files * (index + 1) / count
     }
 
+    /// The directory that holds the directory `index`, unless the root does.
+    pub fn parent_of(index: usize) -> Option<usize> {
+        (index / FAN_OUT).checked_sub(1)
+    }
+
     /// The directories in the directory `index`, or in the root.
     pub fn subdirectories_of(self, index: Option<usize>) -> Range<usize> {
         let first = index.map_or(0, |index| (index + 1) * FAN_OUT);
@@ -79,9 +84,7 @@ pub fn populate(image: &Path, population: Population) -> Result<()> {
 
     let (mut directories, mut made) = (Vec::new(), Vec::new());
     for index in 0..count {
-        let parent = (index / FAN_OUT)
-            .checked_sub(1)
-            .map_or(InodeNr::ROOT, |above| directories[above]);
+        let parent = Population::parent_of(index).map_or(InodeNr::ROOT, |above| directories[above]);
         let mut directory = maker.directory(parent, &format!("directory-{index}"))?;
         directories.push(directory.number());
         for number in population.files_of(index) {
@@ -114,17 +117,7 @@ pub fn populate(image: &Path, population: Population) -> Result<()> {
 pub fn share_blocks(image: &Path, count: u32) -> Result<()> {
     let device = open(image)?;
     let store = CachedStore::open(&device)?;
-    let files = first_blocks(&store)?;
-    let (owners, takers) = files.split_at(files.len() / 2);
-    let count = count as usize;
-    ensure!(
-        count <= owners.len(),
-        "{} has too few files for {count} pairs",
-        image.display()
-    );
-    for pair in 0..count {
-        let index = owners.len() * (2 * pair + 1) / (2 * count);
-        let ((_, block), (taker, _)) = (owners[index], takers[index]);
+    for ((_, block), (taker, _)) in far_pairs(&first_blocks(&store)?, count)? {
         inodes::update(&store, taker, |inode| {
             let mut pointers = inode.pointers();
             pointers[0] = block;
@@ -132,6 +125,16 @@ pub fn share_blocks(image: &Path, count: u32) -> Result<()> {
         })?;
     }
     Ok(store.close()?)
+}
+
+/// `count` pairs that are spread over `files`, each with one from either half.
+pub(crate) fn far_pairs<T: Copy>(files: &[T], count: u32) -> Result<Vec<(T, T)>> {
+    let ((owners, takers), count) = (files.split_at(files.len() / 2), count as usize);
+    ensure!(count <= owners.len(), "too few files for {count} pairs");
+    let indexes = (0..count).map(|pair| owners.len() * (2 * pair + 1) / (2 * count));
+    Ok(indexes
+        .map(|index| (owners[index], takers[index]))
+        .collect())
 }
 
 fn open(image: &Path) -> Result<Device> {

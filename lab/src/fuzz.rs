@@ -10,6 +10,7 @@ use rext3_format::{BlockNr, BlockRange, InodeNr};
 
 use crate::damage;
 use crate::disk::{Disk, Request};
+use crate::ext4::Kind;
 use crate::sample::Format;
 
 /// The whole check and repair. Byte 0 chooses the sample, and each further 8 bytes are an edit.
@@ -22,23 +23,52 @@ pub fn check(input: &[u8]) {
     for edit in edits.chunks_exact(8).take(64) {
         let [class, index, word, flags, value @ ..] = <[u8; 8]>::try_from(edit).unwrap();
         patient.reseals = flags & 0x80 == 0;
-        let word = usize::from(word) | usize::from(flags & 0x3) << 8;
-        // A fill makes the self-referring blocks that a single word cannot.
-        let count = if flags & 0x40 == 0 {
-            1
-        } else {
-            1 << (flags >> 2 & 0xf)
-        };
         damage::edit_object(format, &patient, class.into(), index.into(), |bytes| {
-            let first = word % (bytes.len() / 4);
-            bytes
-                .chunks_mut(4)
-                .skip(first)
-                .take(count)
-                .for_each(|word| word.copy_from_slice(&value));
+            edit_words(bytes, word, flags, value)
         });
     }
-    let Ok(report) = crate::repair(&patient.disk) else {
+    repair_and_check(&patient.disk);
+}
+
+/// The same on ext4. Byte 0 chooses the sample, and each further 8 bytes edit a block of its metadata.
+pub fn ext4(input: &[u8]) {
+    let Some((choice, edits)) = input.split_first() else {
+        return;
+    };
+    let sample = Kind::ALL[usize::from(*choice) % Kind::ALL.len()].sample();
+    // A wrong checksum stops no rule, but makes some repairs take another way.
+    let disk = if choice & 0x80 == 0 {
+        sample.disk.clone()
+    } else {
+        sample.without_checksums().clone()
+    };
+    for edit in edits.chunks_exact(8).take(64) {
+        let [low, high, word, flags, value @ ..] = <[u8; 8]>::try_from(edit).unwrap();
+        let block =
+            sample.metadata[usize::from(u16::from_le_bytes([low, high])) % sample.metadata.len()];
+        let mut bytes = disk.peek(block * sample.block_size, sample.block_size as usize);
+        edit_words(&mut bytes, word, flags, value);
+        disk.poke(block * sample.block_size, &bytes);
+    }
+    repair_and_check(&disk);
+}
+
+/// Writes `value` over one word of `bytes`, or over a run of them. The low bits of `flags` extend `word`.
+fn edit_words(bytes: &mut [u8], word: u8, flags: u8, value: [u8; 4]) {
+    let first = (usize::from(word) | usize::from(flags & 0x3) << 8) % (bytes.len() / 4);
+    // A fill makes the self-referring blocks that a single word cannot.
+    let count = if flags & 0x40 == 0 {
+        1
+    } else {
+        1 << (flags >> 2 & 0xf)
+    };
+    let words = bytes.chunks_mut(4).skip(first).take(count);
+    words.for_each(|word| word.copy_from_slice(&value));
+}
+
+/// No repair may fail, and a volume that is called repaired must be clean.
+fn repair_and_check(disk: &Disk) {
+    let Ok(report) = crate::repair(disk) else {
         return;
     };
     let transcript = || crate::transcript(&report);
@@ -51,8 +81,8 @@ pub fn check(input: &[u8]) {
         transcript()
     );
     if report.verdict != Verdict::Damaged {
-        let second = crate::check(&patient.disk)
-            .unwrap_or_else(|error| panic!("{error}, after\n{}", transcript()));
+        let second =
+            crate::check(disk).unwrap_or_else(|error| panic!("{error}, after\n{}", transcript()));
         assert!(
             second.findings.is_empty(),
             "{}after\n{}",

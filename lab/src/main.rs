@@ -66,10 +66,18 @@ enum Task {
         /// Make a volume of this format instead
         #[arg(long)]
         peer: Option<Peer>,
+        /// Make ext4 without debugfs, with the files in so many flex groups
+        #[arg(long, conflicts_with = "peer")]
+        flex_groups: Option<u32>,
     },
     /// Damage an image so that COUNT blocks are each claimed by two files
     #[command(hide = true)]
-    Share { image: PathBuf, count: u32 },
+    Share {
+        image: PathBuf,
+        count: u32,
+        #[arg(long)]
+        ext4: bool,
+    },
     /// Write repaired volumes of the campaign to a folder, each with a list of its files
     #[command(hide = true)]
     Repaired {
@@ -149,6 +157,7 @@ fn main() -> Result<()> {
             file_size,
             links,
             peer,
+            flex_groups,
         } => {
             let population = Population {
                 files,
@@ -156,12 +165,22 @@ fn main() -> Result<()> {
                 file_bytes: file_size,
                 names_per_file: links,
             };
-            match peer {
-                Some(peer) => peers::build(peer, &image, size, population),
-                None => bulk::build(&image, size, population),
+            match (peer, flex_groups) {
+                (Some(peer), _) => peers::build(peer, &image, size, population),
+                (None, Some(places)) => ext4::bulk::build(&image, size, population, places),
+                (None, None) => bulk::build(&image, size, population),
             }
         }
-        Task::Share { image, count } => bulk::share_blocks(&image, count),
+        Task::Share {
+            image,
+            count,
+            ext4: false,
+        } => bulk::share_blocks(&image, count),
+        Task::Share {
+            image,
+            count,
+            ext4: true,
+        } => ext4::bulk::share_blocks(&image, count),
         Task::Repaired {
             folder,
             first,

@@ -4,6 +4,8 @@
 
 #![forbid(unsafe_code)]
 
+mod growth;
+
 use std::cell::RefCell;
 use std::io;
 
@@ -14,6 +16,8 @@ use rext3_volume::{
     Corruption, Error, GroupState, Kind, Result, Store, Transaction, Volume, groups, superblock,
 };
 use rustix::io::Errno;
+
+pub use growth::most_blocks;
 
 const DEFAULT_CAPACITY: usize = 32 << 20;
 /// The longest request, in bytes.

@@ -4,6 +4,7 @@
 //! CRC-32C without its inversions. The states here are those of the standard CRC, inverted at the end.
 
 use super::extent::{self, Node};
+use crate::dir::{Dirent, MIN_REC_LEN};
 use crate::field::Field;
 use crate::htree::DxBlock;
 use crate::{BlockNr, Crc32c, GroupNr, Incompat, Inode, InodeNr, Owner, RoCompat, Superblock};
@@ -19,11 +20,18 @@ const DESCRIPTOR_CSUM: usize = 0x1e;
 const XATTR_CSUM: usize = 0x10;
 
 /// Whether a directory block ends in the entry that holds its checksum.
+///
+/// When Linux makes a directory's only block the root of an index, it leaves that entry's bytes
+/// where they are. The root's `..` then reaches over them.
 #[inline]
 pub fn has_dirent_tail(block: &[u8]) -> bool {
+    let is_covered = || {
+        Dirent::at(block, 0).is_ok_and(|dot| dot.rec_len == MIN_REC_LEN && dot.name == b".")
+            && Dirent::at(block, MIN_REC_LEN).is_ok_and(|dot_dot| dot_dot.end() == block.len())
+    };
     block
         .last_chunk::<DIRENT_TAIL_LEN>()
-        .is_some_and(|tail| tail.starts_with(&DIRENT_TAIL))
+        .is_some_and(|tail| tail.starts_with(&DIRENT_TAIL) && !is_covered())
 }
 
 /// Writes that entry, but for the checksum.

@@ -110,8 +110,9 @@ impl<B: AsRef<[u8]>> Node<B> {
     /// As many entries as the header counts and the node holds.
     #[inline]
     fn entries(&self) -> impl Iterator<Item = &[u8; ENTRY_SIZE]> {
-        let (entries, _) = self.0.as_ref().as_chunks();
-        entries.iter().skip(1).take(self.count().into())
+        let entries = self.0.as_ref().chunks_exact(ENTRY_SIZE);
+        let counted = entries.skip(1).take(self.count().into());
+        counted.filter_map(<[u8]>::first_chunk)
     }
 
     /// The entries, taken as a leaf's. Nothing about them is checked.

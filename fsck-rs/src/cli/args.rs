@@ -55,7 +55,7 @@ pub(crate) struct Args {
     #[arg(short = 'j', long, value_name = "DEVICE")]
     pub(crate) journal: Option<OsString>,
 
-    /// Read every block, and make those that fail the bad-block list
+    /// Read every block, and make those that fail the bad-block list. Twice: write each back, and compare
     #[arg(short = 'c', long, action = ArgAction::Count, conflicts_with_all = ["dry_run", "add_bad_blocks", "set_bad_blocks"])]
     pub(crate) find_bad_blocks: u8,
 
@@ -195,6 +195,7 @@ impl Args {
         options.block_size = self.block_size;
         options.force |= self.has(Extended::FragCheck);
         options.chores.journal_only = self.has(Extended::JournalOnly);
+        options.chores.check_encoding = self.has(Extended::CheckEncoding);
         options.chores.optimize_directories = self.optimize_directories;
         options.chores.convert_to_extents = self.has(Extended::BmapToExtent);
         options.chores.unshare_blocks = self.has(Extended::UnshareBlocks);

@@ -59,34 +59,58 @@ fn parse(bytes: &[u8]) -> Result<Vec<u64>, String> {
     Ok(blocks)
 }
 
-/// Reads the first `blocks` blocks of `device`, and returns those that fail.
+/// What a block must pass.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Test {
+    Read,
+    /// It is also written with what it holds, and read again. No pattern is ever written, so that
+    /// a power cut costs nothing.
+    Rewrite,
+}
+
+impl Test {
+    fn passes(self, device: &dyn BlockIo, offset: u64, len: usize) -> bool {
+        let read = || {
+            let mut bytes = vec![0; len];
+            device.read_at(offset, &mut bytes).ok().map(|()| bytes)
+        };
+        let Some(bytes) = read() else {
+            return false;
+        };
+        let rewrite = || {
+            device
+                .write_at(offset, &bytes)
+                .and_then(|()| device.flush())
+        };
+        // Bytes that two reads do not agree on are never written.
+        self == Self::Read
+            || (read().as_ref() == Some(&bytes) && rewrite().is_ok() && read() == Some(bytes))
+    }
+}
+
+/// Tests the first `blocks` blocks of `device`, and returns those that fail.
 pub(crate) fn scan(
     device: &dyn BlockIo,
+    test: Test,
     block_size: u64,
     blocks: u64,
     cancel: &AtomicBool,
 ) -> Result<Vec<u64>, String> {
-    let (mut bad, mut buffer, step) = (Vec::new(), vec![0; PIECE as usize], PIECE / block_size);
-    let mut reads = |first: u64, count: u64| {
-        device
-            .read_at(
-                first * block_size,
-                &mut buffer[..(count * block_size) as usize],
-            )
-            .is_ok()
+    let (mut bad, step) = (Vec::new(), PIECE / block_size);
+    let passes = |first: u64, count: u64| {
+        test.passes(device, first * block_size, (count * block_size) as usize)
     };
     for first in (0..blocks)
         .step_by(step as usize)
         .take_while(|_| !cancel.load(Ordering::Relaxed))
     {
         let count = step.min(blocks - first);
-        if !reads(first, count) {
-            bad.extend((first..first + count).filter(|block| !reads(*block, 1)));
+        if !passes(first, count) {
+            bad.extend((first..first + count).filter(|block| !passes(*block, 1)));
         }
         if bad.len() > MOST_FOUND {
             return Err(
-                "too many blocks cannot be read; copy the device with ddrescue, and check the copy"
-                    .into(),
+                "too many blocks fail; copy the device with ddrescue, and check the copy".into(),
             );
         }
     }
@@ -120,8 +144,22 @@ mod tests {
             .bad_sectors
             .extend([4096 + 512, (3 << 20) - 512]);
         assert_eq!(
-            scan(&disk, 4096, 768, &AtomicBool::new(false)),
+            scan(&disk, Test::Read, 4096, 768, &AtomicBool::new(false)),
             Ok(vec![1, 767])
         );
+        assert!(!disk.was_written());
+    }
+
+    #[test]
+    fn only_rewriting_finds_a_block_that_takes_no_writes() {
+        let bytes: Vec<u8> = (0..2 << 20).map(|index: u32| (index >> 9) as u8).collect();
+        let disk = rext3_lab::disk::Disk::new(bytes.clone());
+        disk.state().unwritable_sectors.insert(300 * 4096 + 512);
+        let scan = |test| scan(&disk, test, 4096, 512, &AtomicBool::new(false));
+        assert_eq!(
+            (scan(Test::Read), scan(Test::Rewrite)),
+            (Ok(vec![]), Ok(vec![300]))
+        );
+        assert!(disk.bytes() == bytes);
     }
 }

@@ -13,6 +13,7 @@ pub(crate) enum Extended {
     BmapToExtent,
     FixesOnly,
     UnshareBlocks,
+    CheckEncoding,
     /// It tunes e2fsck's insides, or asks for what ffsck does anyway.
     Ignored,
 }
@@ -29,6 +30,7 @@ impl Extended {
                 ("discard", None) => Self::Discard,
                 ("nodiscard", None) => Self::NoDiscard,
                 ("bmap2extent", None) => Self::BmapToExtent,
+                ("check_encoding", None) => Self::CheckEncoding,
                 ("fixes_only", None) => Self::FixesOnly,
                 ("unshare_blocks", None) => Self::UnshareBlocks,
                 (
@@ -36,8 +38,7 @@ impl Extended {
                     | "optimize_extents"
                     | "no_optimize_extents"
                     | "inode_count_fullmap"
-                    | "no_inode_count_fullmap"
-                    | "check_encoding",
+                    | "no_inode_count_fullmap",
                     None,
                 )
                 | ("ea_ver", Some("2")) => Self::Ignored,
@@ -47,7 +48,7 @@ impl Extended {
                 _ => {
                     return Err(
                         "the options are journal_only, fragcheck, discard, nodiscard, bmap2extent, fixes_only, unshare_blocks, \
-                     and some that are ignored; see ffsck(8)",
+                     check_encoding, and some that are ignored; see ffsck(8)",
                     );
                 }
             },
@@ -74,6 +75,9 @@ fn text(flaw: Flaw) -> String {
 pub(crate) fn discard(device: &Device) -> Result<(), String> {
     inspect(device, |volume| {
         let geometry = volume.geometry();
+        if geometry.has(rext3_format::Incompat::MMP) {
+            return Err("the volume has `mmp`, and another host may have mounted it by now".into());
+        }
         for group in geometry.groups() {
             for run in volume.free_in(group, geometry.blocks()).map_err(text)? {
                 let bytes = geometry.byte_offset(run.start)..geometry.byte_offset(run.end);

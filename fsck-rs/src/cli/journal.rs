@@ -39,8 +39,11 @@ pub(crate) fn named(
 
 /// The one with the UUID that `volume` gives, if there is one.
 pub(crate) fn by_uuid(volume: &Device, access: Access) -> Result<Option<Device>, String> {
-    let uuid =
-        superblock(volume).map(|superblock| uuid::Uuid::from_bytes(superblock.journal_uuid()));
+    // A volume that is marked for a replay cannot be looked at without one.
+    let uuid = super::extended::inspect(volume, |volume| Ok(volume.superblock().journal_uuid()))
+        .ok()
+        .or_else(|| Some(superblock(volume)?.journal_uuid()))
+        .map(uuid::Uuid::from_bytes);
     let path = uuid.and_then(|uuid| locate(format!("UUID={uuid}").as_ref()).ok());
     path.map(|path| open(path, access)).transpose()
 }

@@ -1,14 +1,17 @@
 //! Finds the entries behind what the shadow inode map shows, by reading directories again.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use rext3_format::dir::{self, Dirent};
-use rext3_format::{BlockRange, FileType, InodeNr, Mapping, to_index};
+use rext3_format::{FileType, InodeNr, Mapping};
 
 use crate::finding::{DirentRef, Finding, Target};
 use crate::rules::directory::entry_type_code;
+use crate::rules::encryption::Policy;
 use crate::rules::survey::Survey;
 use crate::volume::{Naming, Volume, inline_areas};
+
+const BLOCKS_READ_TOGETHER: usize = 256;
 
 /// Visits, in disk order, the entries other than `.` and `..` of the directories that are `chosen`.
 pub(super) fn for_each(
@@ -29,17 +32,18 @@ pub(super) fn for_each(
         .iter()
         .filter(|block| chosen(block.directory))
         .collect();
-    for run in blocks.chunk_by(|a, b| a.address.plus(1) == b.address) {
-        volume.read_each(
-            BlockRange::at(run[0].address, run.len() as u64),
-            |block, bytes| {
-                let directory = run[to_index(block.since(run[0].address))].directory;
-                let entries = dir::dirents(volume.dirents_of(bytes)).flatten();
-                entries
-                    .filter(|entry| entry.is_used() && !entry.is_dot())
-                    .for_each(|entry| visit(directory, &entry));
-            },
-        );
+    for some in blocks.chunks(BLOCKS_READ_TOGETHER) {
+        let mut offsets = some
+            .iter()
+            .map(|block| volume.geometry.byte_offset(block.address));
+        volume.disk.prefetch(&mut offsets);
+        for block in some {
+            let bytes = volume.read_block(block.address);
+            let entries = dir::dirents(volume.dirents_of(&bytes)).flatten();
+            entries
+                .filter(|entry| entry.is_used() && !entry.is_dot())
+                .for_each(|entry| visit(block.directory, &entry));
+        }
     }
 }
 
@@ -59,10 +63,30 @@ fn for_each_inline(volume: &Volume, directory: InodeNr, mut visit: impl FnMut(In
 }
 
 pub(super) fn check(volume: &Volume, survey: &Survey, findings: &mut Vec<Finding>) {
-    let read_all = survey
-        .unsettled
-        .iter()
-        .any(|inode| survey.inodes.get(*inode).is_misnamed())
+    let is_encryptable = |inode: &InodeNr| {
+        matches!(
+            survey.inodes.get(*inode).file_type(),
+            Some(FileType::Regular | FileType::Directory | FileType::Symlink)
+        )
+    };
+    let outsiders: HashSet<InodeNr> = survey
+        .inherited_policies
+        .without(&survey.policies)
+        .filter(is_encryptable)
+        .collect();
+    let has_other_policy = |directory, inode| {
+        outsiders.contains(&inode) && {
+            let directory = volume.inode(directory);
+            let policy = Policy::of(volume, &directory)
+                .filter(|_| Naming::of(volume, &directory).is_encrypted);
+            policy.is_some_and(|policy| !survey.policies.contains(policy, inode))
+        }
+    };
+    let read_all = !outsiders.is_empty()
+        || survey
+            .unsettled
+            .iter()
+            .any(|inode| survey.inodes.get(*inode).is_misnamed())
         || survey
             .value_references
             .keys()
@@ -80,7 +104,12 @@ pub(super) fn check(volume: &Volume, survey: &Survey, findings: &mut Vec<Finding
                 name: found.name.to_vec(),
                 inode: found.inode,
             };
-            let file_type = match target(volume, survey, found) {
+            let file_type = match target(volume, survey, found).and_then(|file_type| {
+                match has_other_policy(directory, found.inode) {
+                    true => Err(Target::OtherPolicy),
+                    false => Ok(file_type),
+                }
+            }) {
                 Ok(file_type) => file_type,
                 Err(target) => {
                     return findings.push(Finding::DanglingEntry {

@@ -10,6 +10,7 @@ use rext3_format::{
 use crate::finding::{Finding, InodeField};
 use crate::rules::inode;
 use crate::rules::survey::Survey;
+use crate::volume::csum::Csum;
 use crate::volume::{Naming, OwnedInode, Table, Volume, csum, starts_directory};
 
 /// How many of the first inodes of `group` it takes to cover every one that is this volume's. The
@@ -43,14 +44,21 @@ pub(crate) fn true_high_water(
             .zip(&mut indexes)
         {
             let (number, inode) = (geometry.inode_at(group, index), Inode(bytes));
+            let is_marked = in_use
+                .as_ref()
+                .is_some_and(|in_use| bitmap::is_set(in_use, index));
+            let is_plausible = inode.links_count() > 0 && inode.mode().file_type().is_some();
             let is_own = if geometry.has_tags() || volume.csums.inode(number, bytes).is_some() {
-                !inode.is_blank() && csum::inode_verify(volume, number, bytes)
+                let mut corrected = Inode(bytes.to_vec());
+                let is_summed = !inode.is_blank()
+                    && csum::check_inode(volume, number, &mut corrected.0) != Csum::Invalid;
+                (is_summed && !corrected.is_blank())
+                    || (is_plausible
+                        && is_known(number)
+                        && (is_marked || in_use.is_none())
+                        && !geometry.has_tags())
             } else {
-                let is_marked = in_use
-                    .as_ref()
-                    .is_some_and(|in_use| bitmap::is_set(in_use, index));
-                inode.links_count() > 0
-                    && inode.mode().file_type().is_some()
+                is_plausible
                     && (is_marked
                         || is_known(number)
                         || (in_use.is_none() && is_directory(number, &inode)))

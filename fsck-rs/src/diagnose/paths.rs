@@ -26,12 +26,23 @@ impl Paths {
             .filter(|inode| *inode != InodeNr::ROOT && survey.inodes.get(*inode).is_named());
         let (directories, files): (BTreeSet<InodeNr>, BTreeSet<InodeNr>) =
             named.partition(|inode| tree.parent(*inode).is_some());
-        // Most files are where their hint says, which spares reading every directory.
-        let hinted = files
-            .iter()
-            .filter(|_| volume.geometry.has_parent_hints())
-            .map(|file| volume.inode(*file).parent_hint());
-        let hinted: HashSet<InodeNr> = hinted.collect();
+        // Most files are where their hint says, which spares reading every directory. Without hints,
+        // a file that was made with its directory has one of the inodes after that.
+        let hinted: HashSet<InodeNr> = if volume.geometry.has_parent_hints() {
+            volume.prefetch_inodes(files.iter().copied());
+            files
+                .iter()
+                .map(|file| volume.inode(*file).parent_hint())
+                .collect()
+        } else {
+            let last_before = |file: &InodeNr| {
+                let count = survey
+                    .directories
+                    .partition_point(|directory| directory.inode < *file);
+                Some(survey.directories[..count].last()?.inode)
+            };
+            files.iter().filter_map(last_before).collect()
+        };
         for is_hinted in [true, false] {
             if paths.0.len() < files.len() {
                 dirents::for_each(

@@ -56,7 +56,8 @@ pub(super) fn find(
         // The list keeps its blocks, even against a tag, unless it names one twice.
         let must_yield = |claim: &Claim, block: BlockNr| match volume.bad_blocks.contains(block.0) {
             true => inode != InodeNr::BAD_BLOCKS || claimants[&block].1 == Some(inode),
-            false => !claim.is_proven,
+            // So does a bitmap that has been put on a file's block: it is about to be written.
+            false => !claim.is_proven || volume.fixed.contains(block.0),
         };
         let doubtful = own.iter().flat_map(|claim| {
             claim

@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
-use rext3_format::{FileType, InodeNr};
+use rext3_format::{FileType, Incompat, InodeNr};
 
 use crate::finding::{DirentRef, Finding};
 use crate::rules::directory::LOST_FOUND;
 use crate::rules::survey::{Edge, Survey};
-use crate::volume::{Listing, Volume};
+use crate::volume::{Listing, Naming, Volume};
 
 /// Each directory's one rightful parent, and the entries that must go to make that so.
 #[derive(Debug, Default)]
@@ -22,12 +22,14 @@ impl Tree {
     pub(super) fn of(survey: &mut Survey) -> Self {
         let mut edges = std::mem::take(&mut survey.edges);
         edges.retain(|edge| survey.inodes.get(edge.child).file_type() == Some(FileType::Directory));
-        edges.sort_unstable();
+        // The shards leave long runs that are in order, which this sort merges.
+        edges.sort();
         let mut tree = Self::default();
         for links in edges.chunk_by(|a, b| a.child == b.child) {
             let child = links[0].child;
-            let dot_dot = survey
-                .directory(child)
+            let contested = (links.len() > 1).then(|| survey.directory(child));
+            let dot_dot = contested
+                .flatten()
                 .and_then(|index| survey.directories[index].dot_dot);
             let possible = links
                 .iter()
@@ -73,7 +75,9 @@ impl Tree {
         let mut climbed_by = vec![usize::MAX; self.parents.len()];
         let up = |index: &usize| self.index(self.parents[*index].parent);
         let mut cuts = Vec::new();
-        for start in 0..self.parents.len() {
+        // Every cycle has a step up to a higher number.
+        let rises = |index: &usize| self.parents[*index].parent > self.parents[*index].child;
+        for start in (0..self.parents.len()).filter(rises) {
             let mut climb = std::iter::successors(Some(start), up);
             let met = climb.find(|index| {
                 let is_new = climbed_by[*index] == usize::MAX;
@@ -141,10 +145,13 @@ impl Tree {
     }
 
     pub(super) fn attachment(&self, volume: &Volume, survey: &Survey, findings: &mut Vec<Finding>) {
+        let mut edges = self.parents.iter().peekable();
         for directory in &survey.directories {
             let inode = directory.inode;
-            let Some(right) = self
-                .parent(inode)
+            while edges.next_if(|edge| edge.child < inode).is_some() {}
+            let Some(right) = edges
+                .next_if(|edge| edge.child == inode)
+                .map(|edge| edge.parent)
                 .or((inode == InodeNr::ROOT).then_some(inode))
             else {
                 continue;
@@ -212,7 +219,13 @@ pub(super) fn root(survey: &Survey) -> Option<Finding> {
 
 pub(super) fn lost_found(volume: &Volume, survey: &Survey) -> Option<Finding> {
     let is_directory = |inode| survey.directory(inode).is_some();
-    let is_there = survey.lost_found.iter().copied().any(is_directory);
+    // No name can be put in an encrypted directory without its key.
+    let is_usable = |inode| {
+        is_directory(inode)
+            && !(volume.geometry.has(Incompat::ENCRYPT)
+                && Naming::of(volume, &volume.inode(inode)).is_encrypted)
+    };
+    let is_there = survey.lost_found.iter().copied().any(is_usable);
     (is_directory(InodeNr::ROOT) && !is_there).then(|| Finding::LostFoundMissing {
         is_taken: find_lost_found(volume).is_some(),
     })

@@ -6,7 +6,8 @@ use foldhash::HashMap;
 use rext3_format::to_index;
 
 pub(super) const PAGE: u64 = 4096;
-const MOST_PAGES: usize = 1024;
+/// How many pages it holds, until it is asked to make room for more.
+const USUAL_PAGES: usize = 1024;
 /// A miss that comes this soon after the end of the last read goes on from it.
 const NEAR: u64 = 16 * PAGE;
 const LONGEST_READ: u64 = 128 * PAGE;
@@ -14,6 +15,8 @@ const LONGEST_READ: u64 = 128 * PAGE;
 #[derive(Default)]
 pub(super) struct Cache {
     pages: HashMap<u64, Box<[u8]>>,
+    /// The most pages that it has been asked to make room for.
+    most_expected: usize,
     /// What was read at the last miss.
     last_read: Range<u64>,
     pub(super) reads_ahead: bool,
@@ -41,15 +44,24 @@ impl Cache {
     }
 
     pub(super) fn insert(&mut self, offset: u64, bytes: &[u8]) {
-        if self.pages.len() >= MOST_PAGES {
-            self.clear();
-        }
+        self.make_room(1);
         let pages = bytes.chunks(to_index(PAGE)).map(Box::from);
         self.pages
             .extend((offset..).step_by(to_index(PAGE)).zip(pages));
     }
 
-    pub(super) fn clear(&mut self) {
-        self.pages.clear();
+    /// Makes sure that so many more `pages` fit. A repair reads a few more for each that it expects.
+    pub(super) fn make_room(&mut self, pages: usize) {
+        self.most_expected = self.most_expected.max(pages);
+        if self.pages.len() + pages > USUAL_PAGES.max(4 * self.most_expected) {
+            self.pages.clear();
+        }
+    }
+
+    /// Forgets the pages that hold any of `bytes`.
+    pub(super) fn forget(&mut self, bytes: Range<u64>) {
+        for page in (bytes.start - bytes.start % PAGE..bytes.end).step_by(to_index(PAGE)) {
+            self.pages.remove(&page);
+        }
     }
 }

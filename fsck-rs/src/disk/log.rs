@@ -22,6 +22,8 @@ use super::overlay::{Overlay, PAGE, Page};
 
 const SUPERBLOCK: u64 = Superblock::OFFSET as u64;
 const MAX_WRITE: u64 = 1 << 20;
+/// How many writes have what they copy, or leave unchanged, read together.
+const RUNS_READ_TOGETHER: usize = 64;
 
 /// How a commit went.
 #[derive(Debug)]
@@ -151,6 +153,14 @@ impl Changes {
         let mut changes = Self::default();
         changes.add_patch(SUPERBLOCK, &overlay.read_vec(SUPERBLOCK, Superblock::SIZE));
         let mut old = [0; PAGE];
+        let is_written = |(_, page): &(&u64, &Page)| matches!(page, Page::Bytes(_));
+        overlay.media.prefetch(
+            overlay
+                .pages()
+                .iter()
+                .filter(is_written)
+                .map(|(offset, _)| *offset),
+        );
         for (&offset, page) in overlay.pages().iter() {
             let Page::Bytes(new) = page else {
                 changes.copies.push(offset);
@@ -225,11 +235,14 @@ fn write_pages(overlay: &Overlay, pages: &[u64], unit: u64) -> io::Result<()> {
             _ => runs.push(start..start + unit),
         }
     }
-    runs.into_iter().try_for_each(|run| {
-        let bytes = overlay.read_vec(run.start, to_index(run.end - run.start));
-
-        overlay.below.write_at(run.start, &bytes)
-    })
+    for some in runs.chunks(RUNS_READ_TOGETHER) {
+        overlay.prefetch(&mut some.iter().flat_map(|run| run.clone().step_by(PAGE)));
+        for run in some {
+            let bytes = overlay.read_vec(run.start, to_index(run.end - run.start));
+            overlay.below.write_at(run.start, &bytes)?;
+        }
+    }
+    Ok(())
 }
 
 /// The log of a commit that passed its commit point and did not finish.

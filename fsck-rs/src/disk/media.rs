@@ -2,11 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use rext3_device::{BlockIo, Request};
+use rext3_device::{AlignedBuffer, BlockIo, Request};
 use rext3_format::{Superblock, to_index};
 use rustix::io::Errno;
 
@@ -21,6 +21,9 @@ const MAX_BAD_SECTORS: usize = 16_384;
 const WRITE_UNIT: u64 = 1024;
 /// A device that refuses more of those than this is read-only, full or dying.
 const MAX_REFUSED: usize = 1024;
+
+/// How many pages are worth reading together ahead of their use, and how many are read at most.
+const PREFETCHED: RangeInclusive<usize> = 16..=4096;
 
 #[derive(Default)]
 struct State {
@@ -144,6 +147,43 @@ impl<'a> Media<'a> {
     /// Whether small reads may bring in what follows them. A pass plans its own reads.
     pub(crate) fn set_read_ahead(&self, is_on: bool) {
         self.state().cache.reads_ahead = is_on;
+    }
+
+    /// Brings the pages that hold `offsets` into the cache, with their reads in flight together.
+    /// If one fails, each is left to be read when it is needed.
+    pub(crate) fn prefetch(&self, offsets: impl Iterator<Item = u64>) {
+        let mut pages: Vec<u64> = offsets.map(|offset| offset - offset % PAGE).collect();
+        pages.sort_unstable();
+        pages.dedup();
+        let mut state = self.state();
+        pages.retain(|page| page + PAGE <= self.size() && state.cache.get(*page).is_none());
+        pages.truncate(*PREFETCHED.end());
+        if !PREFETCHED.contains(&pages.len())
+            || !state.ever_bad.is_empty()
+            || state.failure.is_some()
+        {
+            return;
+        }
+        state.cache.make_room(pages.len());
+        drop(state);
+        let Ok(mut memory) = AlignedBuffer::new(pages.len() * to_index(PAGE)) else {
+            return;
+        };
+        let (mut rest, mut requests) = (&mut memory[..], Vec::new());
+        for run in pages.chunk_by(|one, next| one + PAGE == *next) {
+            let buffer;
+            (buffer, rest) = rest.split_at_mut(run.len() * to_index(PAGE));
+            requests.push(Request {
+                offset: run[0],
+                buffer,
+            });
+        }
+        if self.try_together(&mut requests) {
+            let cache = &mut self.state().cache;
+            for Request { offset, buffer } in requests {
+                cache.insert(offset, buffer);
+            }
+        }
     }
 
     /// Reads the `page` and perhaps more, and says where that starts. Bad sectors are not hunted
@@ -362,7 +402,9 @@ impl BlockIo for Media<'_> {
                 "it failed a read at byte {offset} and then served it"
             )));
         }
-        self.state().cache.clear();
+        self.state()
+            .cache
+            .forget(offset..offset + bytes.len() as u64);
         self.write_around(offset, bytes)
     }
 

@@ -153,6 +153,11 @@ impl Source for Overlay<'_> {
         }
     }
 
+    fn prefetch(&self, offsets: &mut dyn Iterator<Item = u64>) {
+        self.media
+            .prefetch(offsets.filter_map(|offset| self.source_of(offset)));
+    }
+
     #[inline]
     fn is_unreadable(&self, offset: u64, len: u64) -> bool {
         let is_lost = |page: u64| {

@@ -9,6 +9,9 @@ pub(crate) trait Source: Sync {
     /// Fills each of `requests`, which may be in flight together.
     fn read_all(&self, requests: &mut [Request]);
 
+    /// Says that the bytes at `offsets` will soon be read, a few at a time.
+    fn prefetch(&self, offsets: &mut dyn Iterator<Item = u64>);
+
     /// Whether part of the block at `offset` could not be read, and has not been written since.
     fn is_unreadable(&self, offset: u64, len: u64) -> bool;
 

@@ -52,6 +52,11 @@ impl<'a> Editor<'a> {
         }
     }
 
+    /// Sets [`Volume::checks_encoding`].
+    pub(crate) fn check_encoding(&mut self, is_wanted: bool) {
+        self.volume.checks_encoding = is_wanted;
+    }
+
     /// An editor of `volume`, whose changes go to a `scratch` overlay of its disk.
     pub(crate) fn on(volume: &Volume, scratch: &'a Overlay<'a>) -> Self {
         Self {

@@ -56,6 +56,8 @@ pub(crate) enum Feature {
     Extents,
     InlineData,
     Encrypt,
+    ValueInodes,
+    Verity,
 }
 
 /// What a block of metadata belongs to.
@@ -86,6 +88,8 @@ pub(crate) enum Target {
     Value,
     /// A file of another type, whose links are all accounted for.
     OtherFile,
+    /// A file that lacks the directory's encryption policy.
+    OtherPolicy,
 }
 
 /// A directory entry.

@@ -190,7 +190,7 @@ impl Finding {
 
             F::DanglingEntry { target: Target::Deleted, .. } => (Entries, IfHarmless, Waits, None),
             F::DanglingEntry { target: Target::Destroyed | Target::OutOfRange | Target::OtherFile, .. } => (Entries, No, Waits, Some(Loss::Gone)),
-            F::DanglingEntry { target: Target::Value, .. } => (Entries, No, Waits, None),
+            F::DanglingEntry { target: Target::Value | Target::OtherPolicy, .. } => (Entries, No, Waits, None),
             F::BadName { .. } => (Entries, No, Alone, None),
             F::WrongEntryType { .. } => (Entries, IfHarmless, Hides, None),
             F::DuplicateName { is_same_file: true, .. } => (Entries, IfHarmless, Alone, None),

@@ -10,6 +10,8 @@ use crate::volume::Table;
 /// The findings of one round that are not being repaired.
 #[derive(Default)]
 pub(crate) struct Unfixed {
+    /// What the root's entries called `lost+found` name.
+    lost_found: Vec<InodeNr>,
     pub(crate) count: usize,
     hides_things: bool,
     /// A file that shares a block may have lost its own, which is then better not freed.
@@ -22,6 +24,13 @@ pub(crate) struct Unfixed {
 }
 
 impl Unfixed {
+    pub(crate) fn new(lost_found: &[InodeNr]) -> Self {
+        Self {
+            lost_found: lost_found.into(),
+            ..Self::default()
+        }
+    }
+
     pub(crate) fn add(&mut self, finding: &Finding) {
         self.count += 1;
         self.hides_things |= finding.policy().bearing.hides();
@@ -47,7 +56,19 @@ impl Unfixed {
         let is_tainted = |inode: InodeNr| self.tainted.contains(&inode);
         let is_held_by_kind = match *finding {
             Finding::BackupDamaged { .. } => self.count > 0,
-            Finding::Unattached { home, .. } => home.is_some_and(is_tainted),
+            Finding::Unattached {
+                home: Some(home), ..
+            } => is_tainted(home),
+            Finding::Unattached { home: None, .. } => {
+                self.lost_found.iter().copied().any(is_tainted)
+            }
+            Finding::LostFoundMissing { .. } => is_tainted(InodeNr::ROOT),
+            // These write to blocks of the volume's own, which may be the shared ones.
+            Finding::JournalDamaged { .. }
+            | Finding::ResizeInodeDamaged
+            | Finding::OrphanFileDamaged
+            | Finding::MmpDamaged
+            | Finding::QuotaWrong { .. } => self.has_sharing,
             Finding::MarkedFree {
                 group,
                 table: Table::BlockBitmap,

@@ -241,6 +241,12 @@ impl Finding {
             Self::FeatureMissing(Feature::Encrypt) => {
                 say!("there are encrypted files, but no encrypt feature" => "set it")
             }
+            Self::FeatureMissing(Feature::ValueInodes) => {
+                say!("there are attribute values in inodes of their own, but no ea_inode feature" => "set it")
+            }
+            Self::FeatureMissing(Feature::Verity) => {
+                say!("there are verity files, but no verity feature" => "set it")
+            }
             Self::BadExtentTree { .. } => {
                 say!("the extent tree has a wrong header or index" => "build it again from its extents")
             }
@@ -448,6 +454,9 @@ impl Finding {
                 Target::Destroyed => say!("names an inode that has been lost" => REMOVE),
                 Target::OutOfRange => say!("names an inode that no file can have" => REMOVE),
                 Target::Value => say!("names the inode of an attribute's value" => REMOVE),
+                Target::OtherPolicy => {
+                    say!("names a file that lacks the directory's encryption policy" => REMOVE)
+                }
                 Target::OtherFile => {
                     say!("names a file of another type, whose links are all elsewhere" => REMOVE)
                 }
@@ -473,7 +482,7 @@ impl Finding {
                 say!("there is no /lost+found" => "make it")
             }
             Self::LostFoundMissing { .. } => {
-                say!("/lost+found is not a directory" => "make one, and move that file into it")
+                say!("/lost+found is not a directory, or is encrypted" => "make one, and move that file into it")
             }
             Self::Unattached { inode, home } => say!("is in no directory" => match home {
                 Some(home) => format!("link it as #{inode} where it was, in {}", name(*home)),

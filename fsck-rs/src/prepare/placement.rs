@@ -4,13 +4,13 @@
 //! of the blocks decide: the right bitmap has the descriptor's count of free bits, and the right
 //! table has just the inodes that the bitmap shows in use.
 
-use std::cell::OnceCell;
+use std::cell::{Cell, OnceCell};
 use std::cmp::Reverse;
 use std::collections::{BTreeSet, HashMap};
 
 use rext3_format::{
     BlockNr, BlockRange, FileType, Geometry, GroupNr, GroupTables, Incompat, Inode, InodeNr,
-    Superblock, bitmap,
+    RoCompat, Superblock, bitmap,
 };
 
 use super::Depth;
@@ -24,6 +24,8 @@ use crate::volume::{OwnedSuperblock, Table, Volume};
 const WITNESSES: usize = 4;
 /// How much of a place is read to judge whether an inode table is there.
 const SAMPLE_BLOCKS: u64 = 32;
+/// How far a table that no witness can place is looked for. The tables of a flex group span about this.
+const SEARCH_BLOCKS: u64 = 8192;
 /// A directory's `.` gives its own number, and so shows that a table is not shifted.
 const DIRECTORY_WEIGHT: i64 = 1 << 16;
 
@@ -113,6 +115,7 @@ pub(super) fn check(
     let mut placer = Placer {
         volume,
         taken: BitSet::default(),
+        search_budget: Cell::new(32 * SEARCH_BLOCKS),
     };
     for group in geometry.groups() {
         geometry
@@ -122,14 +125,30 @@ pub(super) fn check(
     // The groups that nothing speaks against go first, so that no other is placed over them.
     let mut doubtful = Vec::new();
     for group in geometry.groups() {
-        let stored = volume.tables(group);
-        let has_csum = geometry.has_lazy_tables() && !damaged.contains(&group);
+        let is_damaged = damaged.contains(&group);
+        // What the repair of a descriptor takes for its one wrong bit may be in a pointer.
+        let stored = match is_damaged {
+            true => corrected_tables(volume, group).0,
+            false => volume.tables(group),
+        };
+        let has_csum = geometry.has_lazy_tables() && !is_damaged;
         let is_usual = stored == geometry.standard_tables(group);
-        let table = volume.table_blocks(stored, Table::Inodes);
-        let is_confirmed = (depth == Depth::Quick && (is_usual || has_csum || geometry.has(Incompat::FLEX_BG)))
-            || backups.first(group).map_or(is_usual || (has_csum && volume.high_water(group) == 0), |copy| copy == stored)
-            // No backup outweighs both a checksum and the table's own contents.
-            || (has_csum && placer.is_free(group, table) && placer.evidence(group, Table::Inodes, table, None) >= DIRECTORY_WEIGHT / 2);
+        let is_confirmed = match depth {
+            Depth::Quick
+                if is_usual || has_csum || (geometry.has(Incompat::FLEX_BG) && !is_damaged) =>
+            {
+                true
+            }
+            _ => match backups.first(group) {
+                Some(copy) => copy == stored || (has_csum && placer.outweighs(group, stored, copy)),
+                None => {
+                    is_usual
+                        || (has_csum
+                            && (volume.high_water(group) == 0
+                                || placer.outweighs(group, stored, stored)))
+                }
+            },
+        };
         if !(is_confirmed && placer.take_all(group, stored)) {
             doubtful.push(group);
         }
@@ -137,6 +156,13 @@ pub(super) fn check(
     for group in doubtful {
         placer.place(group, &backups.others(group), findings);
     }
+}
+
+/// What the descriptor of `group` says, with a single wrong bit put right.
+fn corrected_tables(volume: &Volume, group: GroupNr) -> (GroupTables, Csum) {
+    let mut descriptor = volume.descriptor(group).0.to_vec();
+    let csum = csum::check_descriptor(volume, group, &mut descriptor);
+    (volume.tables_in(&descriptor), csum)
 }
 
 /// Where mke2fs would have put the tables of `group`. With `flex_bg`, that is known only for the
@@ -165,6 +191,8 @@ fn habits(geometry: &Geometry, superblock: &OwnedSuperblock, group: GroupNr) -> 
 struct Placer<'a> {
     volume: &'a Volume<'a>,
     taken: BitSet,
+    /// How many more blocks may be searched.
+    search_budget: Cell<u64>,
 }
 
 impl Placer<'_> {
@@ -172,6 +200,40 @@ impl Placer<'_> {
         !blocks.is_empty()
             && self.volume.table_bounds(group).intersect(blocks) == blocks
             && self.taken.first_present(bits(blocks)).is_none()
+    }
+
+    /// Whether the `stored` inode table is where its contents say, and no bitmap is rather where a
+    /// backup's `copy` puts it.
+    fn outweighs(&self, group: GroupNr, stored: GroupTables, copy: GroupTables) -> bool {
+        let evidence = |tables, table| {
+            let place = self.volume.table_blocks(tables, table);
+            self.is_free(group, place)
+                .then(|| self.evidence(group, table, place, None))
+        };
+        let stays = |table| stored == copy || evidence(stored, table) >= evidence(copy, table);
+        evidence(stored, Table::Inodes) >= Some(DIRECTORY_WEIGHT / 2)
+            && Table::BITMAPS.into_iter().all(stays)
+    }
+
+    /// Looks after the `start` of the bitmaps for a block that is surely the first of the inode table.
+    fn search(&self, group: GroupNr, start: BlockNr) -> Vec<BlockRange> {
+        let (volume, geometry, mut found) = (self.volume, &self.volume.geometry, Vec::new());
+        let budget = self.search_budget.get();
+        let stretch =
+            BlockRange::at(start, budget.min(SEARCH_BLOCKS)).intersect(volume.table_bounds(group));
+        self.search_budget.set(budget - stretch.len());
+        volume.read_each(stretch, |block, bytes| {
+            let mut slots =
+                (0..geometry.inodes_per_group()).zip(bytes.chunks(geometry.inode_size() as usize));
+            let is_proven = |(index, slot)| {
+                self.likeness(geometry.inode_at(group, index), &Inode(slot), None)
+                    == DIRECTORY_WEIGHT
+            };
+            if found.len() < WITNESSES && slots.any(is_proven) {
+                found.push(BlockRange::at(block, geometry.inode_table_blocks().into()));
+            }
+        });
+        found
     }
 
     /// Takes the blocks of all three `tables`, if they are free and apart.
@@ -188,9 +250,8 @@ impl Placer<'_> {
     }
 
     fn place(&mut self, group: GroupNr, backups: &[GroupTables], findings: &mut Vec<Finding>) {
-        let (volume, mut descriptor) = (self.volume, self.volume.descriptor(group).0.to_vec());
-        let is_damaged = csum::check_descriptor(volume, group, &mut descriptor) == Csum::Invalid;
-        let stored = volume.tables_in(&descriptor);
+        let (volume, (stored, csum)) = (self.volume, corrected_tables(self.volume, group));
+        let is_damaged = csum == Csum::Invalid;
         let witnesses = [
             &[stored],
             backups,
@@ -250,6 +311,20 @@ impl Placer<'_> {
                     .map(|bit| BlockRange::at(BlockNr(old.start.0 ^ (1 << bit)), len));
                 right = best(&mut near)
                     .filter(|(evidence, ..)| *evidence >= needed)
+                    .or(right);
+            }
+            // With checksums, any one inode proves its table.
+            let enough = if volume.geometry.has_ro(RoCompat::METADATA_CSUM) {
+                DIRECTORY_WEIGHT / 2
+            } else {
+                1
+            };
+            let is_lost = right.is_none_or(|(evidence, ..)| evidence < enough);
+            if table == Table::Inodes && is_lost && volume.high_water(group) > 0 {
+                let start = stored.block_bitmap.min(stored.inode_bitmap);
+                let found = best(&mut self.search(group, start).into_iter());
+                right = found
+                    .filter(|(evidence, ..)| *evidence >= DIRECTORY_WEIGHT / 2)
                     .or(right);
             }
             let is_proven = right.is_some_and(|(evidence, .., place)| {

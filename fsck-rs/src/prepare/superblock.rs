@@ -3,7 +3,7 @@
 use rext3_device::signature::identify;
 use rext3_device::{BlockIo, crc32c};
 use rext3_format::{
-    Flavour, Geometry, GeometryDefect, Incompat, Superblock, SuperblockTime, ZoneNr,
+    Flavour, Geometry, GeometryDefect, Incompat, RoCompat, Superblock, SuperblockTime, ZoneNr,
 };
 
 use super::backups::{self, Bond, Found};
@@ -170,10 +170,13 @@ fn overrule(
     primary: &OwnedSuperblock,
     refusal: Error,
 ) -> Result<Choice, Error> {
-    // A feature can be turned on in the primary alone, so only flags without a name count.
+    // A newer driver can turn a feature on in the primary alone. So it takes several flags without
+    // a name, and no checksum that vouches for them.
     let defect: String = match &refusal {
         Error::Unsupported(names)
-            if primary.flavour() == Flavour::Plain && names.contains("_0x") =>
+            if primary.flavour() == Flavour::Plain
+                && !primary.ro_compat().contains(RoCompat::METADATA_CSUM)
+                && names.matches("_0x").count() > 1 =>
         {
             "the superblock's features are nonsense".into()
         }

@@ -113,10 +113,8 @@ impl Repairer<'_, '_> {
         // lost+found keeps its empty blocks, which let it take names on a full volume.
         let is_lost_found = self.case.survey.lost_found.contains(&number);
         let may_index = self.volume.superblock.compat().contains(Compat::DIR_INDEX);
-        let can_hash = !listing.naming.is_casefolded
-            || listing.naming.is_encrypted
-            || listing.names.iter().all(|entry| entry.name.is_ascii());
-        if is_lost_found || !can_hash || listing.map.content_blocks() < 2 {
+        if is_lost_found || listing.naming.has_unknown_encoding || listing.map.content_blocks() < 2
+        {
             return Ok(());
         }
         listing.names.sort_by_key(|entry| entry.inode);
@@ -140,25 +138,13 @@ impl Repairer<'_, '_> {
 
     /// The next check finds whatever shares a block with the list, and moves that.
     pub(super) fn set_bad_blocks(&mut self, blocks: &BitSet) -> Result<(), NoRoom> {
-        let (mut inode, mut list) = (
-            self.volume.inode(InodeNr::BAD_BLOCKS),
-            self.volume.bad_block_list(),
-        );
+        let mut list = self.volume.bad_block_list();
         list.extents.clear();
         for run in blocks.runs(EVERYWHERE).map(bitset::blocks) {
             self.space.reserve(run);
             list.push(list.end(), run);
         }
         list.nodes.retain(|_, node| !blocks.contains(node.0));
-        self.complete(&mut list)?;
-        inode.set_i_size(list.end().0 << self.volume.geometry.block_shift());
-        if blocks.is_empty() {
-            self.volume
-                .write_inode(InodeNr::BAD_BLOCKS, self.volume.blank_inode());
-        } else {
-            self.volume.allow_bad_blocks();
-            self.volume.write_map(&list, inode);
-        }
-        Ok(())
+        self.store_bad_blocks(list)
     }
 }

@@ -8,7 +8,7 @@ use rext3_format::{InodeFlags, InodeNr, dir, to_index};
 use super::packing::Packer;
 use super::{NoRoom, Repairer};
 use crate::finding::Finding;
-use crate::volume::{FileMap, Listing, OwnedInode};
+use crate::volume::{FileMap, Listing, Naming, OwnedInode};
 
 /// A directory that has all the blocks it needs, and is ready to be written.
 pub(super) struct Draft {
@@ -158,6 +158,8 @@ impl Repairer<'_, '_> {
 
 /// The names in a directory, for choosing new ones.
 pub(super) struct UniqueNames {
+    naming: Naming,
+    /// In their folded form.
     taken: HashSet<Vec<u8>>,
     last_suffix: u64,
 }
@@ -165,10 +167,11 @@ pub(super) struct UniqueNames {
 impl UniqueNames {
     pub(super) fn of(listing: &Listing) -> Self {
         Self {
+            naming: listing.naming,
             taken: listing
                 .names
                 .iter()
-                .map(|entry| entry.name.clone())
+                .map(|entry| listing.naming.folded(&entry.name).into())
                 .collect(),
             last_suffix: 0,
         }
@@ -177,14 +180,15 @@ impl UniqueNames {
     /// `wish`, or if that is taken, as much of it as fits before `~` and a number.
     pub(super) fn claim(&mut self, wish: &[u8]) -> Vec<u8> {
         let mut name = wish.to_vec();
-        while !self.taken.insert(name.clone()) {
+        while !self.taken.insert(self.naming.folded(&name).into()) {
             self.last_suffix += 1;
             let suffix = format!("~{}", self.last_suffix);
-            name = [
-                &wish[..wish.len().min(dir::MAX_NAME - suffix.len())],
-                suffix.as_bytes(),
-            ]
-            .concat();
+            let room = wish.len().min(dir::MAX_NAME - suffix.len());
+            // A name that is UTF-8 stays so.
+            let is_whole =
+                |len: &usize| str::from_utf8(wish).map_or(true, |text| text.is_char_boundary(*len));
+            let len = (0..=room).rfind(is_whole).unwrap_or(room);
+            name = [&wish[..len], suffix.as_bytes()].concat();
         }
         name
     }

@@ -22,7 +22,7 @@ struct Files {
     listings: BTreeMap<InodeNr, Listing>,
     /// How many more entries name each.
     names: BTreeMap<InodeNr, i64>,
-    /// The type that each has in the end. An entry may be recorded before its inode is.
+    /// The type that each has in this commit. An entry may be recorded before its inode is.
     types: BTreeMap<InodeNr, FileType>,
     /// New symlinks whose targets lie in blocks. Only a full commit would have written those.
     unfinished: BTreeSet<InodeNr>,
@@ -59,9 +59,19 @@ pub(crate) fn apply_fast_commits(
 ) -> Result<(), NoRoom> {
     let mut repairer = Repairer::new(volume, case, ever_used);
     let mut files = Files::default();
-    records_in(records).for_each(|record| repairer.look_ahead(&mut files, record));
-    for record in records_in(records) {
-        repairer.take_record(&mut files, record);
+    let records: Vec<Record> = records_in(records).collect();
+    // An inode may be freed and used again, but within one commit it is one file. Its ranges may be
+    // recorded before the inode that shows it to be a new one, so they are taken last.
+    for commit in records.split(|record| matches!(record, Record::Tail { .. })) {
+        for record in commit {
+            repairer.look_ahead(&mut files, *record);
+        }
+        let (ranges, others): (Vec<Record>, Vec<Record>) = commit
+            .iter()
+            .partition(|record| matches!(record, Record::AddRange(..) | Record::DeleteRange(..)));
+        for record in others.into_iter().chain(ranges) {
+            repairer.take_record(&mut files, record);
+        }
     }
     repairer.write_files(files)
 }
@@ -95,6 +105,8 @@ impl Repairer<'_, '_> {
             && self.volume.mapping(&inode, file_type).is_in_blocks()
         {
             files.unfinished.insert(number);
+        } else {
+            files.unfinished.remove(&number);
         }
     }
 
@@ -141,7 +153,7 @@ impl Repairer<'_, '_> {
                     self.volume.drop_inline_data(inode);
                 }
                 // The root in the record may lead to blocks that were never written, so the map is made
-                // of the ranges, which may have come first.
+                // of the ranges.
                 if is_other
                     || old.is_blank()
                     || !self.volume.mapping(&old, map.file_type).is_in_blocks()

@@ -45,6 +45,7 @@ impl Repairer<'_, '_> {
 
             FileType::Directory => {
                 map = self.best_map(number, &inode);
+                self.shorten_extents(&mut map, &inode);
                 inode.set_i_size(map.end().0 << self.volume.geometry.block_shift());
             }
             FileType::Regular => {
@@ -58,6 +59,10 @@ impl Repairer<'_, '_> {
                 self.volume.write_inode(number, inode);
                 return Ok(());
             }
+        }
+        if map.style == Style::Indirect && self.volume.needs_extents(number, map.file_type) {
+            map.style = Style::Extents;
+            map.nodes.clear();
         }
         self.complete(&mut map)?;
         self.volume.write_map(&map, inode);
@@ -282,6 +287,15 @@ impl Repairer<'_, '_> {
             .filter(is_allocated)
             .map(|block| extent.part(one(block)))
             .collect()
+    }
+
+    /// One wrong length can give a file thousands of other files' blocks.
+    pub(super) fn shorten_extents(&self, map: &mut FileMap, inode: &OwnedInode) {
+        if map.style == Style::Extents {
+            let before = map.content_blocks();
+            self.drop_stale_blocks(map, inode);
+            map.is_whole &= map.content_blocks() == before;
+        }
     }
 
     /// If the inode's block count says that the map has too much, drops what else speaks against.

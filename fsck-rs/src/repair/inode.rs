@@ -38,6 +38,12 @@ impl Repairer<'_, '_> {
                         Feature::Encrypt => {
                             superblock.set_incompat(superblock.incompat().with(Incompat::ENCRYPT))
                         }
+                        Feature::ValueInodes => {
+                            superblock.set_incompat(superblock.incompat().with(Incompat::EA_INODE))
+                        }
+                        Feature::Verity => {
+                            superblock.set_ro_compat(superblock.ro_compat().with(RoCompat::VERITY))
+                        }
                         Feature::Attributes => {
                             superblock.set_compat(superblock.compat().with(Compat::EXT_ATTR))
                         }

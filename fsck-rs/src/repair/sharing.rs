@@ -4,6 +4,7 @@
 //! block of a plain volume therefore stays with nobody who would have to change it.
 
 use std::collections::HashSet;
+use std::ops::Range;
 
 use rext3_format::xattr::BlockHeader;
 use rext3_format::{BlockNr, BlockRange, FileBlock, FileType, InodeNr};
@@ -45,6 +46,7 @@ impl Repairer<'_, '_> {
                 self.volume
                     .bad_blocks
                     .gaps(bits(claim.blocks))
+                    .flat_map(|run| self.volume.fixed.gaps(run))
                     .for_each(|run| owners.proven.insert(run));
             }
             if claim.is_proven || !mending.contains(&claim.inode) {
@@ -78,6 +80,10 @@ impl Repairer<'_, '_> {
         let mut failures = 0;
         for finding in findings {
             let number = finding.subject().unwrap_or_default();
+            // A directory may have blocks that its checksums prove, besides the doubtful ones.
+            let own = self.proven_blocks(number);
+            own.iter()
+                .for_each(|run| _ = owners.kept.fill(run.clone(), false));
             if deletable.contains(&number) {
                 self.volume.delete(number);
                 self.results.deleted.insert(number);
@@ -89,20 +95,44 @@ impl Repairer<'_, '_> {
                 failures += 1;
                 self.results.failed.insert(finding.clone());
             }
+            own.into_iter().for_each(|run| owners.kept.insert(run));
         }
+    }
+
+    /// The contested blocks that are surely those of `number`, if it is a directory, and can stay so.
+    fn proven_blocks(&self, number: InodeNr) -> Vec<Range<u64>> {
+        let (claims, volume) = (&self.case.claims, &*self.volume);
+        let is_directory = self.case.survey.directory(number).is_some();
+        let own = claims[claims.partition_point(|claim| claim.inode < number)..].iter();
+        own.take_while(|claim| is_directory && claim.inode == number)
+            .filter(|claim| claim.is_proven)
+            .flat_map(|claim| volume.bad_blocks.gaps(bits(claim.blocks)))
+            .flat_map(|run| volume.fixed.gaps(run))
+            .collect()
     }
 
     fn unshare_file(&mut self, number: InodeNr, owners: &mut Owners) -> Result<(), NoRoom> {
         let (mut inode, contested) = (self.volume.inode(number), &self.case.survey.dup_blocks);
         let mut map = FileMap::load(self.volume, number, &inode);
+        self.shorten_extents(&mut map, &inode);
         let mut copies: Vec<(BlockRange, BlockRange)> = Vec::new();
         let mut goal = self.space.zone_of(number).data.start;
         // Loading drops a second copy of a leaf, through which a file shares blocks with itself.
         let mut is_changed = map.style == Style::Extents && !map.is_whole;
-        for extent in std::mem::take(&mut map.extents) {
+        // With `bigalloc`, an extent may go on in the cluster in which the last one ended.
+        let (geometry, mut last_kept) = (self.volume.geometry, None);
+        let shift = geometry.cluster_shift();
+        let clusters = |position: u64, block: u64| (position >> shift, block >> shift);
+        for mut extent in std::mem::take(&mut map.extents) {
+            if last_kept == Some(clusters(extent.first.0, extent.blocks.start.0)) {
+                let boundary = FileBlock(extent.first.0.next_multiple_of(1 << shift));
+                map.push_extent(extent.within(extent.first..boundary));
+                extent = extent.within(boundary..FileBlock(u64::MAX));
+            }
             for (part, is_taken) in split(extent, &owners.kept) {
                 if !is_taken {
-                    owners.kept.insert(bits(part.blocks));
+                    owners.kept.insert(bits(geometry.clusters_of(part.blocks)));
+                    last_kept = Some(clusters(part.end().0 - 1, part.blocks.end.0 - 1));
                     map.push_extent(part);
                     continue;
                 }
@@ -165,7 +195,10 @@ impl Repairer<'_, '_> {
                 owners.kept.insert(bits(copy));
                 self.copy(source, copy);
             }
-            self.volume.write_map(&map, inode);
+            match self.volume.mapping(&inode, map.file_type).is_in_blocks() {
+                true => self.volume.write_map(&map, inode),
+                false => self.volume.write_inode(number, inode),
+            }
         }
         Ok(())
     }

@@ -197,12 +197,19 @@ impl Repairer<'_, '_> {
 
     /// The next check finds whatever has `block` to share it with the list, and moves that.
     fn list_as_bad(&mut self, block: BlockNr) -> Result<(), NoRoom> {
-        let (mut inode, mut list) = (
-            self.volume.inode(InodeNr::BAD_BLOCKS),
-            self.volume.bad_block_list(),
-        );
+        let mut list = self.volume.bad_block_list();
         list.push(list.end(), one(block));
+        self.store_bad_blocks(list)
+    }
+
+    pub(super) fn store_bad_blocks(&mut self, mut list: FileMap) -> Result<(), NoRoom> {
+        if list.extents.is_empty() {
+            self.volume
+                .write_inode(InodeNr::BAD_BLOCKS, self.volume.blank_inode());
+            return Ok(());
+        }
         self.complete(&mut list)?;
+        let mut inode = self.volume.inode(InodeNr::BAD_BLOCKS);
         inode.set_i_size(list.end().0 << self.volume.geometry.block_shift());
         self.volume.allow_bad_blocks();
         self.volume.write_map(&list, inode);
@@ -210,7 +217,6 @@ impl Repairer<'_, '_> {
     }
 
     fn unlist(&mut self, blocks: BlockRange) -> Result<(), NoRoom> {
-        let inode = self.volume.inode(InodeNr::BAD_BLOCKS);
         let mut map = self.volume.bad_block_list();
         let mut unlisted = BitSet::default();
         unlisted.insert(bits(blocks));
@@ -219,8 +225,6 @@ impl Repairer<'_, '_> {
                 .gaps(bits(extent.blocks))
                 .map(move |run| extent.part(bitset::blocks(run)))
         });
-        self.complete(&mut map)?;
-        self.volume.write_map(&map, inode);
-        Ok(())
+        self.store_bad_blocks(map)
     }
 }

@@ -11,7 +11,7 @@ use rext3_format::{BlockNr, BlockRange, FileBlock, Geometry, Owner, Tag, block_m
 use super::directory;
 use super::inode::target_len;
 use crate::volume::csum::{self, Csum};
-use crate::volume::{Naming, Role, Volume, holds_pointers, is_usable_node, xattr};
+use crate::volume::{Naming, Role, Volume, holds_pointers, usable_depth, xattr};
 
 /// Pointers in consecutive slots to consecutive blocks. They are all in range, or the run is one
 /// pointer that is not.
@@ -128,7 +128,11 @@ impl Content {
                 Self::Nonsense
             }
             Role::Indirect(_) => Self::Pointers(runs(&volume.geometry, body)),
-            Role::ExtentNode(depth) if !is_usable_node(&Node(bytes), Some(depth)) => Self::Nonsense,
+            Role::ExtentNode(depth)
+                if usable_depth(&volume.geometry, &Node(bytes), Some(depth)).is_none() =>
+            {
+                Self::Nonsense
+            }
             Role::ExtentNode(_) | Role::JournalSuperblock => Self::Bytes(bytes.to_vec()),
             Role::Directory => {
                 let checker = directory::Checker {

@@ -6,6 +6,7 @@ use rext3_format::hash::HashKind;
 use rext3_format::htree::SIPHASH;
 use rext3_format::{BlockNr, FileBlock, FileType, Inode, InodeFlags, InodeNr, Owner, RoCompat};
 
+use super::encryption::Policy;
 use super::spans::Spans;
 use super::survey::{Directory, Survey};
 use super::{htree, inode};
@@ -48,6 +49,7 @@ pub(super) struct Faults {
 pub(super) struct OpenDirectory {
     pub(super) facts: Directory,
     pub(super) name_keys: Vec<u64>,
+    pub(super) policy: Option<Policy>,
     /// Only for a directory that has an index.
     pub(super) index: Option<htree::Blocks>,
     pub(super) has_bad_dots: bool,
@@ -100,6 +102,7 @@ impl OpenFile {
                     hint: inode.parent_hint(),
                 },
                 name_keys: Vec::new(),
+                policy: None,
                 index: inode
                     .flags()
                     .contains(InodeFlags::INDEX)
@@ -147,7 +150,7 @@ impl OpenFile {
 
     /// Cross-checks the inode against its blocks, now that all have come.
     #[inline]
-    pub(super) fn close(mut self, volume: &Volume, survey: &mut Survey) {
+    pub(super) fn close(&mut self, volume: &Volume, survey: &mut Survey) {
         let inode = self.owner.inode;
         if let Some(faults) = &self.faults {
             faults.report(inode, &mut survey.findings);

@@ -3,10 +3,13 @@
 
 use rext3_format::ext4::extent::{self, Node};
 use rext3_format::xattr::Name;
-use rext3_format::{BlockNr, Compat, FileType, Incompat, Inode, InodeFlags, RoCompat, block_map};
+use rext3_format::{
+    Compat, FileBlock, FileType, Incompat, Inode, InodeFlags, InodeNr, RoCompat, block_map,
+};
 
+use super::encryption::Policy;
 use crate::finding::Feature;
-use crate::volume::{Volume, xattr};
+use crate::volume::{FileMap, Volume, xattr};
 
 const OF_EXT4: InodeFlags = InodeFlags::EXTENTS
     .with(InodeFlags::INLINE_DATA)
@@ -91,12 +94,9 @@ fn ext4_flags(volume: &Volume, inode: &Inode<impl AsRef<[u8]>>, file_type: FileT
         (true, true) => root.is_sound() || !(may_be_indirect || is_short_symlink),
         _ => root.is_sound(),
     };
-    let has_context = has_xattr(Name::ENCRYPTION_CONTEXT);
-    let is_encrypted = match (is_set(InodeFlags::ENCRYPT), geometry.has(Incompat::ENCRYPT)) {
-        (false, false) => false,
-        (true, true) => has_context || volume.file_acl(inode) != BlockNr::NONE,
-        _ => has_context,
-    };
+    let is_encrypted = (is_set(InodeFlags::ENCRYPT)
+        || (geometry.has(Incompat::ENCRYPT) && has_xattr(Name::ENCRYPTION_CONTEXT)))
+        && Policy::of(volume, inode).is_some();
     let may_stay = |flag, needed: FileType, has_feature: bool| {
         (flag, is_set(flag) && file_type == needed && has_feature)
     };
@@ -107,12 +107,12 @@ fn ext4_flags(volume: &Volume, inode: &Inode<impl AsRef<[u8]>>, file_type: FileT
         may_stay(
             InodeFlags::VERITY,
             FileType::Regular,
-            geometry.has_ro(RoCompat::VERITY),
+            geometry.has_ro(RoCompat::VERITY) || has_verity_descriptor(volume, inode),
         ),
         may_stay(
             InodeFlags::EA_INODE,
             FileType::Regular,
-            geometry.has(Incompat::EA_INODE),
+            geometry.has(Incompat::EA_INODE) || xattr::is_value(inode),
         ),
         may_stay(
             InodeFlags::CASEFOLD,
@@ -126,22 +126,56 @@ fn ext4_flags(volume: &Volume, inode: &Inode<impl AsRef<[u8]>>, file_type: FileT
         .fold(InodeFlags(0), |all, (flag, _)| all.with(flag))
 }
 
+/// Whether `inode` has the flag, and ends with a descriptor of its own size, as `verity.rst` lays it out.
+fn has_verity_descriptor(volume: &Volume, inode: &Inode<impl AsRef<[u8]>>) -> bool {
+    let described_size = || {
+        let (map, shift) = (
+            FileMap::load(volume, InodeNr::NONE, inode),
+            volume.geometry.block_shift(),
+        );
+        let read = |offset: u64| Some(volume.read_block(map.block_at(FileBlock(offset >> shift))?));
+        let footer = (map.end().0 << shift).checked_sub(4)?;
+        let len = u32::from_le_bytes(*read(footer)?.last_chunk()?);
+        let descriptor = read(footer.checked_sub(len.into())?)?;
+        let size = u64::from_le_bytes(*descriptor[8..].first_chunk()?);
+        (descriptor[0] == 1).then_some(size)
+    };
+    inode.flags().contains(InodeFlags::VERITY) && described_size() == Some(inode.i_size())
+}
+
 /// The feature that an inode's rightful flags need, and that the volume lacks.
 #[inline]
 pub(crate) fn missing_feature(volume: &Volume, inode: &Inode<impl AsRef<[u8]>>) -> Option<Feature> {
+    let geometry = &volume.geometry;
     let needs = [
-        (InodeFlags::EXTENTS, Incompat::EXTENTS, Feature::Extents),
+        (
+            InodeFlags::EXTENTS,
+            geometry.has(Incompat::EXTENTS),
+            Feature::Extents,
+        ),
         (
             InodeFlags::INLINE_DATA,
-            Incompat::INLINE_DATA,
+            geometry.has(Incompat::INLINE_DATA),
             Feature::InlineData,
         ),
-        (InodeFlags::ENCRYPT, Incompat::ENCRYPT, Feature::Encrypt),
+        (
+            InodeFlags::ENCRYPT,
+            geometry.has(Incompat::ENCRYPT),
+            Feature::Encrypt,
+        ),
+        (
+            InodeFlags::EA_INODE,
+            geometry.has(Incompat::EA_INODE),
+            Feature::ValueInodes,
+        ),
+        (
+            InodeFlags::VERITY,
+            geometry.has_ro(RoCompat::VERITY),
+            Feature::Verity,
+        ),
     ];
-    let is_missing = |(flag, feature, _): &(InodeFlags, Incompat, Feature)| {
-        inode.flags().contains(*flag)
-            && !volume.geometry.has(*feature)
-            && right_flags(volume, inode).contains(*flag)
+    let is_missing = |(flag, is_there, _): &(InodeFlags, bool, Feature)| {
+        inode.flags().contains(*flag) && !is_there && right_flags(volume, inode).contains(*flag)
     };
     needs
         .into_iter()

@@ -40,6 +40,15 @@ impl Cell {
         FileType::from_code(self.entry_code()).filter(|_| self.facts & MIXED == 0)
     }
 
+    /// Adds `links` to the balance. If that overflows, it is taken out and returned.
+    #[inline]
+    fn add(&mut self, links: i32) -> Option<i64> {
+        let sum = i32::from(self.balance) + links;
+        let fitting = i8::try_from(sum).ok();
+        self.balance = fitting.unwrap_or(0);
+        fitting.is_none().then_some(sum.into())
+    }
+
     fn entry_code(self) -> u8 {
         self.facts >> ENTRY_TYPE_SHIFT & TYPE_MASK
     }
@@ -58,12 +67,12 @@ impl Cell {
     /// Whether some entry names it although it is not in use, or gives it another type.
     pub(crate) fn is_misnamed(self) -> bool {
         let own = self.facts & TYPE_MASK;
-        self.is_named()
-            && (own == 0 || self.facts & MIXED != 0 || ![0, own].contains(&self.entry_code()))
+        let is_other = (self.entry_code() != 0) & (self.entry_code() != own);
+        self.is_named() & ((own == 0) | (self.facts & MIXED != 0) | is_other)
     }
 
     fn is_settled(self) -> bool {
-        self == Self::default() || (self.balance == 0 && self.is_named() && !self.is_misnamed())
+        (self.balance == 0) & ((self.facts == 0) | (self.is_named() & !self.is_misnamed()))
     }
 }
 
@@ -96,11 +105,9 @@ impl LinkCounts {
         }
         let chunk = self.chunks[index].get_or_insert_with(|| Box::new([Cell::default(); CHUNK]));
         let cell = &mut chunk[inode.0 as usize % CHUNK];
-        let sum = i32::from(cell.balance) + links;
-        cell.balance = i8::try_from(sum).unwrap_or_else(|_| {
-            *self.overflow.entry(inode).or_default() += i64::from(sum);
-            0
-        });
+        if let Some(excess) = cell.add(links) {
+            *self.overflow.entry(inode).or_default() += excess;
+        }
         cell
     }
 
@@ -133,16 +140,15 @@ impl LinkCounts {
         }
         for (index, theirs) in other.chunks.into_iter().enumerate() {
             let Some(theirs) = theirs else { continue };
-            if self.chunks[index].is_none() {
+            let Some(ours) = &mut self.chunks[index] else {
                 self.chunks[index] = Some(theirs);
                 continue;
-            }
-            for (slot, more) in theirs
-                .iter()
-                .enumerate()
-                .filter(|(_, cell)| **cell != Cell::default())
-            {
-                let cell = self.add(inode_at(index, slot), more.balance.into());
+            };
+            let pairs = ours.iter_mut().zip(*theirs).enumerate();
+            for (slot, (cell, more)) in pairs.filter(|(_, (_, more))| *more != Cell::default()) {
+                if let Some(excess) = cell.add(more.balance.into()) {
+                    *self.overflow.entry(inode_at(index, slot)).or_default() += excess;
+                }
                 cell.facts |= more.facts & (TYPE_MASK | NAMED | MIXED);
                 cell.note_entry_code(more.entry_code());
             }
@@ -172,8 +178,16 @@ impl LinkCounts {
     /// In order, every inode of which the two accounts may differ.
     pub(crate) fn unsettled(&self) -> Vec<InodeNr> {
         let mut found: Vec<InodeNr> = self.overflow.keys().copied().collect();
+        // This has no early exit, so that it is done many cells at a time.
+        let count = |chunk: &[Cell; CHUNK]| {
+            chunk
+                .iter()
+                .map(|cell| u16::from(!cell.is_settled()))
+                .sum::<u16>()
+        };
         for (index, chunk) in self.chunks.iter().enumerate() {
-            let cells = chunk.iter().flat_map(|chunk| chunk.iter().enumerate());
+            let chunk = chunk.iter().filter(|chunk| count(chunk) > 0);
+            let cells = chunk.flat_map(|chunk| chunk.iter().enumerate());
             found.extend(
                 cells
                     .filter(|(_, cell)| !cell.is_settled())

@@ -8,6 +8,7 @@ pub(crate) mod backups;
 pub(crate) mod block;
 pub(crate) mod cross_check;
 pub(crate) mod directory;
+pub(crate) mod encryption;
 mod file;
 pub(crate) mod flags;
 pub(crate) mod htree;

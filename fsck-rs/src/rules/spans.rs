@@ -1,6 +1,6 @@
 //! Bitmap snapshots: which part of the inode tables claimed blocks in which part of the volume.
 
-use std::ops::{Range, RangeInclusive};
+use std::ops::Range;
 
 use rext3_format::{BlockRange, GroupNr};
 
@@ -57,36 +57,44 @@ impl Division {
     }
 }
 
+/// Stretches whose spans are allocated together.
+const PAGE: usize = 512;
+
 /// The snapshots, as differences: for each stretch of the shadow bitmap, the spans whose inodes
-/// changed it. They take one bit for every 64 blocks.
+/// changed it. They take one bit for every 64 blocks, in those parts of the volume that have files.
 #[derive(Debug, Default)]
-pub(crate) struct Snapshots(Vec<Spans>);
+pub(crate) struct Snapshots(Vec<Option<Box<[Spans; PAGE]>>>);
 
 impl Snapshots {
     const STRETCH_SHIFT: u32 = 12;
 
-    fn stretches(blocks: Range<u64>) -> RangeInclusive<usize> {
+    fn stretches(blocks: Range<u64>) -> Range<usize> {
         (blocks.start >> Self::STRETCH_SHIFT) as usize
-            ..=((blocks.end - 1) >> Self::STRETCH_SHIFT) as usize
+            ..((blocks.end - 1) >> Self::STRETCH_SHIFT) as usize + 1
+    }
+
+    #[inline]
+    fn page_mut(&mut self, index: usize) -> &mut [Spans; PAGE] {
+        if self.0.len() <= index {
+            self.0.resize(index + 1, None);
+        }
+        self.0[index].get_or_insert_with(|| Box::new([Spans::default(); PAGE]))
     }
 
     #[inline]
     pub(super) fn note(&mut self, blocks: BlockRange, span: Spans) {
-        let stretches = Self::stretches(bits(blocks));
-        if self.0.len() <= *stretches.end() {
-            self.0.resize(stretches.end() + 1, Spans::default());
+        for stretch in Self::stretches(bits(blocks)) {
+            self.page_mut(stretch / PAGE)[stretch % PAGE].0 |= span.0;
         }
-        self.0[stretches]
-            .iter_mut()
-            .for_each(|spans| spans.0 |= span.0);
     }
 
     /// Adds all that `other` has noted.
     pub(crate) fn absorb(&mut self, other: &Self) {
-        self.0
-            .resize(self.0.len().max(other.0.len()), Spans::default());
-        for (spans, more) in self.0.iter_mut().zip(&other.0) {
-            spans.0 |= more.0;
+        for (index, page) in other.0.iter().enumerate() {
+            let Some(page) = page else { continue };
+            for (spans, more) in self.page_mut(index).iter_mut().zip(&**page) {
+                spans.0 |= more.0;
+            }
         }
     }
 
@@ -95,7 +103,7 @@ impl Snapshots {
         let stretches = blocks.runs(EVERYWHERE).flat_map(Self::stretches);
         Spans(
             stretches
-                .filter_map(|index| self.0.get(index))
+                .filter_map(|stretch| Some(self.0.get(stretch / PAGE)?.as_ref()?[stretch % PAGE]))
                 .fold(0, |all, spans| all | spans.0),
         )
     }

@@ -9,6 +9,7 @@ use rext3_format::ext4::quota::Kind;
 use rext3_format::hash::HashKind;
 use rext3_format::{BlockNr, BlockRange, Geometry, GroupNr, InodeNr, bitmap};
 
+use super::encryption::Policies;
 use super::link_counts::LinkCounts;
 use super::spans::Snapshots;
 use super::{backups, resize};
@@ -94,6 +95,10 @@ pub(crate) struct Survey {
     /// How many xattrs have each inode as their value.
     pub(crate) value_references: BTreeMap<InodeNr, u64>,
     pub(crate) quota_usage: BTreeMap<(Kind, u32), Usage>,
+    /// The encryption policies that inodes have.
+    pub(crate) policies: Policies,
+    /// Those of the directories that name them.
+    pub(crate) inherited_policies: Policies,
 
     /// In the order of their inodes, once it is finished.
     pub(crate) directories: Vec<Directory>,
@@ -167,6 +172,8 @@ impl Survey {
             value_inodes,
             value_references,
             quota_usage,
+            policies,
+            inherited_policies,
             inline_directories,
             directories,
             directory_blocks,
@@ -201,6 +208,8 @@ impl Survey {
         for (id, usage) in quota_usage {
             *self.quota_usage.entry(id).or_default() += usage;
         }
+        self.policies.merge(policies);
+        self.inherited_policies.merge(inherited_policies);
         self.inline_directories.extend(inline_directories);
         self.directories.extend(directories);
         self.directory_blocks.extend(directory_blocks);
@@ -231,9 +240,8 @@ impl Survey {
         for group in geometry.groups() {
             if volume.written(group, Table::BlockBitmap).is_empty() {
                 volume
-                    .fixed
-                    .runs(bits(geometry.group_blocks(group)))
-                    .for_each(|run| survey.bitmap_blocks.insert(run));
+                    .implied_blocks(group)
+                    .for_each(|blocks| survey.bitmap_blocks.insert(bits(blocks)));
             }
         }
         if resize::is_expected(volume) {
@@ -259,11 +267,12 @@ impl Survey {
         {
             *self.value_references.entry(value.inode).or_default() += 1;
         }
+        self.policies.settle();
+        self.inherited_policies.settle();
         self.inline_directories.sort_unstable();
         self.unsettled = self.inodes.unsettled();
-        self.directories
-            .sort_unstable_by_key(|directory| directory.inode);
-        self.directory_blocks.sort_unstable();
+        self.directories.sort_by_key(|directory| directory.inode);
+        self.directory_blocks.sort();
         self.findings.sort_unstable();
         self.findings.dedup();
         self

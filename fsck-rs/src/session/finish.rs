@@ -60,7 +60,11 @@ impl Session<'_> {
             && outcome
                 .as_ref()
                 .is_some_and(|(_, unfixed)| unfixed.count > 0);
+        let old = volume.superblock.clone();
         self.update_superblock(volume, outcome.is_some(), is_damaged);
+        if outcome.is_none() && volume.superblock != old {
+            self.claim_mmp(volume)?;
+        }
         if let Some((case, _)) = &outcome {
             self.guard_blocks(case);
             self.list_losses(volume, case);

@@ -17,6 +17,12 @@ const LONGEST_INTERVAL: u16 = 300;
 /// What gives the volume back: where to write, and what.
 pub(super) type Release = (u64, Vec<u8>);
 
+/// Hosts that have not been named yet, as in an initramfs, cannot be told apart.
+fn is_own_name<const N: usize>(name: [u8; N]) -> bool {
+    let defaults = [&b"\0"[..], b"(none)\0", b"localhost\0", b"localhost."];
+    name == clock::host_name() && !defaults.iter().any(|default| name.starts_with(default))
+}
+
 impl Session<'_> {
     /// Marks the volume as being checked, unless another host has it. A damaged block protects
     /// nothing, and is left for the check to find.
@@ -56,7 +62,7 @@ impl Session<'_> {
                 .map_err(Error::Write)
         };
         // This host has the device to itself, so a mark of its own is from a check that was cut off.
-        if found.sequence() == mmp::FSCK && found.node_name() != clock::host_name() {
+        if found.sequence() == mmp::FSCK && !is_own_name(found.node_name()) {
             return Err(in_use(&found));
         }
         self.note(format!("the volume has multiple mount protection, so waiting {seconds} s or more for other hosts"));

@@ -2,6 +2,7 @@
 
 use rext3_device::BlockIo;
 use rext3_device::journal::{Journal, JournalError};
+use rext3_format::State;
 
 use super::{Session, Stop};
 use crate::diagnose::Diagnosis;
@@ -22,10 +23,15 @@ impl Session<'_> {
         self.has_replayed = true;
         let external = match self.journal_device {
             _ if !volume.has_external_journal() => None,
-            None if is_marked => return Err(Error::ExternalJournal.into()),
-            Some(device) if is_marked => Some(device),
             // Whatever the log holds has been replayed, or the kernel would wipe it too.
-            _ => return Ok(()),
+            _ if is_primary && !is_marked => return Ok(()),
+            // A dry run can still show the volume, and so the UUID of its journal.
+            None if !is_marked && self.mode == Mode::DryRun => {
+                self.note("the external journal was not given, and may need to be replayed".into());
+                return Ok(());
+            }
+            None => return Err(Error::ExternalJournal.into()),
+            device => device,
         };
         let (disk, scratch) = (
             volume.overlay,
@@ -77,6 +83,7 @@ impl Session<'_> {
         if journal.is_empty() && !journal.records_error() && !is_marked {
             return Ok(());
         }
+        self.claim_mmp(volume)?;
         if !journal.is_empty() && !is_marked && is_primary {
             self.insist(disk, &[Finding::JournalUnexpected])?;
         }
@@ -121,7 +128,9 @@ impl Session<'_> {
         let is_deferred = disk.media.has_refused() || !self.fast_commits.is_empty();
         self.trusts_journal &= !is_deferred;
         let device: &dyn BlockIo = if is_deferred { &deferred } else { disk.below };
-        if journal.records_error() || replay.is_incomplete() {
+        // The log may have held a superblock from before the error.
+        let had_errors = is_primary && volume.superblock.state().contains(State::ERRORS);
+        if had_errors || journal.records_error() || replay.is_incomplete() {
             journal::mark_errors(device).map_err(Error::Write)?;
         }
         // Each step is flushed before the next gives up the means to redo it.

@@ -32,7 +32,7 @@ impl Session<'_> {
         }
         'rounds: loop {
             round += 1;
-            let mut unfixed = Unfixed::default();
+            let mut unfixed = Unfixed::new(&case.survey.lost_found);
             for stage in Stage::AFTER_SWEEP {
                 let findings = case.findings(volume, stage, &self.options.cancel)?;
                 self.checkpoint(volume.overlay)?;
@@ -213,6 +213,7 @@ impl Session<'_> {
         });
         let paths = Paths::find(volume, case, mentioned);
 
+        volume.prefetch_inodes(findings.iter().filter_map(Finding::subject));
         self.guard_blocks(case);
         let harmful = repair::rehearse(volume, case, stage, &findings, &self.ever_used);
 

@@ -75,6 +75,7 @@ impl Session<'_> {
             finding,
         } = disk.media.health().and(chosen)?;
         let mut volume = Editor::new(disk, superblock, geometry);
+        volume.check_encoding(self.options.chores.check_encoding);
         self.report.volume = Some(crate::report::Identity::of(&volume));
         let reason = why_check(&volume).filter(|_| !self.must_check);
         self.must_check |= reason.is_some() || finding.is_some();
@@ -134,6 +135,9 @@ impl Session<'_> {
                 self.insist(disk, &findings)?;
                 prepare::repair(&mut volume, &findings);
             }
+        }
+        if self.must_check {
+            self.claim_mmp(&volume)?;
         }
         volume.settle_layout();
         self.release_orphans(&mut volume)?;

@@ -10,6 +10,7 @@ use rext3_format::{BlockNr, BlockRange, GroupNr};
 use super::forecast::{backup_work, pending_work, stream_work, table_work};
 use super::request::{Kind, Part, Plan};
 use super::shard::News;
+use super::wanted::Wanted;
 use crate::bitset::one;
 use crate::rules::backups;
 use crate::rules::spans::{Division, Spans};
@@ -26,8 +27,7 @@ pub(super) struct Elevator<'a> {
     volume: &'a Volume<'a>,
     /// What will be read whether or not anything points to it, by its first block.
     scheduled: BTreeMap<BlockNr, Part>,
-    /// The blocks that files point to, each with whether it leads to further ones.
-    pending: BTreeMap<BlockNr, bool>,
+    pending: Wanted,
     /// The block after the last that has been planned.
     cursor: BlockNr,
     /// Groups whose block bitmap has yet to say what to read of their region.
@@ -48,7 +48,7 @@ impl<'a> Elevator<'a> {
         Self {
             volume,
             scheduled: BTreeMap::new(),
-            pending: BTreeMap::new(),
+            pending: Wanted::default(),
             cursor: BlockNr(0),
             awaited_bitmaps: BTreeSet::new(),
             missed: 0,
@@ -102,9 +102,7 @@ impl<'a> Elevator<'a> {
     /// The oldest request in flight, which read `blocks`, has been taken in.
     pub(super) fn complete(&mut self, blocks: BlockRange) {
         self.parents_in_flight -= usize::from(self.in_flight.pop_front() == Some(true));
-        while let Some((&block, _)) = self.pending.range(blocks.start..blocks.end).next() {
-            self.pending.remove(&block);
-        }
+        self.pending.meet(blocks);
     }
 
     pub(super) fn take_in(&mut self, news: &News) {
@@ -121,7 +119,8 @@ impl<'a> Elevator<'a> {
             self.missed = self
                 .missed
                 .saturating_add((wanted.block < self.cursor).into());
-            *self.pending.entry(wanted.block).or_default() |= wanted.has_children;
+            self.pending
+                .add(wanted.block, wanted.has_children, self.cursor);
         }
     }
 
@@ -153,7 +152,7 @@ impl<'a> Elevator<'a> {
 
     /// Starts another sweep if all that is still wanted lies behind.
     pub(super) fn turn_if_done(&mut self) {
-        if self.in_flight.is_empty() && self.next_block().is_none() && !self.pending.is_empty() {
+        if self.in_flight.is_empty() && self.next_block().is_none() && self.pending.turn() {
             self.cursor = BlockNr(0);
             self.sweeps += 1;
         }
@@ -198,11 +197,14 @@ impl<'a> Elevator<'a> {
                 blocks
             } else {
                 plan.work += pending_work(self.volume);
-                has_children |= self.pending.get(&next) == Some(&true);
+                has_children |= self.pending.next() == Some((next, true));
                 one(next)
             };
-
             self.cursor = blocks.end;
+            self.pending.pass(BlockRange {
+                start,
+                end: blocks.end,
+            });
         }
         plan.blocks = BlockRange {
             start,
@@ -218,9 +220,8 @@ impl<'a> Elevator<'a> {
         let scheduled = self.scheduled.keys().next().copied();
         let wanted = self
             .pending
-            .range(self.cursor..)
             .next()
-            .map(|(block, _)| *block)
+            .map(|(block, _)| block)
             .filter(|_| !self.defers_pending());
         let horizon = self
             .awaited_bitmaps
@@ -243,9 +244,17 @@ impl<'a> Elevator<'a> {
                 && block < zone.region.end
                 && !self.abandoned.contains(block)
         };
+        // Nothing that a file points to lies among the tables of a flex group.
+        let skips_only_tables = || {
+            self.volume
+                .fixed
+                .first_absent(self.cursor.0..block.0)
+                .is_none()
+        };
         block == self.cursor
             || self.parents_in_flight == 0
             || self.defers_pending()
             || skips_only_unused()
+            || skips_only_tables()
     }
 }

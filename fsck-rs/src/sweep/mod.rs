@@ -12,6 +12,7 @@ mod revision;
 mod shard;
 mod spill;
 mod tree;
+mod wanted;
 
 pub(crate) use forecast::Forecast;
 pub(crate) use revision::revise;

@@ -4,7 +4,11 @@ use std::io;
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::{self, Scope};
+use std::time::{Duration, Instant};
 
+use rext3_format::to_u32;
+
+use super::WINDOW;
 use super::request::Batch;
 use super::shard::{News, Shard};
 use crate::Error;
@@ -12,6 +16,33 @@ use crate::volume::Volume;
 
 /// A batch that has been through the rules, and what each shard made of it.
 pub(super) type Checked<'a> = (Batch<'a>, Vec<News>);
+
+/// Progress and cancelling wait for all that is read together, so that should take no longer.
+const LONGEST_WAIT: Duration = Duration::from_millis(100);
+
+/// Reads `batches` in order, and shows each to every shard. A device that answers quickly gets up to
+/// half of the window at once, while the rules work on the other half.
+fn read<'a>(volume: &Volume, batches: &Receiver<Batch<'a>>, shards: &[Sender<Arc<Batch<'a>>>]) {
+    let mut more = 0;
+    for first in batches {
+        let mut together: Vec<Batch> = [first]
+            .into_iter()
+            .chain(batches.try_iter().take(more))
+            .collect();
+        let started = Instant::now();
+        Batch::read_all(volume, &mut together);
+        let is_quick =
+            started.elapsed() * WINDOW / 2 < LONGEST_WAIT * to_u32(together.len() as u64);
+        more = if is_quick { WINDOW as usize / 2 - 1 } else { 0 };
+        for batch in together {
+            // No handle stays here, so the shards give back all that there are.
+            let mut handles = std::iter::repeat_n(Arc::new(batch), shards.len()).zip(shards);
+            if handles.any(|(batch, shard)| shard.send(batch).is_err()) {
+                return;
+            }
+        }
+    }
+}
 
 fn take(shard: &Mutex<Shard>, batch: &Batch) -> News {
     shard
@@ -24,9 +55,9 @@ fn take(shard: &Mutex<Shard>, batch: &Batch) -> News {
 pub(super) fn bypass<'a>(
     volume: &Volume,
     shards: &[Mutex<Shard>],
-    batch: Batch<'a>,
+    mut batch: Batch<'a>,
 ) -> Checked<'a> {
-    let batch = batch.read(volume);
+    Batch::read_all(volume, std::slice::from_mut(&mut batch));
     let news = shards.iter().map(|shard| take(shard, &batch)).collect();
     (batch, news)
 }
@@ -64,18 +95,9 @@ impl<'a> Pipeline<'a> {
             from_shards.push(from_shard);
         }
         let (to_reader, batches) = channel::<Batch>();
-        let read = move || {
-            batches.into_iter().all(|batch| {
-                // No handle stays here, so the shards give back all that there are.
-                let handles = std::iter::repeat_n(Arc::new(batch.read(volume)), to_shards.len());
-                handles
-                    .zip(&to_shards)
-                    .all(|(batch, shard)| shard.send(batch).is_ok())
-            })
-        };
         thread::Builder::new()
             .name("reader".into())
-            .spawn_scoped(scope, read)?;
+            .spawn_scoped(scope, move || read(volume, &batches, &to_shards))?;
         Ok(Self {
             to_reader,
             from_shards,

@@ -13,7 +13,7 @@ use crate::volume::{Table, Volume};
 /// Bytes in the largest request, and in a batch.
 pub(super) const MAX_REQUEST: usize = 1 << 20;
 /// The most reads in a batch. Each may be a seek, and progress and cancelling wait for them all.
-const MAX_READS: usize = 16;
+const MAX_READS: usize = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -69,7 +69,8 @@ impl<'a> Batch<'a> {
         mut plan: impl FnMut(usize) -> Option<Plan>,
     ) -> Self {
         let (mut reads, mut used) = (Vec::new(), 0);
-        while reads.len() < MAX_READS && used <= buffer.len() / 2 {
+        // There must be room for another read as long as the mean of those so far.
+        while reads.len() < MAX_READS && used + used / reads.len().max(1) <= buffer.len() {
             let Some(plan) = plan(buffer.len() - used) else {
                 break;
             };
@@ -81,16 +82,18 @@ impl<'a> Batch<'a> {
         Self { reads, buffer }
     }
 
-    pub(super) fn read(self, volume: &Volume) -> Self {
-        let (mut rest, mut taken) = (&mut *self.buffer, 0);
-        let mut requests = Vec::with_capacity(self.reads.len());
-        for Read { plan, bytes, .. } in &self.reads {
-            let (buffer, after) = rest[bytes.start - taken..].split_at_mut(bytes.len());
-            (rest, taken) = (after, bytes.end);
-            let offset = volume.geometry.byte_offset(plan.blocks.start);
-            requests.push(Request { offset, buffer });
+    /// Fills `batches`, whose reads may all be in flight together.
+    pub(super) fn read_all(volume: &Volume, batches: &mut [Self]) {
+        let mut requests = Vec::new();
+        for batch in batches {
+            let (mut rest, mut taken) = (&mut *batch.buffer, 0);
+            for Read { plan, bytes } in &batch.reads {
+                let (buffer, after) = rest[bytes.start - taken..].split_at_mut(bytes.len());
+                (rest, taken) = (after, bytes.end);
+                let offset = volume.geometry.byte_offset(plan.blocks.start);
+                requests.push(Request { offset, buffer });
+            }
         }
         volume.disk.read_all(&mut requests);
-        self
     }
 }

@@ -19,8 +19,9 @@ use crate::rules::survey::{Claim, Survey};
 use crate::volume::csum::Csum;
 use crate::volume::{Table, Volume};
 
-/// A file that is read on its own costs about as much as this many do in a sweep.
-const SCATTER_PENALTY: usize = 1024;
+/// A file that is read on its own costs about as much as this many do in a sweep. The repair has just
+/// read its inode, so most are in the cache.
+const SCATTER_PENALTY: usize = 256;
 /// So many are cheap on any volume.
 const FEW_FILES: usize = 64;
 
@@ -208,7 +209,8 @@ impl Revision<'_> {
         // Files that are not looked at may share an attribute block with these.
         if !new.findings.is_empty()
             || !new.dup_blocks.is_empty()
-            || (&old.xattr_blocks, &old.imagic) != (&new.xattr_blocks, &new.imagic)
+            || (&old.xattr_blocks, &old.imagic, &old.policies)
+                != (&new.xattr_blocks, &new.imagic, &new.policies)
             || (&old.quota_usage, &old.value_references, &old.value_inodes)
                 != (&new.quota_usage, &new.value_references, &new.value_inodes)
             || self.changed.overlaps(&survey.found_blocks)

@@ -204,9 +204,15 @@ pub(crate) fn check_descriptor(volume: &Volume, group: GroupNr, bytes: &mut [u8]
         } else {
             bytes.len().min(64)
         };
-        return try_flips(bytes, bits_of(0..len), |bytes| {
-            volume.csums.descriptor(group, bytes)
-        });
+        let sum_of = |bytes: &[u8]| volume.csums.descriptor(group, bytes);
+        let explains = |place: &(usize, u8)| {
+            try_flips(&mut bytes.to_vec(), [*place], sum_of) == Csum::Corrected
+        };
+        // Some pairs of bits have the same effect, and then neither is proven.
+        return match bits_of(0..len).filter(explains).collect::<Vec<_>>()[..] {
+            [place] => try_flips(bytes, [place], sum_of),
+            _ => Csum::Invalid,
+        };
     }
     correct(bytes, Descriptor::CHECKSUM_OFFSET, |bytes| {
         volume

@@ -1,6 +1,7 @@
 //! Loads a map that is kept in an extent tree.
 
 use std::collections::HashSet;
+use std::ops::Range;
 
 use rext3_format::block_map::Subtree;
 use rext3_format::ext4::extent::{self, FILE_END, MAX_DEPTH, MAX_LEN, Node, ROOT_CAPACITY};
@@ -10,14 +11,30 @@ use super::csum::{self, Csum};
 use super::{Extent, FileMap, Role, Volume};
 use crate::bitset::{self, BitSet, bits};
 
-/// Whether the entries of `node` are worth reading, though its header may have one thing wrong.
-/// `depth` is the one that its parent expects.
+/// The depth at which to read the entries of `node`, if they are worth reading. Its header may have
+/// one thing wrong. Where that is not the depth that its parent `expects`, the entries decide.
 #[inline]
-pub(crate) fn is_usable_node(node: &Node<&[u8]>, depth: Option<u8>) -> bool {
-    let has_depth = depth.map_or(node.depth() <= MAX_DEPTH.into(), |depth| {
-        node.depth() == depth.into()
-    });
-    has_depth && (node.magic() == extent::MAGIC || node.has_sound_counts())
+pub(crate) fn usable_depth(
+    geometry: &Geometry,
+    node: &Node<&[u8]>,
+    expects: Option<u8>,
+) -> Option<u8> {
+    let own = u8::try_from(node.depth()).ok();
+    let has_magic = node.magic() == extent::MAGIC;
+    if own.is_some_and(|own| expects.map_or(own <= MAX_DEPTH, |depth| own == depth)) {
+        return own.filter(|_| has_magic || (node.has_sound_counts() && node.count() > 0));
+    }
+    let is_leaf = node
+        .extents()
+        .all(|extent| is_valid_extent(geometry, extent));
+    let is_index = node
+        .indexes()
+        .all(|index| geometry.blocks().contains(index.child));
+    match expects {
+        _ if !has_magic || node.count() == 0 => None,
+        Some(depth @ 1..) if is_index => Some(depth),
+        _ => is_leaf.then_some(0),
+    }
 }
 
 /// Whether `extent` could be one of a file's. It must lie in a cluster as it does in the file.
@@ -57,11 +74,14 @@ impl FileMap {
             let parts: Vec<_> = if is_data {
                 vec![bits(extent.blocks)]
             } else {
-                let parts: Vec<_> = volume
-                    .fixed
-                    .gaps(bits(extent.blocks))
-                    .flat_map(|gap| seen.gaps(gap))
-                    .collect();
+                let mut parts: Vec<Range<u64>> = Vec::new();
+                let fresh = seen.gaps(bits(extent.blocks)).flatten();
+                for block in fresh.filter(|block| volume.may_hold_metadata(BlockNr(*block))) {
+                    match parts.last_mut() {
+                        Some(last) if last.end == block => last.end += 1,
+                        _ => parts.push(block..block + 1),
+                    }
+                }
                 seen.insert(bits(extent.blocks));
                 parts
             };
@@ -80,14 +100,14 @@ impl FileMap {
         found: &mut Vec<Extent>,
         seen: &mut HashSet<BlockNr>,
     ) {
-        self.is_whole &= node.is_sound() && is_usable_node(&node, depth);
-        if !is_usable_node(&node, depth) {
+        let usable = usable_depth(&volume.geometry, &node, depth);
+        self.is_whole &= node.is_sound()
+            && usable.is_some()
+            && depth.is_none_or(|depth| node.depth() == depth.into());
+        let Some(depth) = usable else {
             return;
-        }
-        let Some(below) = u8::try_from(node.depth())
-            .ok()
-            .and_then(|depth| depth.checked_sub(1))
-        else {
+        };
+        let Some(below) = depth.checked_sub(1) else {
             let before = found.len();
             found.extend(
                 node.extents()
@@ -109,7 +129,7 @@ impl FileMap {
                 block,
                 &mut bytes,
             ) == Csum::Valid;
-            if is_usable_node(&Node(&bytes), Some(below)) {
+            if usable_depth(&volume.geometry, &Node(&bytes), Some(below)).is_some() {
                 let at = |first| Subtree {
                     level: below + 1,
                     first: FileBlock(first),

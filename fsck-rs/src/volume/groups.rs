@@ -147,6 +147,18 @@ impl Volume<'_> {
             .0
     }
 
+    /// What a driver takes to be in use in `group`, if its block bitmap has never been written.
+    /// On ext4 that leaves out the tables of other groups.
+    pub(crate) fn implied_blocks(&self, group: GroupNr) -> impl Iterator<Item = BlockRange> {
+        let (geometry, tables) = (&self.geometry, self.tables(group));
+        let (own, tables) = (
+            geometry.group_blocks(group),
+            Table::ALL.map(|table| self.table_blocks(tables, table)),
+        );
+        let all = geometry.fixed_blocks(group).chain(tables);
+        all.map(move |blocks| geometry.clusters_of(blocks.intersect(own)))
+    }
+
     /// The blocks or inodes that a bitmap of `group` covers, and how many one bit stands for, as a
     /// power of 2.
     pub(crate) fn bitmap_span(&self, group: GroupNr, table: Table) -> (Range<u64>, u32) {

@@ -34,6 +34,12 @@ impl Volume<'_> {
         )
     }
 
+    /// Says that these inodes will soon be read.
+    pub(crate) fn prefetch_inodes(&self, numbers: impl Iterator<Item = InodeNr>) {
+        self.disk
+            .prefetch(&mut numbers.filter_map(|number| self.inode_offset(number)));
+    }
+
     /// An inode's slot, with a single flipped bit put right. One that does not exist is blank.
     pub(crate) fn inode(&self, number: InodeNr) -> OwnedInode {
         self.checked_inode(number).0
@@ -63,6 +69,14 @@ impl Volume<'_> {
     #[inline]
     pub(crate) fn mapping(&self, inode: &Inode<impl AsRef<[u8]>>, file_type: FileType) -> Mapping {
         self.geometry.mapping(inode, file_type)
+    }
+
+    /// With `bigalloc`, only the volume's own files may have indirect blocks.
+    #[inline]
+    pub(crate) fn needs_extents(&self, number: InodeNr, file_type: FileType) -> bool {
+        self.geometry.cluster_shift() > 0
+            && self.geometry.is_nameable(number)
+            && file_type != FileType::Symlink
     }
 
     /// Where the first block of `inode` lies if it is a `file_type`, unless that is a hole or out of

@@ -1,15 +1,10 @@
 //! One directory's whole contents in memory, with whatever can be salvaged from broken blocks.
 
-use std::borrow::Cow;
-
 use rext3_format::dir::{self, Dirent, RawDirent};
 use rext3_format::ext4::{DIRENT_TAIL_LEN, DX_TAIL_LEN, has_dirent_tail};
-use rext3_format::hash::{HashKind, NameHash};
-use rext3_format::{
-    FileBlock, FileType, Incompat, Inode, InodeFlags, InodeNr, Mapping, RoCompat, htree,
-};
+use rext3_format::{FileBlock, FileType, Incompat, Inode, InodeNr, Mapping, RoCompat, htree};
 
-use super::{FileMap, Volume, xattr};
+use super::{FileMap, Naming, Volume, xattr};
 
 /// An entry other than `.` and `..`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -19,90 +14,6 @@ pub(crate) struct Name {
     pub(crate) type_code: u8,
     /// What follows the name, if the directory [keeps its hashes](Naming::keeps_hashes).
     pub(crate) hashes: [u8; 8],
-}
-
-/// How a directory treats its names.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Naming {
-    pub(crate) is_encrypted: bool,
-    pub(crate) is_casefolded: bool,
-    /// Whether they must be UTF-8.
-    pub(crate) is_strict: bool,
-}
-
-impl Naming {
-    /// The shortest name that encryption makes.
-    const CIPHER_BLOCK: usize = 16;
-
-    #[inline]
-    pub(crate) fn of(volume: &Volume, inode: &Inode<impl AsRef<[u8]>>) -> Self {
-        let has = |flag, feature| volume.geometry.has(feature) && inode.flags().contains(flag);
-        let is_casefolded = has(InodeFlags::CASEFOLD, Incompat::CASEFOLD);
-        Self {
-            is_encrypted: has(InodeFlags::ENCRYPT, Incompat::ENCRYPT),
-            is_casefolded,
-            is_strict: is_casefolded && volume.superblock.encoding_flags() & 1 != 0,
-        }
-    }
-
-    /// Whether only the owner of the key can hash a name, so that each entry keeps its hashes.
-    pub(crate) fn keeps_hashes(self) -> bool {
-        self.is_encrypted && self.is_casefolded
-    }
-
-    #[inline]
-    pub(crate) fn is_valid(self, name: &[u8]) -> bool {
-        if self.is_encrypted {
-            name.len() >= Self::CIPHER_BLOCK
-        } else {
-            dir::is_valid_name(name) && (!self.is_strict || str::from_utf8(name).is_ok())
-        }
-    }
-
-    /// `name`, with `_` for each byte that it may not have.
-    pub(crate) fn mended(self, name: &[u8]) -> Vec<u8> {
-        let chunks = name.utf8_chunks().flat_map(|chunk| {
-            let invalid = chunk
-                .invalid()
-                .iter()
-                .map(move |byte| if self.is_strict { b'_' } else { *byte });
-            chunk.valid().bytes().chain(invalid)
-        });
-        chunks
-            .map(|byte| if matches!(byte, b'/' | 0) { b'_' } else { byte })
-            .collect()
-    }
-
-    /// The form in which names are compared. Only ASCII is folded: the rest takes Unicode's tables,
-    /// in just the version that the kernel has.
-    #[inline]
-    pub(crate) fn folded(self, name: &[u8]) -> Cow<'_, [u8]> {
-        if self.is_casefolded && !self.is_encrypted && name.is_ascii() {
-            name.to_ascii_lowercase().into()
-        } else {
-            name.into()
-        }
-    }
-
-    /// Where `name` sorts in an index, if that can be known.
-    #[inline]
-    pub(crate) fn hash(
-        self,
-        volume: &Volume,
-        kind: HashKind,
-        name: &[u8],
-        hashes: impl FnOnce() -> [u8; 8],
-    ) -> Option<NameHash> {
-        if self.keeps_hashes() {
-            let [a, b, c, d, e, f, g, h] = hashes();
-            return Some(NameHash {
-                major: u32::from_le_bytes([a, b, c, d]) & !1,
-                minor: u32::from_le_bytes([e, f, g, h]),
-            });
-        }
-        (!self.is_casefolded || name.is_ascii())
-            .then(|| volume.hasher.hash(kind, &self.folded(name)))
-    }
 }
 
 /// The parent of an inline directory whose `i_block` is `start`, and the two areas of its entries.

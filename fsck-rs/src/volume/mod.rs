@@ -1,5 +1,6 @@
 //! A volume that can only be read: its superblock, its descriptors, and access to single objects.
 
+mod casefold;
 pub(crate) mod csum;
 mod extents;
 mod groups;
@@ -7,15 +8,17 @@ mod indirect;
 mod inodes;
 mod listing;
 mod map;
+mod naming;
 pub(crate) mod quota;
 mod role;
 pub(crate) mod xattr;
 
-pub(crate) use extents::{is_usable_node, is_valid_extent};
+pub(crate) use extents::{is_valid_extent, usable_depth};
 pub(crate) use groups::{Backup, Table};
 pub(crate) use indirect::{Node, holds_pointers};
-pub(crate) use listing::{Listing, Name, Naming, inline_areas, starts_directory};
+pub(crate) use listing::{Listing, Name, inline_areas, starts_directory};
 pub(crate) use map::{FileMap, Rejection, Style};
+pub(crate) use naming::Naming;
 pub(crate) use rext3_format::ext4::extent::Extent;
 pub(crate) use role::Role;
 
@@ -50,6 +53,8 @@ pub(crate) struct Volume<'a> {
     /// What the bad-block list holds. Empty until then too.
     pub(crate) bad_blocks: BitSet,
     pub(crate) descriptors: Vec<u8>,
+    /// Whether the names in `casefold` directories must be UTF-8, whatever the superblock says.
+    pub(crate) checks_encoding: bool,
 }
 
 impl<'a> Volume<'a> {
@@ -80,6 +85,7 @@ impl<'a> Volume<'a> {
             fixed: BitSet::default(),
             bad_blocks: BitSet::default(),
             descriptors,
+            checks_encoding: false,
             superblock,
         }
     }
@@ -98,6 +104,7 @@ impl<'a> Volume<'a> {
             name_keys: RandomState::default(),
             fixed: self.fixed.clone(),
             bad_blocks: self.bad_blocks.clone(),
+            checks_encoding: self.checks_encoding,
             descriptors,
         }
     }
@@ -111,12 +118,17 @@ impl<'a> Volume<'a> {
             ))
         };
         self.mmp_block().map(one).into_iter().for_each(&mut add);
-        for group in self.geometry.groups() {
-            self.geometry.fixed_blocks(group).for_each(&mut add);
-            if !self.geometry.has_computed_layout() {
-                for table in Table::ALL {
-                    add(self.table_blocks(self.tables(group), table));
-                }
+        geometry
+            .groups()
+            .flat_map(|group| geometry.fixed_blocks(group))
+            .for_each(&mut add);
+        // This is their order within a flex group, where they then make one run and take no memory.
+        for table in Table::ALL
+            .into_iter()
+            .filter(|_| !geometry.has_computed_layout())
+        {
+            for group in geometry.groups() {
+                add(self.table_blocks(self.tables(group), table));
             }
         }
         (self.fixed, self.bad_blocks) = (fixed, BitSet::default());

@@ -1,11 +1,12 @@
 //! Reads a list of extended attributes, in a block or in an inode, and tells which can be trusted.
 
+use std::borrow::Cow;
 use std::ops::Range;
 
 use rext3_format::xattr::{self, BlockHeader, END_MARK, Entry, Name};
-use rext3_format::{BlockNr, FileType, Geometry, Incompat, Inode, InodeNr};
+use rext3_format::{BlockNr, FileType, Geometry, Incompat, Inode, InodeFlags, InodeNr, Owner};
 
-use super::Volume;
+use super::{Role, Volume, csum};
 
 /// Where a list lies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,6 +52,8 @@ pub(crate) fn sound_entries<'a>(
         if has_own_room
             && (is_unhashed || entry.hash_matches() || has_value_inode(volume, &entry))
             && !entry.name.contains(&0)
+            // No prefix has this code, and e2fsck lets it pass only inside an inode.
+            && (home == Home::Inode || entry.raw.name_index() != 0)
         {
             if !value.is_empty() {
                 lowest_value = lowest_value.min(start);
@@ -67,9 +70,10 @@ pub(crate) fn sound_entries<'a>(
 /// Whether `entry` names an inode that holds its value, as the size and the hash show.
 fn has_value_inode(volume: &Volume, entry: &Entry) -> bool {
     let number = InodeNr(entry.raw.value_inode());
-    volume.geometry.has(Incompat::EA_INODE) && volume.geometry.is_nameable(number) && {
+    volume.geometry.has_ext2_history() && volume.geometry.is_nameable(number) && {
         let inode = volume.inode(number);
-        inode.mode().file_type() == Some(FileType::Regular)
+        (volume.geometry.has(Incompat::EA_INODE) || is_value(&inode))
+            && inode.mode().file_type() == Some(FileType::Regular)
             && inode.links_count() > 0
             && (inode.i_size(), true) == (entry.raw.value_len().into(), entry.raw.value_len() > 0)
             && entry.has_hash_of(&inode.value_hash().to_le_bytes())
@@ -134,9 +138,8 @@ pub(crate) fn value_inodes_within(
 
 /// Those, and the ones in its attribute block.
 pub(crate) fn value_inodes(volume: &Volume, inode: &Inode<impl AsRef<[u8]>>) -> Vec<ValueInode> {
-    let block = Some(volume.file_acl(inode))
-        .filter(|block| *block != BlockNr::NONE && volume.may_hold_metadata(*block));
-    let summary = block.and_then(|block| check_block(volume, &volume.read_block(block)));
+    let summary =
+        block_of(volume, inode).and_then(|block| check_block(volume, &volume.read_block(block)));
     [
         value_inodes_within(volume, inode),
         summary
@@ -153,4 +156,50 @@ pub(crate) fn within_inode<'a>(inode: &'a Inode<impl AsRef<[u8]>>, name: Name) -
         .flatten()
         .find(|entry| entry.is(name))?
         .value()
+}
+
+/// The value of the attribute `name`, wherever it is. It must be no longer than a block.
+pub(crate) fn value<'a>(
+    volume: &Volume,
+    inode: &'a Inode<impl AsRef<[u8]>>,
+    name: Name,
+) -> Option<Cow<'a, [u8]>> {
+    let inside = xattr::inode_area(inode).map(|area| &inode.0.as_ref()[area]);
+    let inside = inside.and_then(|area| value_in(volume, area, Home::Inode, name));
+    inside.or_else(|| {
+        let block = block_of(volume, inode)?;
+        let mut bytes = volume.read_block(block);
+        // Its checksum does not depend on any of its users.
+        let nobody = Owner {
+            inode: InodeNr::NONE,
+            generation: 0,
+        };
+        csum::check_metadata(volume, nobody, Role::Xattr, block, &mut bytes);
+        Some(
+            value_in(volume, &bytes, Home::Block, name)?
+                .into_owned()
+                .into(),
+        )
+    })
+}
+
+fn value_in<'a>(volume: &Volume, area: &'a [u8], home: Home, name: Name) -> Option<Cow<'a, [u8]>> {
+    let mut entries = xattr::entries(area, home.first_entry()).flatten();
+    let entry = entries.find(|entry| entry.is(name))?;
+    if !has_value_inode(volume, &entry) {
+        return entry.value().map(Cow::Borrowed);
+    }
+    let holder = volume.inode(InodeNr(entry.raw.value_inode()));
+    let bytes = volume.read_block(volume.first_block(&holder, FileType::Regular)?);
+    Some(bytes.get(..entry.raw.value_len() as usize)?.to_vec().into())
+}
+
+/// Whether `inode` is evidently a value. The high half of its count lies where a file has its ctime.
+pub(crate) fn is_value(inode: &Inode<impl AsRef<[u8]>>) -> bool {
+    inode.flags().contains(InodeFlags::EA_INODE) && (1..1 << 32).contains(&inode.value_references())
+}
+
+fn block_of(volume: &Volume, inode: &Inode<impl AsRef<[u8]>>) -> Option<BlockNr> {
+    Some(volume.file_acl(inode))
+        .filter(|block| *block != BlockNr::NONE && volume.may_hold_metadata(*block))
 }

@@ -194,6 +194,11 @@ fn a_repeated_leaf_and_tables_without_bitmaps_or_descriptors_are_repaired() {
 }
 
 #[test]
+fn a_file_with_indirect_blocks_gets_extents_on_bigalloc() {
+    campaign::Case::new(2200).run().unwrap();
+}
+
+#[test]
 fn a_slice_of_the_campaign_passes() {
     let tally = campaign::run(0..90);
     assert_eq!(tally.failures, [""; 0]);
@@ -234,7 +239,7 @@ pub(crate) fn with_external_journal() -> (Disk, Disk) {
         old.display()
     );
     let disk = debugfs(
-        &mke2fs(8, &["-t", "ext4", "-b", "1024", "-O", "^has_journal"]),
+        &mke2fs(16, &["-t", "ext4", "-b", "1024", "-O", "^has_journal"]),
         &script,
     );
     let block = Volume::open(&disk).unwrap().first_block("/file").unwrap();
@@ -347,5 +352,83 @@ fn files_past_block_two_to_the_32_are_checked_and_repaired() {
         "{}",
         repaired.output
     );
+    assert_eq!(e2fsck_objection(&image), None);
+}
+
+#[test]
+fn a_directory_whose_extent_is_too_long_keeps_every_name() {
+    // Each symlink has a block, so the directory's three blocks lie apart.
+    let links = (0..12).map(|index| format!("symlink {index:0200} {index:0100}\n"));
+    let script: String = ["mkdir many\ncd many\n".into()]
+        .into_iter()
+        .chain(links)
+        .collect();
+    let sound = debugfs(&mke2fs(16, &["-t", "ext4", "-b", "1024"]), &script);
+    // The first length takes in the next extent, and the second half of the volume.
+    for damage in ["sif many block[7] 9\n", "sif / block[4] 8193\n"] {
+        let disk = debugfs(&sound, damage);
+        let report = repair(&disk).unwrap();
+        assert!(
+            kinds(&report).contains(&"shared-blocks"),
+            "{}",
+            transcript(&report)
+        );
+        assert_eq!(e2fsck_objection_to(&disk), None, "{}", transcript(&report));
+        assert!(
+            Listing::of(&disk) == Listing::of(&sound),
+            "{}",
+            transcript(&report)
+        );
+    }
+}
+
+#[test]
+fn an_inode_table_that_no_backup_or_habit_places_is_found_by_its_contents() {
+    let layout = [
+        "-t",
+        "ext4",
+        "-b",
+        "1024",
+        "-I",
+        "256",
+        "-O",
+        "^resize_inode",
+        "-G",
+        "4",
+    ];
+    let sound = debugfs(
+        &mke2fs(8, &layout),
+        "mkdir a\nmkdir a/b\nssv log_groups_per_flex 0\n",
+    );
+    let disk = debugfs(&sound, "set_bg 0 inode_table 0\nset_bg 0 checksum calc\n");
+    assert_eq!(kinds(&repair(&disk).unwrap()), ["table-misplaced"]);
+    assert_eq!(
+        (Listing::of(&disk), e2fsck_objection_to(&disk)),
+        (Listing::of(&sound), None)
+    );
+}
+
+#[test]
+fn the_large_volumes_of_the_benchmark_are_sound_until_their_blocks_are_shared() {
+    use rext3_lab::programs::{e2fsck_objection, run};
+    let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    let (image, files) = (folder.path().join("image"), 12_000);
+    let population = rext3_lab::bulk::Population {
+        files,
+        directories: 600,
+        file_bytes: 4096,
+        names_per_file: 1,
+    };
+    rext3_lab::ext4::bulk::build(&image, 16 << 30, population, 3).unwrap();
+    assert_eq!(e2fsck_objection(&image), None);
+    rext3_lab::ext4::bulk::share_blocks(&image, 7).unwrap();
+    let repaired = run(env!("CARGO_BIN_EXE_ffsck"), &["-fyv"], &image);
+    assert_eq!(
+        repaired.output.matches("shares block").count(),
+        14,
+        "{}",
+        repaired.output
+    );
+    assert!(repaired.output.contains(" 12611/"), "{}", repaired.output);
     assert_eq!(e2fsck_objection(&image), None);
 }

@@ -10,13 +10,14 @@ use rext3_lab::programs::{debugfs, e2fsck_objection_to, mke2fs, run_on};
 use rext3_lab::{assert_clean, transcript};
 
 const BLOCK: u64 = 4096;
+const CREATE: u16 = 3;
 const LINK: u16 = 4;
 const UNLINK: u16 = 5;
 /// A block that nothing uses.
 const SPARE: u32 = 5000;
 
 /// A new volume after this debugfs `script`, in which `@N` stands for a file of N bytes.
-fn volume(features: &str, script: &str) -> Disk {
+pub(crate) fn volume(features: &str, script: &str) -> Disk {
     let folder = tempfile::tempdir().unwrap();
     let word = |word: &str| match word.strip_prefix('@') {
         Some(len) => {
@@ -77,6 +78,10 @@ fn in_spare(mut inode: Vec<u8>, size: u32, blocks: u32) -> Vec<u8> {
 
 /// `disk` after a crash, with one fast commit of these `records` in its journal.
 fn crashed(disk: &Disk, records: &[Vec<u8>]) -> Disk {
+    crashed_after(disk, &[records])
+}
+
+fn crashed_after(disk: &Disk, commits: &[&[Vec<u8>]]) -> Disk {
     let place = |index: u32| {
         let output = run_on("debugfs", &["-R", &format!("bmap <8> {index}")], disk)
             .0
@@ -92,15 +97,18 @@ fn crashed(disk: &Disk, records: &[Vec<u8>]) -> Disk {
     };
     let home = place(0);
     let field = |offset| u32::from_be_bytes(disk.peek(home + offset, 4).try_into().unwrap());
-    let mut block = [record(9, &words(&[0, field(0x18)])), records.concat()].concat();
-    block.extend(
-        [8, BLOCK as u16 - block.len() as u16 - 4]
-            .into_iter()
-            .flat_map(u16::to_le_bytes),
-    );
-    block.extend(words(&[field(0x18)]));
-    block.extend(words(&[!crc32c(u32::MAX, &block)]));
-    disk.poke(place(field(0x10) - field(0x54) + 1), &block);
+    for (index, records) in (0..).zip(commits) {
+        let head = (index == 0).then(|| record(9, &words(&[0, field(0x18)])));
+        let mut block = [head.unwrap_or_default(), records.concat()].concat();
+        block.extend(
+            [8, BLOCK as u16 - block.len() as u16 - 4]
+                .into_iter()
+                .flat_map(u16::to_le_bytes),
+        );
+        block.extend(words(&[field(0x18)]));
+        block.extend(words(&[!crc32c(u32::MAX, &block)]));
+        disk.poke(place(field(0x10) - field(0x54) + 1 + index), &block);
+    }
     disk.poke(home + 0x1c, &1u32.to_be_bytes());
     disk.poke(home + 0x28, &0x20u32.to_be_bytes());
     debugfs(disk, "feature needs_recovery\n")
@@ -190,6 +198,52 @@ fn a_long_symlink_whose_target_was_never_written_is_not_made() {
     );
 }
 
+/// A volume on which the first `script` makes inode 12, and a later file of 8 KiB that takes its place.
+fn with_successor(script: &str) -> (Disk, Vec<u8>) {
+    let disk = volume("fast_commit", &format!("{script}\nwrite @8192 model\n"));
+    disk.poke(u64::from(SPARE) * BLOCK, &[b'x'; 8192]);
+    let mut successor = in_spare(inode(&disk, 13), 8192, 2);
+    successor[0x64] ^= 0x55;
+    (disk, successor)
+}
+
+#[test]
+fn a_file_that_took_a_freed_inode_keeps_the_ranges_that_come_before_that() {
+    for script in ["write @5000 old", "mkdir old"] {
+        let (disk, successor) = with_successor(script);
+        let records = [
+            root_entry(UNLINK, 12, "old"),
+            root_entry(LINK, 12, "new"),
+            spare_range(12, 2),
+            inode_record(12, &successor),
+        ];
+        let files = recovered(&crashed(&disk, &records));
+        assert_eq!(
+            file(&files, "/new").unwrap(),
+            file(&files, "/model").unwrap()
+        );
+    }
+}
+
+#[test]
+fn a_file_that_took_the_inode_of_an_unfinished_symlink_is_made() {
+    let (disk, successor) = with_successor("write @1 other");
+    let mut symlink = in_spare(inode(&disk, 13), 100, 1);
+    symlink[..2].copy_from_slice(&0o120_777u16.to_le_bytes());
+    let first = [inode_record(14, &symlink), root_entry(CREATE, 14, "link")];
+    let second = [
+        root_entry(UNLINK, 14, "link"),
+        inode_record(14, &successor),
+        spare_range(14, 2),
+        root_entry(CREATE, 14, "new"),
+    ];
+    let files = recovered(&crashed_after(&disk, &[&first, &second]));
+    assert_eq!(
+        file(&files, "/new").unwrap(),
+        file(&files, "/model").unwrap()
+    );
+}
+
 #[test]
 fn a_truncation_is_finished_after_fast_commits() {
     let disk = volume(
@@ -263,4 +317,18 @@ fn the_resize_inode_may_be_as_linux_leaves_it_on_changing_to_meta_bg() {
         "meta_bg,^resize_inode",
         "sif <7> mode 0100600\nsif <7> links_count 1\nsif <7> size 4299210752\n",
     ));
+}
+
+#[test]
+fn the_root_of_an_index_may_keep_the_tail_that_it_had_as_a_leaf() {
+    let names = (0..30).map(|index| format!("mknod {index:0200} p\n"));
+    let script = format!("mkdir wide\ncd wide\n{}", names.collect::<String>());
+    let disk = run_on("e2fsck", &["-fyD"], &volume("metadata_csum", &script)).1;
+    let root = Volume::open(&disk).unwrap().first_block("/wide").unwrap() * BLOCK;
+    // Half of that tail is the word before the root's checksum, which sums it and then a zero.
+    let old = number(&disk.peek(root + BLOCK - 4, 4), 0, 4) as u32;
+    let change = crc32c(0, &words(&[0xde00_000c, 0])) ^ crc32c(0, &[0; 8]);
+    disk.poke(root + BLOCK - 12, &words(&[0, 0xde00_000c, old ^ change]));
+    assert_eq!(e2fsck_objection_to(&disk), None);
+    assert_eq!(recovered(&disk).files().count(), 30);
 }

@@ -8,6 +8,8 @@ mod cut_off;
 mod e2fsck_options;
 mod ext4;
 mod ext4_crashes;
+mod ext4_keeping;
+mod ext4_names;
 mod faults;
 mod fixtures;
 mod flaky;

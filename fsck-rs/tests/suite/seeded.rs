@@ -31,6 +31,7 @@ fn the_fuzz_targets_survive_random_inputs() {
             })
             .collect();
         fuzz::check(&input);
+        fuzz::ext4(&input);
         fuzz::replay(&input);
     }
 }

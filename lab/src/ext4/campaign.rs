@@ -156,12 +156,9 @@ pub fn run(seeds: Range<u64>) -> Tally {
     })
 }
 
-/// Writes `count` volumes as `N.img`, each with its number of names in `N.count`. They are of the
-/// kinds that a kernel without quotas or Unicode can mount.
+/// Writes `count` volumes as `N.img`, each with its number of names in `N.count`.
 pub fn write_repaired(folder: &std::path::Path, first: u64, count: usize) -> Result<()> {
-    let cases = (first..)
-        .map(|seed| (seed, Case::new(seed)))
-        .filter(|(_, case)| !matches!(case.kind, Kind::Rich | Kind::Rare));
+    let cases = (first..).map(|seed| (seed, Case::new(seed)));
     let repaired = cases.filter(|(_, case)| {
         crate::repair(&case.disk).is_ok_and(|report| report.findings.len() >= 4)
     });

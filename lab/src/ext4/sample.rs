@@ -69,6 +69,7 @@ pub struct Sample {
     pub block_size: u64,
     /// The blocks of metadata that hold anything, as e2image finds them.
     pub metadata: Vec<u64>,
+    unsummed: OnceLock<Disk>,
 }
 
 /// The pieces of `/media/film` are apart, so that it needs an extent tree of some depth.
@@ -162,7 +163,22 @@ impl Sample {
             files,
             block_size,
             metadata,
+            unsummed: OnceLock::new(),
         }
+    }
+
+    /// The same volume, with `metadata_csum` turned off.
+    pub fn without_checksums(&self) -> &Disk {
+        self.unsummed.get_or_init(|| {
+            let disk = debugfs(
+                &self.disk,
+                "feature -metadata_csum -metadata_csum_seed uninit_bg\n",
+            );
+            // The second run counts the quotas for the directories that the first has rewritten.
+            let disk = (0..2).fold(disk, |disk, _| run_on("e2fsck", &["-fy"], &disk).1);
+            assert_eq!(e2fsck_objection_to(&disk), None);
+            disk
+        })
     }
 
     fn volume(&self) -> Volume<'_> {

@@ -89,6 +89,9 @@ impl CrossCheck<'_> {
         );
         for reference in &summary.references {
             survey.inodes.name(reference.inode, reference.type_code);
+            if let Some(policy) = directory.policy {
+                survey.inherited_policies.add(policy, reference.inode);
+            }
             let may_be_directory = match reference.type_code {
                 1..=7 => reference.type_code == FileType::Directory.code(),
                 _ => matches!(

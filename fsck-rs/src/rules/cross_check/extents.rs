@@ -8,42 +8,39 @@ use rext3_format::{BlockNr, FileBlock, to_u32};
 use super::CrossCheck;
 use crate::bitset::{self, bits};
 use crate::rules::file::OpenFile;
-use crate::volume::{Extent, Role, Style, is_usable_node, is_valid_extent};
+use crate::volume::{Extent, Role, Style, is_valid_extent, usable_depth};
 
 impl CrossCheck<'_> {
     #[inline]
     pub(super) fn follow_tree(&mut self, file: &mut OpenFile, place: u32, root: &[u8; 60]) {
         file.style = Style::Extents;
-        match Node(&root[..]) {
-            root if is_usable_node(&root, None) => {
-                self.follow_node(file, place, root, FileBlock(0)..FILE_END)
-            }
-            _ => file.faults().foreign.add(FileBlock(0), BlockNr::NONE),
-        }
+        self.follow_node(file, place, Node(&root[..]), None, FileBlock(0)..FILE_END);
     }
 
-    /// Follows a usable `node`, whose parent gives it this `span` of the file.
+    /// Follows `node`, whose parent `expects` a depth of it, and gives it this `span` of the file.
     #[inline]
     pub(super) fn follow_node(
         &mut self,
         file: &mut OpenFile,
         place: u32,
         node: Node<&[u8]>,
+        expects: Option<u8>,
         span: Range<FileBlock>,
     ) {
         let volume = self.volume;
+        let Some(depth) = usable_depth(&volume.geometry, &node, expects) else {
+            return file.faults().foreign.add(span.start, BlockNr::NONE);
+        };
         // The entry above a node repeats where its first entry starts.
-        let is_root = node.0.len() < volume.block_size();
-        let has_start = is_root
+        let has_start = expects.is_none()
             || node
                 .indexes()
                 .next()
                 .is_none_or(|entry| entry.first == span.start);
-        let mut is_flawless = node.is_sound() && has_start;
-        if let Some(depth) = u8::try_from(node.depth())
-            .ok()
-            .and_then(|depth| depth.checked_sub(1))
-        {
+        let mut is_flawless = node.is_sound()
+            && has_start
+            && expects.is_none_or(|depth| node.depth() == depth.into());
+        if let Some(depth) = depth.checked_sub(1) {
             let ends = node
                 .indexes()
                 .skip(1)
@@ -114,10 +111,10 @@ impl CrossCheck<'_> {
         }
         for block in fresh.into_iter().flatten().map(BlockNr) {
             let position = extent.first.plus(block.since(extent.blocks.start));
-            if self.volume.may_hold_metadata(block) {
-                self.ask_for(file, place, role, position, block);
-            } else {
+            if !self.volume.may_hold_metadata(block) {
                 file.faults().out_of_bounds.add(position, block);
+            } else if self.matters(block, role) {
+                self.ask_for(file, place, role, position, block);
             }
         }
     }

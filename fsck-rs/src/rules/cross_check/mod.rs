@@ -107,15 +107,11 @@ impl<'a> CrossCheck<'a> {
             .unwrap_or(to_u32(self.files.len() as u64))
     }
 
-    /// Closes a new `file`, or keeps it at [`Self::next_place`] if it waits for blocks.
-    #[inline]
-    fn close_or_keep(&mut self, file: OpenFile) {
-        if file.pending == 0 {
-            file.close(self.volume, &mut self.survey);
-        } else if let Some(place) = self.vacant.pop() {
-            self.files[place as usize] = Some(file);
-        } else {
-            self.files.push(Some(file));
+    /// Keeps a new `file` that waits for blocks, at [`Self::next_place`].
+    fn keep(&mut self, file: OpenFile) {
+        match self.vacant.pop() {
+            Some(place) => self.files[place as usize] = Some(file),
+            None => self.files.push(Some(file)),
         }
     }
 

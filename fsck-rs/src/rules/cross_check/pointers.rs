@@ -79,7 +79,7 @@ impl CrossCheck<'_> {
             let first = subtree.first.plus(step * index);
             if !volume.may_hold_metadata(block) {
                 file.faults().out_of_bounds.add(first, block);
-            } else if self.is_worth_asking(file, block, role) {
+            } else if self.matters(block, role) && self.is_worth_asking(file, block, role) {
                 self.ask_for(file, place, role, first, block);
             }
         }
@@ -104,6 +104,12 @@ impl CrossCheck<'_> {
         } else {
             file.faults().xattr_block = Some(block);
         }
+    }
+
+    /// A search for claimants has no use for a directory block that is not watched.
+    #[inline]
+    pub(super) fn matters(&self, block: BlockNr, role: Role) -> bool {
+        role != Role::Directory || self.watch.is_none_or(|watch| watch.contains(block.0))
     }
 
     /// Whether `block` has not been followed twice already. If it has, it is only claimed.
@@ -268,10 +274,11 @@ impl CrossCheck<'_> {
                     );
                 }
             }
-            (Content::Bytes(node), _) => self.follow_node(
+            (Content::Bytes(node), Role::ExtentNode(depth)) => self.follow_node(
                 file,
                 wanted.file,
                 Node(node),
+                Some(depth),
                 first..FileBlock(u64::from(wanted.last) + 1),
             ),
             (Content::Dirents(summary), _) => {

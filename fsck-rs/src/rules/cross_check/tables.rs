@@ -9,6 +9,7 @@ use rext3_format::{
 use super::CrossCheck;
 use crate::bitset::one;
 use crate::finding::{Feature, Finding, Holder};
+use crate::rules::encryption::Policy;
 use crate::rules::file::OpenFile;
 use crate::rules::inode::{self, Status, Verdict};
 use crate::rules::spans::Spans;
@@ -214,13 +215,26 @@ impl CrossCheck<'_> {
     fn open(&mut self, number: InodeNr, inode: &Inode<&[u8]>, file_type: FileType, span: Spans) {
         let (volume, place) = (self.volume, self.next_place());
         let mut file = OpenFile::new(volume, number, inode, file_type, span);
+        if file.naming.is_encrypted
+            && let Some(policy) = Policy::of(volume, inode)
+        {
+            self.survey.policies.add(policy, number);
+            if let Some(directory) = &mut file.directory {
+                directory.policy = Some(policy);
+            }
+        }
         match volume.mapping(inode, file_type) {
             _ if file_type == FileType::Symlink
                 && !inode::is_well_formed_symlink(volume, inode) =>
             {
                 file.faults().is_bad_symlink = true;
             }
-            Mapping::Indirect(pointers) => self.follow_root(&mut file, place, &pointers),
+            Mapping::Indirect(pointers) => {
+                if file.size > 0 && volume.needs_extents(number, file_type) {
+                    file.faults().is_bad_tree = true;
+                }
+                self.follow_root(&mut file, place, &pointers)
+            }
             Mapping::Extents(root) => self.follow_tree(&mut file, place, &root),
             Mapping::Inline(start) => {
                 match xattr::within_inode(inode, Name::INLINE_DATA) {
@@ -271,7 +285,11 @@ impl CrossCheck<'_> {
                 .findings
                 .push(Finding::FeatureMissing(Feature::LargeFile));
         }
-        self.close_or_keep(file);
+        if file.pending == 0 {
+            file.close(volume, &mut self.survey);
+        } else {
+            self.keep(file);
+        }
     }
 
     pub(super) fn require_xattrs_feature(&mut self) {

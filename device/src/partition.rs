@@ -1,0 +1,90 @@
+//! Finds a partition in a disk's GPT or MBR, so that a volume at an offset stays out of the next.
+
+use std::fs::File;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+
+/// The most GPT entries, or logical partitions, that are looked at.
+const MOST_PARTITIONS: u64 = 1024;
+const EXTENDED: [u8; 3] = [0x05, 0x0f, 0x85];
+const PROTECTIVE: u8 = 0xee;
+
+/// The size of the partition that starts at byte `offset` of `disk`, if a table gives one there.
+/// An MBR does not say how long its `sector`s are.
+pub(crate) fn size_at(disk: &File, sector: u64, offset: u64) -> Option<u64> {
+    let primary = mbr_entries(disk, 0, sector)?;
+    let partitions = match primary.iter().any(|entry| entry.kind == PROTECTIVE) {
+        true => [512, 4096]
+            .into_iter()
+            .find_map(|sector| gpt(disk, sector))?,
+        false => mbr(disk, sector, primary),
+    };
+    let found = partitions.into_iter().find(|bytes| bytes.start == offset)?;
+    found.end.checked_sub(found.start)
+}
+
+fn read<const N: usize>(disk: &File, offset: u64) -> Option<[u8; N]> {
+    let mut bytes = [0; N];
+    disk.read_exact_at(&mut bytes, offset).ok().map(|()| bytes)
+}
+
+fn little_endian(bytes: &[u8]) -> u64 {
+    let digits = bytes.iter().rev();
+    digits.fold(0, |value, byte| value << 8 | u64::from(*byte))
+}
+
+fn gpt(disk: &File, sector: u64) -> Option<Vec<Range<u64>>> {
+    let header = read::<92>(disk, sector).filter(|header| header.starts_with(b"EFI PART"))?;
+    let table = little_endian(&header[72..80]).checked_mul(sector)?;
+    let (count, entry_size) = (
+        little_endian(&header[80..84]),
+        little_endian(&header[84..88]),
+    );
+    let partition = |index: u64| {
+        let entry = read::<48>(disk, table.checked_add(index * entry_size)?)?;
+        let (first, last) = (little_endian(&entry[32..40]), little_endian(&entry[40..]));
+        let is_used = entry[..16] != [0; 16];
+        is_used.then_some(first.checked_mul(sector)?..last.checked_add(1)?.checked_mul(sector)?)
+    };
+    Some(
+        (0..count.min(MOST_PARTITIONS))
+            .filter_map(partition)
+            .collect(),
+    )
+}
+
+struct MbrEntry {
+    kind: u8,
+    /// In bytes, from the table itself or, in a link, from the extended partition.
+    start: u64,
+    len: u64,
+}
+
+fn mbr_entries(disk: &File, offset: u64, sector: u64) -> Option<Vec<MbrEntry>> {
+    let table = read::<66>(disk, offset + 446).filter(|table| table.ends_with(b"\x55\xaa"))?;
+    let entries = table.chunks_exact(16).map(|entry| MbrEntry {
+        kind: entry[4],
+        start: little_endian(&entry[8..12]) * sector,
+        len: little_endian(&entry[12..]) * sector,
+    });
+    Some(entries.filter(|entry| entry.len > 0).collect())
+}
+
+fn mbr(disk: &File, sector: u64, primary: Vec<MbrEntry>) -> Vec<Range<u64>> {
+    let mut partitions = Vec::new();
+    // Notes the partitions of the table at `base`, and returns its link to the next.
+    let mut note = |base: u64, entries: Vec<MbrEntry>| {
+        let (links, own): (Vec<_>, Vec<_>) = entries
+            .into_iter()
+            .partition(|entry| EXTENDED.contains(&entry.kind));
+        let bytes = |entry: MbrEntry| base + entry.start..base + entry.start + entry.len;
+        partitions.extend(own.into_iter().map(bytes));
+        links.first().map(|link| link.start)
+    };
+    if let Some(extended) = note(0, primary) {
+        (0..MOST_PARTITIONS).try_fold(extended, |table, _| {
+            Some(extended + note(table, mbr_entries(disk, table, sector)?)?)
+        });
+    }
+    partitions
+}
