@@ -21,6 +21,12 @@ pub enum Error {
     #[error("the new volume cannot be built: {0}")]
     #[doc(hidden)]
     Volume(rext3_volume::Error),
+    #[error(transparent)]
+    #[doc(hidden)]
+    Layout(#[from] crate::LayoutError),
+    #[error("cannot measure the tree in a temporary file: {0}; set TMPDIR, or give a size")]
+    #[doc(hidden)]
+    Scratch(io::Error),
     #[error("cannot read {}: {cause}", shown(path))]
     Source { path: PathBuf, cause: io::Error },
     #[error(

@@ -3,22 +3,16 @@
 //! The order is what makes a failure safe: the old volume's superblocks go first and the new one's
 //! come last, with a flush between each step. In between, the device holds no file system at all.
 
-use std::time::{SystemTime, UNIX_EPOCH};
-
-use rext3_device::{BlockIo, crc32c};
-use rext3_format::journal::JournalSuperblock;
-use rext3_format::{
-    Checksums, FileBlock, FileType, Geometry, InodeNr, InodeTime, Mode, Owner, Superblock,
-    SuperblockTime, Timestamp, to_u32,
-};
+use rext3_device::{BlockIo, Device, crc32c};
+use rext3_format::{Geometry, InodeNr, Superblock};
 use rext3_store::CachedStore;
-use rext3_volume::{File, Store, Volume, groups, inodes};
-use uuid::Uuid;
+use rext3_volume::{Store, inodes};
 
-use crate::layout::{BLOCK, LOST_AND_FOUND_BLOCKS, OwnedSuperblock};
+use crate::build::{self, Builder};
+use crate::layout::{BLOCK, OwnedSuperblock};
+use crate::seed::Seed;
+use crate::settings::Settings;
 use crate::{Error, Layout, Size, Tree, Warning, wipe};
-
-pub(crate) const LOST_AND_FOUND: &[u8] = b"lost+found";
 
 /// What [`format()`] made.
 #[derive(Debug)]
@@ -36,6 +30,44 @@ pub struct Report {
 ///
 /// Whatever the device held is lost, unless the error is [`Error::DeviceTooSmall`].
 pub fn format(device: &dyn BlockIo, layout: &Layout, tree: Option<&Tree>) -> Result<Report, Error> {
+    let settings = Settings::default();
+    let seed = Seed::new(layout, tree, &settings)?;
+    write(device, layout, tree, &settings, seed, || Ok(()))
+}
+
+/// As [`format()`], but with `settings`, some of which need a real device.
+pub fn format_device(
+    device: &Device,
+    layout: &Layout,
+    tree: Option<&Tree>,
+    settings: &Settings,
+    seed: Seed,
+) -> Result<Report, Error> {
+    write(device, layout, tree, settings, seed, || {
+        let bytes = 0..layout.geometry().size_in_bytes();
+        if settings.is_reproducible && !settings.is_blank {
+            // The device may hold a used copy of this very volume, whose blocks and journal would
+            // pass their checksums. Besides, unused blocks are among the bytes that must be the same.
+            if !settings.discards || device.punch_hole(bytes.clone()).is_err() {
+                wipe::clear(device, bytes)?;
+            }
+        } else if settings.discards {
+            // Not every device can, and nothing depends on it.
+            let _ = device.discard(bytes);
+        }
+        Ok(())
+    })
+}
+
+/// `erase` is called once the old volume can no longer be recognised.
+fn write(
+    device: &dyn BlockIo,
+    layout: &Layout,
+    tree: Option<&Tree>,
+    settings: &Settings,
+    seed: Seed,
+    erase: impl FnOnce() -> std::io::Result<()>,
+) -> Result<Report, Error> {
     let size = layout.geometry().size_in_bytes();
     if size > device.size() {
         return Err(Error::DeviceTooSmall {
@@ -43,38 +75,16 @@ pub fn format(device: &dyn BlockIo, layout: &Layout, tree: Option<&Tree>) -> Res
             has: Size(device.size()),
         });
     }
-    let since_1970 = SystemTime::now()
-        .duration_since(UNIX_EPOCH)
-        .unwrap_or_default();
-    let now = Timestamp {
-        seconds: since_1970.as_secs() as i64,
-        nanoseconds: since_1970.subsec_nanos(),
-    };
-    let mut superblock = layout.superblock;
-    superblock.set_hash_seed(Uuid::new_v4().into_bytes());
-    superblock.set_checksum_seed(Checksums::new_seed(&superblock, crc32c));
-    for event in [
-        SuperblockTime::Created,
-        SuperblockTime::Written,
-        SuperblockTime::Checked,
-    ] {
-        superblock.set_time(event, since_1970.as_secs());
-    }
-    let volume = Volume::new(&superblock, crc32c).expect("a layout has a valid geometry");
-    let store = CachedStore::new(device, volume)?;
+    let now = settings.now();
+    let mut superblock = build::superblock(layout, settings, seed, now);
+    let store = CachedStore::new(device, build::volume(&superblock))?;
 
-    wipe::wipe(device, size)?;
-    groups::format(&store)?;
-    inodes::take_reserved(&store)?;
-    make_root(&store, now)?;
-    make_journal(&store, layout.journal_blocks(), now)?;
+    wipe::wipe(device, size, &settings.foreign_magic)?;
+    erase()?;
+    let warnings = Builder::new(&store, settings, seed, now).build(layout, tree)?;
     inodes::read(&store, InodeNr::JOURNAL, |journal| {
         superblock.back_up_journal(journal)
     })?;
-    let warnings = match tree {
-        Some(tree) => tree.copy_into(&store, now)?,
-        None => Vec::new(),
-    };
     store.write_back()?;
     device.flush()?;
 
@@ -87,69 +97,6 @@ pub fn format(device: &dyn BlockIo, layout: &Layout, tree: Option<&Tree>) -> Res
         free_inodes,
         warnings,
     })
-}
-
-fn create_fixed(
-    store: &CachedStore,
-    inode: InodeNr,
-    parent: InodeNr,
-    mode: Mode,
-) -> Result<File, Error> {
-    let owner = Owner {
-        inode,
-        generation: fastrand::u32(..),
-    };
-    Ok(File::create_at(store, owner, parent, mode)?)
-}
-
-fn stamp(store: &CachedStore, file: &File, links: u16, now: Timestamp) -> Result<(), Error> {
-    Ok(inodes::update(store, file.number(), |inode| {
-        inode.set_links_count(links);
-        InodeTime::ALL
-            .into_iter()
-            .for_each(|event| inode.set_time(event, now));
-    })?)
-}
-
-/// Makes the root directory, and `lost+found` in it.
-fn make_root(store: &CachedStore, now: Timestamp) -> Result<(), Error> {
-    let mode = |permissions| Mode::new(FileType::Directory, permissions);
-    let mut root = create_fixed(store, InodeNr::ROOT, InodeNr::ROOT, mode(0o755))?;
-    root.make_directory(store, InodeNr::ROOT)?;
-    stamp(store, &root, 3, now)?;
-
-    inodes::take_exactly(store, InodeNr::FIRST_ORDINARY, true)?;
-    let mut lost = create_fixed(store, InodeNr::FIRST_ORDINARY, InodeNr::ROOT, mode(0o700))?;
-    lost.make_directory(store, InodeNr::ROOT)?;
-    for _ in 1..LOST_AND_FOUND_BLOCKS {
-        lost.add_empty_block(store)?;
-    }
-    stamp(store, &lost, 2, now)?;
-    Ok(root.add_dirent(store, LOST_AND_FOUND, lost.number(), FileType::Directory)?)
-}
-
-/// Makes the journal. No data has been placed yet, so it gets the start of the first data area.
-fn make_journal(store: &CachedStore, blocks: u32, now: Timestamp) -> Result<(), Error> {
-    let mode = Mode::new(FileType::Regular, 0o600);
-    let mut journal = create_fixed(store, InodeNr::JOURNAL, InodeNr::NONE, mode)?;
-    let first = journal.allocate(store, FileBlock(0), blocks)?;
-    let mut placed = first.len();
-    while placed < u64::from(blocks) {
-        placed += journal
-            .allocate(store, FileBlock(placed), to_u32(u64::from(blocks) - placed))?
-            .len();
-    }
-    inodes::update(store, InodeNr::JOURNAL, |inode| {
-        inode.set_i_size(u64::from(blocks) * BLOCK)
-    })?;
-    stamp(store, &journal, 1, now)?;
-
-    let mut header = JournalSuperblock([0; BLOCK as usize]);
-    let (uuid, sequence) = (Uuid::new_v4().into_bytes(), fastrand::u32(1..1 << 31));
-    header.format(Geometry::REXT3_BLOCK_SIZE, blocks, uuid, sequence, crc32c);
-    Ok(store
-        .device()
-        .write_at(store.geometry().byte_offset(first.start), &header.0)?)
 }
 
 fn write_superblocks(

@@ -16,10 +16,14 @@
 
 #![forbid(unsafe_code)]
 
+mod build;
 mod error;
 mod format;
 mod layout;
 mod options;
+mod seed;
+mod settings;
+mod smallest;
 mod tree;
 mod wipe;
 
@@ -32,3 +36,12 @@ pub use rext3_device::{
     Usage,
 };
 pub use tree::{Tree, Warning};
+
+/// For the `mkfs-rext3` command. It may change in any release.
+#[doc(hidden)]
+pub mod command {
+    pub use crate::format::format_device;
+    pub use crate::seed::Seed;
+    pub use crate::settings::{Ownership, Settings};
+    pub use crate::smallest::smallest;
+}

@@ -7,12 +7,16 @@ use std::collections::BTreeSet;
 use std::io;
 use std::ops::Range;
 
-use rext3_device::{BlockIo, signature};
+use rext3_device::{AlignedBuffer, BlockIo, signature};
 use rext3_format::{Flavour, RoCompat, Superblock};
 
 /// This much of each end of the volume is cleared, for formats that we cannot recognise.
 const END: u64 = 512 << 10;
 const PAGE: u64 = 4096;
+/// The longest request.
+const CHUNK: usize = 1 << 20;
+/// This much is cleared of a magic number whose length we are not told.
+const MAGIC: u64 = 8;
 /// The most groups searched of a volume that has a backup in each. A checker tries only the sparse
 /// ones of its own accord, and those are all searched.
 const MOST_DENSE_GROUPS: u64 = 1 << 17;
@@ -100,7 +104,8 @@ impl Spacing {
 }
 
 /// Erases old signatures and superblocks from a device that is to hold a volume of `size` bytes.
-pub(crate) fn wipe(device: &dyn BlockIo, size: u64) -> io::Result<()> {
+/// `foreign_magic` says where those lie that we do not know ourselves.
+pub(crate) fn wipe(device: &dyn BlockIo, size: u64, foreign_magic: &[u64]) -> io::Result<()> {
     let signatures = signature::identify(device)?.signatures;
     // The backups go first: once the primary is gone, only they lead to each other.
     for offset in old_backups(device)? {
@@ -111,6 +116,12 @@ pub(crate) fn wipe(device: &dyn BlockIo, size: u64) -> io::Result<()> {
         .flat_map(|signature| signature.ranges)
     {
         clear(device, range)?;
+    }
+    for &offset in foreign_magic
+        .iter()
+        .filter(|offset| **offset < device.size())
+    {
+        clear(device, offset..device.size().min(offset + MAGIC))?;
     }
     clear(device, 0..END)?;
     clear(device, size - END..size)?;
@@ -138,18 +149,37 @@ fn old_backups(device: &dyn BlockIo) -> io::Result<BTreeSet<u64>> {
     Ok(found)
 }
 
+pub(crate) fn is_zero(bytes: &[u8]) -> bool {
+    bytes
+        .chunks(PAGE as usize)
+        .all(|page| page == &[0; PAGE as usize][..page.len()])
+}
+
 /// Zeros `range`. Pages that are zeros already are left alone, so that an image stays sparse.
-fn clear(device: &dyn BlockIo, range: Range<u64>) -> io::Result<()> {
-    let mut bytes = vec![0; (range.end - range.start) as usize];
-    device.read_at(range.start, &mut bytes)?;
-    for (page, offset) in bytes
-        .chunks_mut(PAGE as usize)
-        .zip(range.step_by(PAGE as usize))
-    {
-        if page.iter().any(|byte| *byte != 0) {
-            page.fill(0);
-            device.write_at(offset, page)?;
+pub(crate) fn clear(device: &dyn BlockIo, range: Range<u64>) -> io::Result<()> {
+    let mut buffer = AlignedBuffer::new(CHUNK)?;
+    for mut offset in range.clone().step_by(CHUNK) {
+        let bytes = &mut buffer[..(range.end - offset).min(CHUNK as u64) as usize];
+        device.read_at(offset, bytes)?;
+        let pages: Vec<&[u8]> = bytes.chunks(PAGE as usize).collect();
+        for run in pages.chunk_by(|page, next| is_zero(page) == is_zero(next)) {
+            let end = offset + run.iter().map(|page| page.len() as u64).sum::<u64>();
+            if !is_zero(run[0]) {
+                write_zeros(device, offset..end)?;
+            }
+            offset = end;
         }
     }
     Ok(())
+}
+
+/// Writes zeros to all of `range`, whatever it holds.
+pub(crate) fn write_zeros(device: &dyn BlockIo, range: Range<u64>) -> io::Result<()> {
+    let zeros = AlignedBuffer::new(CHUNK)?;
+    range.clone().step_by(CHUNK).try_for_each(|offset| {
+        device.write_at(
+            offset,
+            &zeros[..(range.end - offset).min(CHUNK as u64) as usize],
+        )
+    })
 }

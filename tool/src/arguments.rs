@@ -28,7 +28,7 @@ pub(crate) enum Command {
     Extract(extract::Arguments),
     /// Say what a block holds, and which file it belongs to
     Owner(owner::Arguments),
-    /// Change the label, the reserved blocks, the response to errors or how often checks are due
+    /// Change the label, the UUID, the reserved blocks, the response to errors or how often checks are due
     Tune(tune::Arguments),
     /// Enlarge a rext3 volume to fill its device
     Grow(grow::Arguments),

@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
-use rext3_device::{Access, Caching, Percent, crc32c};
+use rext3_device::{Access, Caching, Percent, UuidChoice, crc32c};
 use rext3_format::{ErrorPolicy, Superblock};
 use serde::Serialize;
 
@@ -29,6 +29,9 @@ struct Settings {
     /// Up to 16 bytes; empty for none
     #[arg(short = 'L', long, value_parser = OsStringValueParser::new().try_map(label))]
     label: Option<[u8; 16]>,
+    /// A UUID, or one of: random, time, clear
+    #[arg(short = 'U', long)]
+    uuid: Option<UuidChoice>,
     /// The share of the blocks that is kept for root, up to 50
     #[arg(short = 'm', long, value_name = "PERCENT", value_parser = reserved)]
     reserved: Option<Percent>,
@@ -106,6 +109,9 @@ impl Settings {
         if let Some(label) = self.label {
             superblock.set_label(label);
         }
+        if let Some(choice) = self.uuid {
+            superblock.set_uuid(choice.uuid().into_bytes());
+        }
         if let Some(share) = self.reserved {
             superblock.set_reserved_blocks(share.of(superblock.block_count()));
         }
@@ -131,7 +137,7 @@ impl Settings {
             );
             let is_sound = volume.device.read_at(offset, &mut backup.0).is_ok()
                 && backup.magic() == Superblock::MAGIC
-                && backup.uuid() == volume.superblock.uuid()
+                && is_backup_of(&backup, &volume.superblock)
                 && backup.csum_verify(crc32c);
             if is_sound {
                 volume.write_backup(block, self.applied_to(backup))?;
@@ -142,6 +148,12 @@ impl Settings {
     }
 }
 
+/// A change of UUID that was cut off has reached only backups. Their hash seed still tells them.
+fn is_backup_of(backup: &OwnedSuperblock, primary: &OwnedSuperblock) -> bool {
+    backup.uuid() == primary.uuid()
+        || (backup.hash_seed() == primary.hash_seed() && primary.hash_seed() != [0; 16])
+}
+
 pub(crate) fn run(
     Arguments {
         settings,
@@ -150,6 +162,12 @@ pub(crate) fn run(
 ) -> Result<(), Error> {
     let device = crate::device::open(path, Access::ReadWrite, Caching::Direct)?;
     let volume = Idle::open(&device).map_err(|refusal| Error::about(path, refusal))?;
+    if settings.uuid.is_some() && volume.superblock.journal_uuid() != [0; 16] {
+        return Err(Error::about(
+            path,
+            "its external journal knows it by its UUID; use tune2fs, which changes both",
+        ));
+    }
     settings.write(&volume).map_err(|cause| {
         Error::about(
             path,

@@ -5,62 +5,22 @@
 
 use std::io;
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::thread::Scope;
 
 use rext3_device::{AlignedBuffer, BlockIo};
-use rext3_format::FileBlock;
+use rext3_format::{FileBlock, to_u32};
 use rext3_store::CachedStore;
 use rext3_volume::{File, Store};
-use rustix::fs::{SeekFrom, seek};
-use rustix::io::Errno;
 
-use super::walk::{Status, unreadable};
+use super::source::{Contents, stretches, unreadable};
 use crate::Error;
 use crate::layout::BLOCK;
 
 const BATCH_BYTES: usize = 2 << 20;
 /// One is filled while one is written; the rest ride out the pauses of either side.
 const BATCHES: usize = 16;
-
-/// The next stretch of `file`, from `offset` on, that is not a hole. It starts on a block boundary,
-/// and ends on one or at the file's size.
-pub(super) fn next_data(
-    file: &std::fs::File,
-    status: &Status,
-    offset: u64,
-) -> io::Result<Option<Range<u64>>> {
-    let size = status.size;
-    if offset >= size {
-        return Ok(None);
-    }
-    if size <= BLOCK && status.stored_bytes > 0 {
-        return Ok(Some(0..size));
-    }
-    // Most files have no hole, and one call shows it.
-    let found = seek(file, SeekFrom::Hole(offset)).and_then(|hole| {
-        if hole > offset {
-            return Ok(offset..hole);
-        }
-        let start = seek(file, SeekFrom::Data(offset))?.max(offset);
-        Ok(start..seek(file, SeekFrom::Hole(start))?)
-    });
-    let data = match found {
-        Ok(data) => data,
-        Err(Errno::NXIO) => return Ok(None),
-        // The file system cannot tell.
-        Err(Errno::INVAL | Errno::OPNOTSUPP | Errno::SPIPE) => offset..size,
-        Err(errno) => return Err(errno.into()),
-    };
-    let end = data
-        .end
-        .max(data.start + 1)
-        .next_multiple_of(BLOCK)
-        .min(size);
-    Ok((data.start < size).then_some(data.start - data.start % BLOCK..end))
-}
 
 /// Contents on their way to the device.
 struct Batch {
@@ -132,39 +92,38 @@ impl Pipeline {
         })
     }
 
-    /// Copies `source` to `file`, and returns the size of the copy: that in `status`, unless the
+    /// Copies `source` to `file`, and returns the size of the copy: `size`, unless the
     /// source turns out shorter.
     pub(super) fn copy(
         &mut self,
         store: &CachedStore,
         file: &mut File,
-        source: &std::fs::File,
-        status: &Status,
+        source: &dyn Contents,
+        size: u64,
         path: &Path,
     ) -> Result<u64, Error> {
         let failed = |cause| unreadable(path, cause);
-        let mut offset = 0;
-        while let Some(data) = next_data(source, status, offset).map_err(failed)? {
-            offset = data.start;
+        for data in stretches(source) {
+            let data = data.map_err(failed)?;
+            let mut offset = data.start;
             while offset < data.end {
                 let room = self.room()?;
                 let wanted = (data.end - offset).min(room.len() as u64) as usize;
-                let got = read_up_to(source, offset, &mut room[..wanted]).map_err(failed)?;
+                let got = source
+                    .read_up_to(offset, &mut room[..wanted])
+                    .map_err(failed)?;
                 let padded = got.next_multiple_of(BLOCK as usize);
                 room[got..padded].fill(0);
-                self.place(
-                    store,
-                    file,
-                    FileBlock(offset / BLOCK),
-                    (padded as u64 / BLOCK) as u32,
-                )?;
+                place(store, file, offset..offset + got as u64, |bytes| {
+                    self.batch.assign(bytes)
+                })?;
                 offset += got as u64;
                 if got < wanted {
                     return Ok(offset);
                 }
             }
         }
-        Ok(status.size)
+        Ok(size)
     }
 
     /// Returns once everything has been written.
@@ -183,41 +142,25 @@ impl Pipeline {
         }
         Ok(&mut self.batch.buffer[self.batch.filled..])
     }
+}
 
-    /// Makes the `count` blocks just read into the buffer those of `file` from `first` on.
-    fn place(
-        &mut self,
-        store: &CachedStore,
-        file: &mut File,
-        first: FileBlock,
-        count: u32,
-    ) -> Result<(), Error> {
-        let geometry = store.geometry();
-        let mut placed = 0;
-        while placed < count {
-            let run = file.allocate(store, first.plus(placed.into()), count - placed)?;
-            self.batch
-                .assign(geometry.byte_offset(run.start)..geometry.byte_offset(run.end));
-            placed += run.short_len();
-        }
-        Ok(())
+/// Gives `file` blocks for its `bytes`, and tells `placed` where on the device they are, in order.
+pub(super) fn place(
+    store: &CachedStore,
+    file: &mut File,
+    bytes: Range<u64>,
+    mut placed: impl FnMut(Range<u64>),
+) -> Result<(), Error> {
+    let geometry = store.geometry();
+    let (mut block, end) = (bytes.start / BLOCK, bytes.end.div_ceil(BLOCK));
+    while block < end {
+        let run = file.allocate(store, FileBlock(block), to_u32(end - block))?;
+        placed(geometry.byte_offset(run.start)..geometry.byte_offset(run.end));
+        block += run.len();
     }
+    Ok(())
 }
 
 fn writer_gone() -> io::Error {
     io::Error::other("the writing thread has stopped")
-}
-
-/// Fills `buffer`, unless the file ends first. Returns how many bytes were read.
-fn read_up_to(file: &std::fs::File, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
-    let mut got = 0;
-    while got < buffer.len() {
-        match file.read_at(&mut buffer[got..], offset + got as u64) {
-            Ok(0) => break,
-            Ok(count) => got += count,
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-            Err(error) => return Err(error),
-        }
-    }
-    Ok(got)
 }

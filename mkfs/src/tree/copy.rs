@@ -1,21 +1,22 @@
 //! The walk that writes: it gives each file of the tree an inode, its contents and its names.
 
 use std::collections::HashMap;
-use std::ffi::{CStr, CString, OsStr};
-use std::os::fd::{AsFd, AsRawFd};
-use std::os::unix::ffi::OsStrExt;
+use std::ffi::{CStr, CString};
 use std::path::{Path, PathBuf};
 
 use rext3_format::{FileType, Inode, InodeNr, InodeTime, Timestamp};
 use rext3_store::CachedStore;
 use rext3_volume::{File, inodes};
 
-use super::attributes::{Attributes, Source};
-use super::contents::Pipeline;
-use super::walk::{self, Directory, Fetched, Identity, Listed, Status, Visitor, unreadable};
+use super::attributes::Attributes;
+use super::contents::{Pipeline, place};
+use super::source::{
+    Body, Contents, Directory, Fetched, Identity, Listed, Status, Visitor, stretches, unreadable,
+};
 use super::{Tree, Warning};
 use crate::Error;
-use crate::format::LOST_AND_FOUND;
+use crate::build::{Builder, LOST_AND_FOUND};
+use crate::settings::Settings;
 
 /// How many files are opened before the first of them is copied, so that a cold source has many
 /// reads to work on at once.
@@ -30,39 +31,41 @@ struct Pending {
 struct Copier<'a> {
     tree: &'a Tree,
     store: &'a CachedStore<'a>,
-    pipeline: Pipeline,
+    settings: &'a Settings,
+    /// `None` in a rehearsal, which gives files their blocks and writes nothing to them.
+    pipeline: Option<Pipeline>,
+    random: &'a mut fastrand::Rng,
     now: Timestamp,
     /// The copy of each file that has several names.
     copies: HashMap<(Identity, FileType), InodeNr>,
     warnings: Vec<Warning>,
-    attributes: Attributes,
     /// The first file with attributes that were left out, and how many there are.
     with_attributes: Option<(PathBuf, u64)>,
 }
 
-pub(super) fn copy(
-    tree: &Tree,
-    store: &CachedStore,
-    now: Timestamp,
-) -> Result<Vec<Warning>, Error> {
-    let device = store.device();
+pub(super) fn copy(tree: &Tree, builder: &mut Builder) -> Result<Vec<Warning>, Error> {
+    let (store, device) = (builder.store, builder.store.device());
     std::thread::scope(|scope| {
         let mut copier = Copier {
             tree,
             store,
-            pipeline: Pipeline::start(scope, device)?,
-            now,
+            settings: builder.settings,
+            pipeline: match builder.is_rehearsal {
+                true => None,
+                false => Some(Pipeline::start(scope, device)?),
+            },
+            random: &mut builder.random,
+            now: builder.now,
             copies: HashMap::new(),
             warnings: Vec::new(),
-            attributes: Attributes::new(),
             with_attributes: None,
         };
         let root = Pending {
             inode: InodeNr::ROOT,
             parent: InodeNr::ROOT,
         };
-        walk::walk(&tree.root, root, &mut copier)?;
-        copier.pipeline.finish()?;
+        tree.walk(root, &mut copier)?;
+        copier.pipeline.map(Pipeline::finish).transpose()?;
         let attributes = copier
             .with_attributes
             .map(|(first, files)| Warning::Attributes { first, files });
@@ -84,18 +87,19 @@ impl Copier<'_> {
     /// Copies the entry `name` of `from` into `into`. Returns the directory that it names, if any.
     fn entry(
         &mut self,
-        from: &Directory,
+        from: &dyn Directory,
         into: &mut File,
         name: &CStr,
         fetched: Option<Fetched>,
         path: &Path,
     ) -> Result<Option<InodeNr>, Error> {
         let parent = into.number();
-        let Some(Fetched { status, contents }) = fetched else {
+        let Some(fetched) = fetched.map(|file| file.canonical(self.settings)) else {
             self.warnings.push(Warning::Vanished(path.to_path_buf()));
             return Ok(None);
         };
-        if Some(status.identity) == self.tree.image {
+        let status = fetched.status;
+        if self.tree.is_image(&status) {
             self.warnings.push(Warning::IsImage(path.to_path_buf()));
             return Ok(None);
         }
@@ -108,81 +112,65 @@ impl Copier<'_> {
         }
 
         let earlier = self.copies.get(&(status.identity, status.file_type));
-        let inode = match (earlier.filter(|_| status.has_other_names), contents) {
-            (Some(inode), _) => Some(*inode),
-            (None, Some(source)) => Some(self.regular(&source, &status, parent, path)?),
-            (None, None) if is_directory => Some(self.create(parent, &status)?.number()),
-            (None, None) => self.special(from, name, parent, &status)?,
-        };
-        let Some(inode) = inode else {
-            self.warnings.push(Warning::Vanished(path.to_path_buf()));
-            return Ok(None);
+        let inode = match earlier.filter(|_| status.has_other_names) {
+            Some(inode) => *inode,
+            None if is_directory => self.create(parent, &status)?.number(),
+            None => self.file(fetched, parent, path)?,
         };
         into.add_dirent(self.store, name.to_bytes(), inode, status.file_type)?;
         self.add_link(inode, path)?;
         if is_directory {
-            self.add_link(parent, from.path)?;
+            self.add_link(parent, from.path())?;
         }
         Ok(is_directory.then_some(inode))
     }
 
-    fn regular(
-        &mut self,
-        source: &std::fs::File,
-        status: &Status,
-        parent: InodeNr,
-        path: &Path,
-    ) -> Result<InodeNr, Error> {
+    /// Copies anything but a directory.
+    fn file(&mut self, fetched: Fetched, parent: InodeNr, path: &Path) -> Result<InodeNr, Error> {
+        let status = &fetched.status;
         let mut file = self.create(parent, status)?;
-        let size = self
-            .pipeline
-            .copy(self.store, &mut file, source, status, path)?;
-        inodes::update(self.store, file.number(), |inode| inode.set_i_size(size))?;
-
-        let after = Status::of(source).map_err(|cause| unreadable(path, cause))?;
-        if size != status.size || (after.size, after.modified) != (status.size, status.modified) {
-            self.warnings.push(Warning::Changed(path.to_path_buf()));
+        match fetched.body {
+            Body::Regular(source) => self.contents(&*source, status.size, &mut file, path)?,
+            Body::Symlink(target) => file.write_target(self.store, &target)?,
+            Body::None
+                if matches!(
+                    status.file_type,
+                    FileType::CharDevice | FileType::BlockDevice
+                ) =>
+            {
+                inodes::update(self.store, file.number(), |inode| {
+                    inode.set_device(status.device)
+                })?;
+            }
+            Body::None => {}
         }
-        self.copy_attributes(Source::Open(source.as_fd()), &mut file, path)?;
+        self.copy_attributes(&fetched.attributes, &mut file, path)?;
         Ok(file.number())
     }
 
-    /// Copies a symlink, a device, a pipe or a socket.
-    fn special(
+    fn contents(
         &mut self,
-        from: &Directory,
-        name: &CStr,
-        parent: InodeNr,
-        status: &Status,
-    ) -> Result<Option<InodeNr>, Error> {
-        let mut file = if status.file_type == FileType::Symlink {
-            let Some(target) = from.read_link(name)?.filter(|target| !target.is_empty()) else {
-                return Ok(None);
-            };
-            let mut file = self.create(parent, status)?;
-            file.write_target(self.store, target.to_bytes())?;
-            file
-        } else {
-            self.create(parent, status)?
+        source: &dyn Contents,
+        size: u64,
+        file: &mut File,
+        path: &Path,
+    ) -> Result<(), Error> {
+        let failed = |cause| unreadable(path, cause);
+        let Some(pipeline) = &mut self.pipeline else {
+            return stretches(source)
+                .try_for_each(|data| place(self.store, file, data.map_err(failed)?, drop));
         };
-        if matches!(
-            status.file_type,
-            FileType::CharDevice | FileType::BlockDevice
-        ) {
-            inodes::update(self.store, file.number(), |inode| {
-                inode.set_device(status.device)
-            })?;
+        let copied = pipeline.copy(self.store, file, source, size, path)?;
+        inodes::update(self.store, file.number(), |inode| inode.set_i_size(copied))?;
+        if copied != size || source.has_changed().map_err(failed)? {
+            self.warnings.push(Warning::Changed(path.to_path_buf()));
         }
-        // These cannot be opened, and their own paths may be too long to use.
-        let directory = PathBuf::from(format!("/proc/self/fd/{}", from.fd.as_raw_fd()));
-        let source = directory.join(OsStr::from_bytes(name.to_bytes()));
-        self.copy_attributes(Source::Named(&source), &mut file, &from.path_of(name))?;
-        Ok(Some(file.number()))
+        Ok(())
     }
 
     /// Makes an empty file with no links that is otherwise like `status`.
     fn create(&mut self, parent: InodeNr, status: &Status) -> Result<File, Error> {
-        let file = File::create(self.store, parent, status.mode, fastrand::u32(..))?;
+        let file = File::create(self.store, parent, status.mode, self.random.u32(..))?;
         self.describe(file.number(), status)?;
         if status.has_other_names && status.file_type != FileType::Directory {
             self.copies
@@ -228,13 +216,12 @@ impl Copier<'_> {
 
     fn copy_attributes(
         &mut self,
-        source: Source,
+        attributes: &Attributes,
         file: &mut File,
         path: &Path,
     ) -> Result<(), Error> {
-        if !self
-            .attributes
-            .copy(source, self.store, file)
+        if !attributes
+            .write(self.store, file)
             .map_err(|error| at(path, error))?
         {
             let (_, files) = self
@@ -251,13 +238,13 @@ impl Visitor for Copier<'_> {
 
     fn visit(
         &mut self,
-        from: &Directory,
+        from: &dyn Directory,
         pending: Pending,
     ) -> Result<Vec<(CString, Pending)>, Error> {
-        let mut into = self.begin(&pending, from.path)?;
-        let status = Status::of(from.fd).map_err(|cause| unreadable(from.path, cause))?;
-        self.describe(pending.inode, &status)?;
-        self.copy_attributes(Source::Open(from.fd.as_fd()), &mut into, from.path)?;
+        let mut into = self.begin(&pending, from.path())?;
+        let itself = from.itself()?.canonical(self.settings);
+        self.describe(pending.inode, &itself.status)?;
+        self.copy_attributes(&itself.attributes, &mut into, from.path())?;
 
         let mut subdirectories = Vec::new();
         for entries in from.list()?.chunks(FETCHED_TOGETHER) {

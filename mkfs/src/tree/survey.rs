@@ -4,16 +4,16 @@
 //! the tree on a lower bound of its blocks, so never one that would fit.
 
 use std::collections::HashMap;
-use std::ffi::{CStr, CString};
+use std::ffi::CString;
 use std::path::PathBuf;
 
 use rext3_format::{FileType, Geometry, Inode, dir};
 
-use super::Tree;
-use super::contents::next_data;
-use super::walk::{self, Directory, Identity, Listed, Status, Visitor, unreadable};
-use crate::format::LOST_AND_FOUND;
+use super::source::{Body, Directory, Identity, Listed, Status, Visitor, stretches, unreadable};
+use super::{Needs, Tree};
+use crate::build::LOST_AND_FOUND;
 use crate::layout::{BLOCK, LOST_AND_FOUND_BLOCKS, blocks_with_map};
+use crate::settings::Settings;
 use crate::{Error, Layout, Size};
 
 /// Which directory of the volume a directory of the tree becomes.
@@ -27,6 +27,7 @@ enum Role {
 struct Survey<'a> {
     tree: &'a Tree,
     geometry: &'a Geometry,
+    settings: &'a Settings,
     /// Whether holes are found and left out of the count.
     finds_holes: bool,
     /// How many names have been seen of each file that has several.
@@ -35,10 +36,10 @@ struct Survey<'a> {
     blocks: u64,
 }
 
-pub(super) fn survey(tree: &Tree, layout: &Layout) -> Result<(), Error> {
-    let mut survey = Survey::take(tree, layout.geometry(), false)?;
+pub(super) fn survey(tree: &Tree, layout: &Layout, settings: &Settings) -> Result<(), Error> {
+    let mut survey = Survey::take(tree, layout.geometry(), settings, false)?;
     if survey.blocks > layout.free_blocks() {
-        survey = Survey::take(tree, layout.geometry(), true)?;
+        survey = Survey::take(tree, layout.geometry(), settings, true)?;
     }
     if survey.blocks > layout.free_blocks() {
         return Err(Error::TreeTooBig {
@@ -57,22 +58,44 @@ pub(super) fn survey(tree: &Tree, layout: &Layout) -> Result<(), Error> {
     Ok(())
 }
 
+/// The inodes that `tree` needs, and a lower bound of its blocks. They are the same in any `geometry`.
+pub(super) fn least_needs(
+    tree: &Tree,
+    geometry: &Geometry,
+    settings: &Settings,
+) -> Result<Needs, Error> {
+    let Survey { blocks, inodes, .. } = Survey::take(tree, geometry, settings, true)?;
+    Ok(Needs { blocks, inodes })
+}
+
 impl<'a> Survey<'a> {
-    fn take(tree: &'a Tree, geometry: &'a Geometry, finds_holes: bool) -> Result<Self, Error> {
+    fn take(
+        tree: &'a Tree,
+        geometry: &'a Geometry,
+        settings: &'a Settings,
+        finds_holes: bool,
+    ) -> Result<Self, Error> {
         let mut survey = Self {
             tree,
             geometry,
+            settings,
             finds_holes,
             names: HashMap::new(),
             inodes: 0,
             blocks: 0,
         };
-        walk::walk(&tree.root, Role::Root, &mut survey)?;
+        tree.walk(Role::Root, &mut survey)?;
         Ok(survey)
     }
 
     /// Counts a name of a file that is not a directory.
-    fn count(&mut self, directory: &Directory, name: &CStr, status: &Status) -> Result<(), Error> {
+    fn count(
+        &mut self,
+        directory: &dyn Directory,
+        entry: &Listed,
+        status: &Status,
+    ) -> Result<(), Error> {
+        let name = &entry.name;
         if status.has_other_names {
             let names = self.names.entry(status.identity).or_default();
             *names += 1;
@@ -92,7 +115,7 @@ impl<'a> Survey<'a> {
                     most,
                 });
             }
-            FileType::Regular if self.finds_holes => self.blocks_less_holes(directory, name)?,
+            FileType::Regular if self.finds_holes => self.blocks_less_holes(directory, entry)?,
             FileType::Regular => {
                 directory.check_readable(name)?;
                 blocks_with_map(self.geometry, status.size.div_ceil(BLOCK))
@@ -108,16 +131,16 @@ impl<'a> Survey<'a> {
         Ok(())
     }
 
-    fn blocks_less_holes(&self, directory: &Directory, name: &CStr) -> Result<u64, Error> {
-        let Some((file, status)) = directory.open_regular(name)? else {
+    fn blocks_less_holes(&self, directory: &dyn Directory, entry: &Listed) -> Result<u64, Error> {
+        let fetched = directory.fetch(entry)?;
+        let Some(Body::Regular(contents)) = fetched.map(|file| file.canonical(self.settings).body)
+        else {
             return Ok(0);
         };
-        let (mut offset, mut blocks) = (0, 0);
-        let failed = |cause| unreadable(&directory.path_of(name), cause);
-        while let Some(data) = next_data(&file, &status, offset).map_err(failed)? {
-            blocks += (data.end - data.start).div_ceil(BLOCK);
-            offset = data.end;
-        }
+        let blocks = stretches(&*contents)
+            .map(|data| data.map(|data| (data.end - data.start).div_ceil(BLOCK)))
+            .sum::<Result<u64, _>>()
+            .map_err(|cause| unreadable(&directory.path_of(&entry.name), cause))?;
         // Holes can only add to the indirect blocks that this many need.
         Ok(blocks_with_map(self.geometry, blocks))
     }
@@ -126,29 +149,35 @@ impl<'a> Survey<'a> {
 impl Visitor for Survey<'_> {
     type Token = Role;
 
-    fn visit(&mut self, directory: &Directory, role: Role) -> Result<Vec<(CString, Role)>, Error> {
+    fn visit(
+        &mut self,
+        directory: &dyn Directory,
+        role: Role,
+    ) -> Result<Vec<(CString, Role)>, Error> {
         let mut subdirectories = Vec::new();
         let mut entry_bytes = 2 * dir::MIN_REC_LEN;
-        for Listed { name, .. } in directory.list()? {
-            let status = directory.status(&name)?;
-            let Some(status) = status.filter(|status| Some(status.identity) != self.tree.image)
-            else {
+        for entry in directory.list()? {
+            let name = &entry.name;
+            let status = directory.status(name)?;
+            let Some(status) = status.filter(|status| !self.tree.is_image(status)) else {
                 continue;
             };
             if name.count_bytes() > dir::MAX_NAME {
-                return Err(Error::TooLong(directory.path_of(&name)));
+                return Err(Error::TooLong(directory.path_of(name)));
             }
             entry_bytes += dir::rec_len(name.count_bytes());
             let is_lost_and_found = role == Role::Root && name.to_bytes() == LOST_AND_FOUND;
             match (status.file_type, is_lost_and_found) {
-                (FileType::Directory, true) => subdirectories.push((name, Role::LostAndFound)),
-                (FileType::Directory, false) => subdirectories.push((name, Role::New)),
-                (_, true) => return Err(Error::LostAndFound(directory.path_of(&name))),
-                (_, false) => self.count(directory, &name, &status)?,
+                (FileType::Directory, true) => {
+                    subdirectories.push((entry.name, Role::LostAndFound))
+                }
+                (FileType::Directory, false) => subdirectories.push((entry.name, Role::New)),
+                (_, true) => return Err(Error::LostAndFound(directory.path_of(name))),
+                (_, false) => self.count(directory, &entry, &status)?,
             }
         }
         if subdirectories.len() + 2 > Inode::MAX_LINKS.into() {
-            return Err(Error::TooManyLinks(directory.path.to_path_buf()));
+            return Err(Error::TooManyLinks(directory.path().to_path_buf()));
         }
         let blocks = blocks_with_map(
             self.geometry,

@@ -2,17 +2,11 @@
 
 use std::fs;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
-use std::path::Path;
 
-use rext3_device::{Access, Caching, Device};
 use tempfile::tempdir;
 
 use crate::support::reader::Volume;
-use crate::support::{MIB, mkfs, run};
-
-fn open(image: &Path) -> Device {
-    Device::open(image, Access::ReadOnly, Caching::Buffered).unwrap()
-}
+use crate::support::{MIB, mkfs, open, run};
 
 #[test]
 fn every_option_reaches_the_volume() {

@@ -8,7 +8,7 @@ use mkfs_rext3::{Error, Layout, Options};
 use rext3_device::{BlockIo, signature};
 
 use crate::support::reader::Volume;
-use crate::support::{MIB, Request, Sparse, copy, mkfs, run};
+use crate::support::{MIB, Request, Sparse, copy, mkfs, run, shell};
 
 /// The UUID of each superblock that lies anywhere in `image`.
 fn superblocks(image: &Path) -> Vec<Vec<u8>> {
@@ -56,7 +56,7 @@ fn no_superblock_of_an_earlier_volume_survives() {
             .success()
         );
         assert!(superblocks(&image).len() > 2);
-        mkfs(scratch.path(), "-F -U clear disk 24M").unwrap();
+        mkfs(scratch.path(), "-F -E nodiscard -U clear disk 24M").unwrap();
         assert_eq!(superblocks(&image), [[0; 16]; 2], "after {line}");
     }
 }
@@ -84,7 +84,7 @@ fn e2fsck_cannot_repair_the_volume_into_the_one_before() {
                 "e2fsck does not use backups, so this shows nothing"
             );
         }
-        mkfs(scratch.path(), "-F disk").unwrap();
+        mkfs(scratch.path(), "-F -E nodiscard disk").unwrap();
         for primary_is_lost in [false, true] {
             if primary_is_lost {
                 destroy_primary(&image);
@@ -181,4 +181,55 @@ fn any_failed_write_is_reported_and_leaves_no_file_system() {
         );
         assert_eq!(signature::identify(&disk).unwrap().signatures, []);
     }
+}
+
+#[test]
+fn a_format_that_only_blkid_knows_needs_force() {
+    for (kind, maker) in [
+        ("minix", "mkfs.minix part"),
+        ("bfs", "mkfs.bfs part"),
+        ("cramfs", "mkdir empty; mkfs.cramfs empty part"),
+    ] {
+        let scratch = tempfile::tempdir().unwrap();
+        let script = format!(
+            "truncate -s 20M part; {maker}; truncate -s 20M part
+             dd if=part of=disk bs=1M seek=1 conv=sparse; truncate -s 21M disk"
+        );
+        shell(scratch.path(), &script).unwrap();
+        for (image, line) in [("part", "part"), ("disk", "-E offset=1M disk 20M")] {
+            let before = fs::read(scratch.path().join(image)).unwrap();
+            let complaint = mkfs(scratch.path(), line).unwrap_err();
+            assert!(
+                complaint.contains(&format!("of type {kind}; give -F")),
+                "{complaint}"
+            );
+            assert!(fs::read(scratch.path().join(image)).unwrap() == before);
+            mkfs(scratch.path(), &format!("-F {line}")).unwrap();
+        }
+    }
+}
+
+#[test]
+fn unknown_data_needs_force_only_if_blkid_fails() {
+    let scratch = tempfile::tempdir().unwrap();
+    let script = "printf '#!/bin/sh\nexit 4' >blkid; chmod +x blkid; echo data >disk
+                  head -c 16M /dev/zero >blank";
+    shell(scratch.path(), script).unwrap();
+    let broken = |image| shell(scratch.path(), &format!(r#"PATH=$PWD "$MKFS" {image} 16M"#));
+    assert!(broken("disk").unwrap_err().contains("could not be asked"));
+    broken("blank").unwrap();
+    mkfs(scratch.path(), "disk 16M").unwrap();
+}
+
+#[test]
+fn a_magic_number_that_only_wipefs_knows_is_wiped_far_from_the_ends() {
+    let scratch = tempfile::tempdir().unwrap();
+    // VMFS has one at 2 MiB.
+    let script = r"truncate -s 20M disk
+        printf '\x5e\xf1\xab\x2f' | dd of=disk bs=1M seek=2 conv=notrunc status=none";
+    shell(scratch.path(), script).unwrap();
+    let found = || shell(scratch.path(), "wipefs --noheadings --output=TYPE disk").unwrap();
+    assert_eq!(found(), "VMFS\n");
+    mkfs(scratch.path(), "-F -E nodiscard disk").unwrap();
+    assert_eq!(found(), "ext4dev\n");
 }

@@ -19,7 +19,7 @@ use tempfile::tempdir;
 use crate::support::reader::{DIRECTORY, SYMLINK, Volume};
 use crate::support::{MIB, Sparse, assert_clean, copy, mkfs, run};
 
-fn noise(len: usize) -> Vec<u8> {
+pub(crate) fn noise(len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     fastrand::Rng::with_seed(len as u64).fill(&mut bytes);
     bytes
@@ -104,7 +104,7 @@ fn compare(volume: &Volume, inode: u64, path: &Path, seen: &mut BTreeMap<u64, u6
     }
 }
 
-fn assert_same<'a>(disk: &'a dyn BlockIo, root: &Path) -> Volume<'a> {
+pub(crate) fn assert_same<'a>(disk: &'a dyn BlockIo, root: &Path) -> Volume<'a> {
     assert_clean(disk);
     let volume = Volume::read(disk);
     compare(&volume, 2, root, &mut BTreeMap::new());
@@ -112,7 +112,7 @@ fn assert_same<'a>(disk: &'a dyn BlockIo, root: &Path) -> Volume<'a> {
 }
 
 /// Makes one of everything. Owners and devices need root, and are left out without it.
-fn plant(root: &Path) {
+pub(crate) fn plant(root: &Path) {
     let at = |name: &str| root.join(name);
     fs::create_dir_all(at("a/b/empty")).unwrap();
     for len in [

@@ -191,7 +191,13 @@ impl Folder {
             // The spare name may be the one too many.
             Err(Errno::MLINK) => {
                 let flags = system::RenameFlags::NOREPLACE;
-                system::renameat_with(&links.directory, &spare, &self.current, name, flags)?;
+                match system::renameat_with(&links.directory, &spare, &self.current, name, flags) {
+                    // pseudo lacks the call. Had the name been taken, the link would have said so.
+                    Err(Errno::NOSYS) => {
+                        system::renameat(&links.directory, &spare, &self.current, name)?
+                    }
+                    renamed => renamed?,
+                }
                 links.kept.remove(&inode);
             }
             linked => linked?,

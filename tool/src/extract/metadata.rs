@@ -1,11 +1,16 @@
 //! Gives a copy its owner, attributes, mode and times.
+//!
+//! rustix makes `fchown` and `fchmod` as raw system calls even with `use-libc`, and fakeroot would
+//! miss them. So those two come from the standard library.
 
+use std::fs::{File, Permissions};
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::unix::fs::{PermissionsExt, fchown};
 
 use rext3_device::Escaped;
 use rext3_format::InodeTime;
-use rustix::fs::{self as system, AtFlags, Gid, Mode, Timespec, Timestamps, Uid, XattrFlags};
+use rustix::fs::{self as system, AtFlags, Gid, Timespec, Timestamps, Uid, XattrFlags};
 
 use crate::reader::{Node, Reader};
 
@@ -14,7 +19,7 @@ const SET_ID: u16 = 0o6000;
 /// A file that has just been made.
 #[derive(Clone, Copy)]
 pub(super) enum Made<'a> {
-    Open(BorrowedFd<'a>),
+    Open(&'a File),
     /// One that cannot be opened, by its directory and name. It has its mode already.
     Named(BorrowedFd<'a>, &'a [u8]),
 }
@@ -81,7 +86,7 @@ impl<'a> Restorer<'a> {
             }
             note(
                 "mode",
-                system::fchmod(file, Mode::from_raw_mode(mode.into())).map_err(Into::into),
+                file.set_permissions(Permissions::from_mode(mode.into())),
             );
         }
         let time = |event| {
@@ -105,13 +110,16 @@ impl Made<'_> {
         if uid == u32::MAX || gid == u32::MAX {
             return Err(io::ErrorKind::InvalidInput.into());
         }
-        let (uid, gid) = (Some(Uid::from_raw(uid)), Some(Gid::from_raw(gid)));
-        Ok(match self {
-            Self::Open(file) => system::fchown(file, uid, gid),
-            Self::Named(directory, name) => {
-                system::chownat(directory, name, uid, gid, AtFlags::SYMLINK_NOFOLLOW)
-            }
-        }?)
+        match self {
+            Self::Open(file) => fchown(file, Some(uid), Some(gid)),
+            Self::Named(directory, name) => Ok(system::chownat(
+                directory,
+                name,
+                Some(Uid::from_raw(uid)),
+                Some(Gid::from_raw(gid)),
+                AtFlags::SYMLINK_NOFOLLOW,
+            )?),
+        }
     }
 
     fn set_attribute(self, attribute: &[u8], value: &[u8]) -> io::Result<()> {

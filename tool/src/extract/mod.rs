@@ -10,7 +10,6 @@ mod metadata;
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, Write};
-use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
@@ -136,7 +135,7 @@ impl Copier<'_> {
                     };
                     if let Some(directory) = done.map_err(lost_way)? {
                         self.restorer
-                            .restore(Made::Open(directory.as_fd()), &node, walk.path());
+                            .restore(Made::Open(&directory.into()), &node, walk.path());
                     }
                 }
             }
@@ -194,9 +193,7 @@ impl Copier<'_> {
         }
         let made = file
             .as_ref()
-            .map_or(Made::Named(self.folder.current(), name), |file| {
-                Made::Open(file.as_fd())
-            });
+            .map_or(Made::Named(self.folder.current(), name), Made::Open);
         self.restorer.restore(made, node, path);
         self.note_loss(node, path);
         self.files += 1;

@@ -5,7 +5,7 @@ mod plan;
 mod tests;
 mod write;
 
-pub(crate) use plan::most_blocks;
+pub(crate) use rext3_store::most_blocks;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -45,10 +45,14 @@ pub(crate) fn run(arguments: &Arguments) -> Result<(), Error> {
         Access::ReadWrite
     };
     let mut device = crate::device::open(path, access, Caching::Direct)?;
-    let (has, wanted) = (
-        Size(device.size()),
-        arguments.size.unwrap_or(Size(device.size())),
-    );
+    let (has, partition) = (Size(device.size()), device.partition_size().map(Size));
+    let wanted = arguments.size.unwrap_or(has.min(partition.unwrap_or(has)));
+    if let Some(partition) = partition.filter(|partition| wanted > *partition) {
+        return Err(Error::about(
+            path,
+            format_args!("its partition is only {partition} long; enlarge that first"),
+        ));
+    }
     if wanted > has && device.is_block_device() {
         return Err(Error::about(
             path,

@@ -7,6 +7,7 @@ use rext3_format::{
 use rext3_store::CachedStore;
 use rext3_volume::{Corruption, Store, groups};
 
+use super::most_blocks;
 use crate::idle::{self, Idle, OwnedSuperblock};
 
 type OwnedDescriptor = Descriptor<[u8; Descriptor::REXT3_SIZE as usize]>;
@@ -35,16 +36,6 @@ pub(super) struct Seam {
     pub(super) descriptor: OwnedDescriptor,
     /// Its block bitmap, if that has been written.
     pub(super) bitmap: Option<Vec<u8>>,
-}
-
-/// The most blocks that a rext3 volume can be given: for which it has room for descriptors, and
-/// numbers for blocks and inodes.
-pub(crate) fn most_blocks(geometry: &Geometry) -> u32 {
-    let table =
-        geometry.descriptor_blocks().short_len() + geometry.reserved_gdt_blocks().short_len();
-    let groups = (table * (geometry.block_size() / geometry.descriptor_size()))
-        .min(u32::MAX / geometry.inodes_per_group());
-    groups.saturating_mul(geometry.blocks_per_group())
 }
 
 impl Plan {

@@ -62,12 +62,81 @@ fn e2fsprogs_reads_the_settings_of_a_plain_volume() {
 }
 
 #[test]
+fn a_new_uuid_reaches_every_superblock_even_after_a_run_that_was_cut_off() {
+    const NEW: &str = "01020304-0506-0708-090a-0b0c0d0e0f10";
+    for format in [Format::Rext3, Format::Ext3] {
+        let patient = format.patient();
+        let desk = Desk::with(&patient.disk);
+        let uuid = |desk: &Desk| desk.look("info --json image").json()["uuid"].clone();
+        let (old, mut primary) = (uuid(&desk), [0; 1024]);
+        patient.disk.read_at(1024, &mut primary).unwrap();
+        desk.rext3("tune -U random image").text();
+        assert_ne!(uuid(&desk), old);
+
+        let cut_off = desk.disk();
+        cut_off.poke(1024, &primary);
+        let desk = Desk::with(&cut_off);
+        desk.rext3(&format!("tune -U {NEW} image")).text();
+        let disk = desk.disk();
+        assert_eq!(check(&disk).unwrap().verdict, Verdict::Clean);
+        let found = run("blkid", &["-p", "-ovalue", "-sUUID"], &desk.path("image"));
+        assert_eq!(found.output.trim(), NEW);
+        if matches!(format, Format::Ext3) {
+            assert_eq!(e2fsck_objection(&desk.path("image")), None);
+        }
+        disk.poke(1024, &[0; 1024]);
+        repair(&disk).unwrap();
+        assert_eq!(uuid(&Desk::with(&disk)), NEW);
+    }
+}
+
+#[test]
+fn a_volume_in_a_partition_is_read_tuned_and_grown_and_the_next_is_spared() {
+    const MIB: usize = 1 << 20;
+    let alone = Desk::with(&Format::Rext3.patient().disk);
+    let desk = Desk::new();
+    let mut bytes = vec![0xa5; 32 * MIB];
+    bytes[..MIB].fill(0);
+    bytes[MIB..17 * MIB].copy_from_slice(&std::fs::read(alone.path("image")).unwrap());
+    std::fs::write(desk.path("image"), bytes).unwrap();
+    let table = r#"printf 'label: gpt\n1M,22M\n23M,8M\n' | sfdisk -q "$0""#;
+    assert_eq!(run("sh", &["-c", table], &desk.path("image")).status, 0);
+    let before = std::fs::read(desk.path("image")).unwrap();
+
+    assert_eq!(
+        desk.look("ls -lR image?offset=1048576 /").text(),
+        alone.look("ls -lR image /").text()
+    );
+    desk.look("grow image?offset=1M 23M")
+        .assert_fails(1, "its partition is only 22 MiB long");
+    desk.rext3("tune -L inside image?offset=1M").text();
+    assert!(
+        desk.rext3("grow image?offset=1M")
+            .text()
+            .contains("to 22 MiB")
+    );
+    assert_eq!(
+        desk.look("info --json image?offset=1M").json()["label"],
+        "inside"
+    );
+    let after = std::fs::read(desk.path("image")).unwrap();
+    assert!(after[..MIB] == before[..MIB] && after[23 * MIB..] == before[23 * MIB..]);
+    let device = Device::open(
+        desk.path("image?offset=1M"),
+        Access::ReadOnly,
+        Caching::Direct,
+    );
+    assert_eq!(check(&device.unwrap()).unwrap().verdict, Verdict::Clean);
+}
+
+#[test]
 fn a_wrong_command_line_changes_nothing() {
     let desk = Desk::with(&Format::Rext3.patient().disk);
     for (line, code, reason) in [
         ("tune image", 2, "required"),
         ("tune -L seventeen-letters image", 2, "the most is 16"),
         ("tune -L good -m 51 image", 2, "0 to 50"),
+        ("tune -U 1234 image", 2, "expected a UUID"),
         ("tune -c 32768 image", 2, "32768"),
         ("tune -i 9999999w image", 2, "136 years"),
         ("grow image 8M", 1, "cannot shrink"),

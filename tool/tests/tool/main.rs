@@ -3,6 +3,7 @@
 mod changing;
 mod ext4;
 mod extract;
+mod faked;
 mod files;
 mod info;
 mod layout;

@@ -3,18 +3,22 @@
 #![forbid(unsafe_code)]
 
 mod arguments;
+mod blkid;
+mod extended;
+mod fixed;
+mod source;
 mod summary;
+mod target;
 
-use std::fs;
-use std::io::{self, IsTerminal, Write};
-use std::path::Path;
+use std::io::{self, Write};
 use std::process::ExitCode;
 
 use clap::Parser;
-use mkfs_rext3::{Layout, Report, Size, Tree};
-use rext3_device::{Access, BlockIo, Caching, Device, OpenError, signature};
+use mkfs_rext3::command::{Seed, format_device, smallest};
+use mkfs_rext3::{Layout, Size};
 
-use arguments::Arguments;
+use arguments::{Arguments, SizeChoice};
+use target::Target;
 
 type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error>>;
 
@@ -34,173 +38,75 @@ fn complain(message: impl std::fmt::Display) {
 }
 
 fn run(arguments: &Arguments) -> Result {
-    let path = &arguments.device;
-    let existing = open_existing(arguments)?;
-    let size = volume_size(arguments, existing.as_ref())?;
-    let layout = Layout::new(size, &arguments.options())
-        .map_err(|error| format!("{}: {error}", path.display()))?;
-    let image = existing
-        .as_ref()
-        .map(|device| device.file().metadata())
-        .transpose()?;
-    let tree = arguments
-        .root_directory
-        .as_ref()
-        .map(|root| Tree::survey(root, &layout, image.as_ref()));
-    let tree = tree.transpose()?;
-    if let Some(device) = &existing {
-        get_leave(arguments, device)?;
-    }
-
-    let report = match existing {
-        _ if arguments.dry_run => None,
-        Some(device) => Some(make(device, size, &layout, tree)?),
-        None => Some(make_in_new_image(path, size, &layout, tree)?),
+    let mut target = Target::open(arguments)?;
+    let name = target.place().name();
+    let (options, mut settings) = (arguments.options(), arguments.settings()?);
+    let image = target.metadata()?;
+    let open_tree = || {
+        let path = arguments.root_directory.as_ref();
+        path.map(|path| source::open(path, image.as_ref()))
+            .transpose()
     };
+    let (size, layout, mut tree, seed) = match arguments.size {
+        Some(SizeChoice::Smallest) => {
+            let tree = open_tree()?;
+            let (layout, seed) = smallest(&options, tree.as_ref(), &settings)?;
+            let size = target.claim(Some(Size(layout.geometry().size_in_bytes())))?;
+            (size, layout, tree, Some(seed))
+        }
+        choice => {
+            let size = target.claim(choice.and_then(SizeChoice::given))?;
+            let layout = Layout::new(size, &options)
+                .map_err(|error| format!("{}: {error}", name.display()))?;
+            let tree = open_tree()?;
+            tree.iter()
+                .try_for_each(|tree| tree.check(&layout, &settings))?;
+            (size, layout, tree, None)
+        }
+    };
+    check_growth(&layout, arguments.growth())?;
+    target.get_leave(arguments)?;
+
+    let mut report = None;
+    if !arguments.dry_run {
+        let seed = seed.map_or_else(|| Seed::new(&layout, tree.as_ref(), &settings), Ok)?;
+        settings.foreign_magic = target.foreign_magic();
+        settings.is_blank |= target.is_hole();
+        report = Some(target.write(size, |device| {
+            if let Some(tree) = &mut tree {
+                tree.leave_out(&device.file().metadata()?);
+            }
+            format_device(device, &layout, tree.as_ref(), &settings, seed).map_err(|error| {
+                format!("{error}. No file system is left at {}", name.display()).into()
+            })
+        })?);
+    }
     for warning in report.iter().flat_map(|report| &report.warnings) {
         complain(format_args!("warning: {warning}"));
     }
     if !arguments.quiet {
-        let _ = summary::write(&mut io::stdout(), arguments, size, &layout, report.as_ref());
+        let _ = summary::write(
+            &mut io::stdout(),
+            arguments,
+            &name,
+            size,
+            &layout,
+            report.as_ref(),
+        );
     }
     Ok(())
 }
 
-/// Opens and holds the device, or returns `None` for an image that is still to be made.
-fn open_existing(arguments: &Arguments) -> Result<Option<Device>> {
-    let path = &arguments.device;
-    let access = if arguments.dry_run {
-        Access::ReadOnly
-    } else {
-        Access::ReadWrite
-    };
-    match Device::open(path, access, Caching::Direct) {
-        Err(OpenError::Io { cause, .. }) if cause.kind() == io::ErrorKind::NotFound => {
-            // A mistyped device name must not become an image in the kernel's memory.
-            if is_device_name(&std::path::absolute(path)?) {
-                return Err(
-                    format!("there is no device {}; check its name", path.display()).into(),
-                );
-            }
-            Ok(None)
-        }
-        opened => Ok(Some(opened?)),
-    }
-}
-
-/// Whether `path` lies where devices do, as `/dev/mapper/name` does too.
-fn is_device_name(path: &Path) -> bool {
-    path.starts_with("/dev") && !path.starts_with("/dev/shm")
-}
-
-fn volume_size(arguments: &Arguments, device: Option<&Device>) -> Result<u64> {
-    let path = arguments.device.display();
-    let refusal = match (arguments.size, device) {
-        (Some(size), Some(device)) if device.is_block_device() && size.0 > device.size() => {
-            let has = Size(device.size());
-            format!("{path} has only {has}, not {size}; give a smaller size, or none to use it all")
-        }
-        // A volume ends on a whole block, and so does an image made for it.
-        (Some(size), _) if (Layout::MIN_SIZE..=Layout::MAX_SIZE).contains(&size) => {
-            return Ok(size.0 - size.0 % u64::from(rext3_format::Geometry::REXT3_BLOCK_SIZE));
-        }
-        (Some(size), _) => return Ok(size.0),
-        (None, Some(device)) if Size(device.size()) > Layout::MAX_SIZE => format!(
-            "{path} has {}, but the range of a volume is {} to {}; give a size to use a part of it",
-            Size(device.size()),
-            Layout::MIN_SIZE,
-            Layout::MAX_SIZE
-        ),
-        (None, Some(device)) => return Ok(device.size()),
-        (None, None) => format!("{path} does not exist; to make an image, give its size too"),
-    };
-    Err(refusal.into())
-}
-
-/// Succeeds if the device holds nothing that we know, or if the user agrees to lose it.
-fn get_leave(arguments: &Arguments, device: &Device) -> Result {
-    let path = device.path().display();
-    if let Some(usage) = device.usage() {
-        // Only a dry run gets this far with a device that is in use.
-        complain(format_args!(
-            "warning: {path} is {usage}, so a real run would refuse it"
-        ));
-    }
-    let contents =
-        signature::identify(device).map_err(|cause| format!("cannot read {path}: {cause}"))?;
-    let Some(found) = contents.signatures.first().filter(|_| !arguments.force) else {
-        return Ok(());
-    };
-    let holds = format!("{path} holds {}", found.kind);
-    if arguments.dry_run {
-        complain(format_args!("warning: {holds}"));
-        return Ok(());
-    }
-    if !io::stdin().is_terminal() {
-        return Err(format!("{holds}; give -F to overwrite it").into());
-    }
-    write!(
-        io::stderr(),
-        "{holds}. Overwrite it, and lose all that is on it? (y/N) "
-    )?;
-    let mut answer = String::new();
-    io::stdin().read_line(&mut answer)?;
-    match answer.trim().to_ascii_lowercase().as_str() {
-        "y" | "yes" => Ok(()),
-        _ => Err(format!("{path} was left as it is").into()),
-    }
-}
-
-fn make_in_new_image(
-    path: &Path,
-    size: u64,
-    layout: &Layout,
-    mut tree: Option<Tree>,
-) -> Result<Report> {
-    let image = fs::File::create_new(path)
-        .map_err(|cause| format!("cannot create {}: {cause}", path.display()))?;
-    let attempt = || {
-        if let Some(tree) = &mut tree {
-            tree.leave_out(&image.metadata()?);
-        }
-        make(
-            Device::open(path, Access::ReadWrite, Caching::Direct)?,
-            size,
-            layout,
-            tree,
+fn check_growth(layout: &Layout, wanted: Option<Size>) -> Result {
+    let geometry = layout.geometry();
+    let blocks = u64::from(rext3_store::most_blocks(geometry));
+    // 16 TiB is one block more than can be counted.
+    match wanted.is_some_and(|size| size.0 >> geometry.block_shift() > blocks + 1) {
+        true => Err(format!(
+            "this volume could grow (-E resize) only to {}; make it larger",
+            Size(blocks << geometry.block_shift())
         )
-    };
-    attempt().inspect_err(|_| drop(fs::remove_file(path)))
-}
-
-fn make(mut device: Device, size: u64, layout: &Layout, tree: Option<Tree>) -> Result<Report> {
-    let path = device.path().to_path_buf();
-    let path = path.display();
-    // An image is never cut: what lies past the volume is not ours.
-    if device.size() < size {
-        device
-            .resize_image(size)
-            .map_err(|cause| format!("cannot make {path} {} long: {cause}", Size(size)))?;
-    }
-    mkfs_rext3::format(&device, layout, tree.as_ref())
-        .map_err(|error| format!("{error}. No file system is left at {path}").into())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_name_at_any_depth_of_dev_is_taken_for_a_device() {
-        let names = [
-            "/dev/typo",
-            "/dev/mapper/typo",
-            "/dev/shm/image",
-            "/devices/image",
-        ];
-        assert_eq!(
-            names.map(|name| is_device_name(Path::new(name))),
-            [true, true, false, false]
-        );
+        .into()),
+        false => Ok(()),
     }
 }

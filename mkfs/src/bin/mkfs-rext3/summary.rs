@@ -2,6 +2,7 @@
 
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
 use mkfs_rext3::{Layout, Report, Size};
 use rext3_device::Escaped;
@@ -12,6 +13,7 @@ use crate::arguments::Arguments;
 pub(crate) fn write(
     out: &mut impl Write,
     arguments: &Arguments,
+    device: &Path,
     size: u64,
     layout: &Layout,
     report: Option<&Report>,
@@ -23,7 +25,7 @@ pub(crate) fn write(
     } else {
         "Would make"
     };
-    let device = Escaped(arguments.device.as_os_str().as_bytes());
+    let device = Escaped(device.as_os_str().as_bytes());
     let blocks = geometry.blocks().len();
     let regions = geometry.zones().map(|zone| zone.region.len()).sum();
     let backups: Vec<_> = geometry

@@ -1,5 +1,6 @@
 //! What the tests share: a sparse disk that records requests, and ways to run commands.
 
+pub(crate) mod archive;
 pub(crate) mod reader;
 
 use std::collections::BTreeMap;
@@ -11,10 +12,34 @@ use std::process::Output;
 use std::sync::Mutex;
 
 use mkfs_rext3::{Error, Layout, Options, Report, Tree};
-use rext3_device::BlockIo;
+use rext3_device::{Access, BlockIo, Caching, Device};
 pub(crate) use rext3_lab::assert_clean;
 
 pub(crate) const MIB: u64 = 1 << 20;
+
+/// The start of a command line that makes a reproducible volume.
+pub(crate) const REPRODUCIBLY: &str =
+    r#"SOURCE_DATE_EPOCH=1600000000 "$MKFS" -qF -U 01020304-0506-0708-090a-0b0c0d0e0f10"#;
+
+/// A folder on a file system that is likelier than `/tmp`'s to keep attributes.
+pub(crate) fn scratch() -> tempfile::TempDir {
+    tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap()
+}
+
+/// An ACL as `setxattr(2)` takes it, from each entry's tag, permissions and id.
+pub(crate) fn acl(entries: &[(u32, u32, u32)]) -> Vec<u8> {
+    let words = entries
+        .iter()
+        .flat_map(|(tag, permissions, id)| [permissions << 16 | tag, *id]);
+    [2].into_iter()
+        .chain(words)
+        .flat_map(u32::to_le_bytes)
+        .collect()
+}
+
+pub(crate) fn set_attribute(path: &Path, name: &str, value: &[u8]) {
+    rustix::fs::setxattr(path, name, value, rustix::fs::XattrFlags::empty()).unwrap();
+}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Request {
@@ -118,6 +143,8 @@ pub(crate) fn copy(root: &Path, disk: &dyn BlockIo, options: &Options) -> Result
 pub(crate) fn run(directory: &Path, program: &str, arguments: &[impl AsRef<OsStr>]) -> Output {
     rext3_lab::programs::command(program)
         .current_dir(directory)
+        .env_remove("SOURCE_DATE_EPOCH")
+        .env("MKFS", env!("CARGO_BIN_EXE_mkfs-rext3"))
         .args(arguments)
         .output()
         .unwrap_or_else(|cause| panic!("cannot run {program}: {cause}"))
@@ -126,7 +153,19 @@ pub(crate) fn run(directory: &Path, program: &str, arguments: &[impl AsRef<OsStr
 /// Runs `mkfs-rext3` with the words of `line`. Returns its output, or its complaint if it failed.
 pub(crate) fn mkfs(directory: &Path, line: &str) -> Result<String, String> {
     let words: Vec<_> = line.split_whitespace().collect();
-    let output = run(directory, env!("CARGO_BIN_EXE_mkfs-rext3"), &words);
+    said(run(directory, env!("CARGO_BIN_EXE_mkfs-rext3"), &words))
+}
+
+/// The same for a `script`, in which the program is `$MKFS`.
+pub(crate) fn shell(directory: &Path, script: &str) -> Result<String, String> {
+    said(run(directory, "bash", &["-eo", "pipefail", "-c", script]))
+}
+
+pub(crate) fn open(image: &Path) -> Device {
+    Device::open(image, Access::ReadOnly, Caching::Buffered).unwrap()
+}
+
+fn said(output: Output) -> Result<String, String> {
     let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
     assert!(matches!(output.status.code(), Some(0..=2)), "{text}");
     if output.status.success() {

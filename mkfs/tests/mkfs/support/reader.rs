@@ -283,6 +283,11 @@ impl<'a> Volume<'a> {
             let children = (0..1016).map(|slot| (level - 1, first + slot * 1016u64.pow(level - 1)));
             pending.extend(body.chunks(4).map(|word| number(word, 0, 4)).zip(children));
         }
+        let attributes = number(bytes, 0x68, 4);
+        if attributes != 0 {
+            self.tagged(attributes, [3, 0, inode, number(bytes, 0x64, 4), 0]);
+            assert!(self.owned.insert(attributes), "block {attributes}");
+        }
         let sectors = number(bytes, 0x1c, 4) | number(bytes, 0x74, 2) << 32;
         assert_eq!(sectors, 8 * (self.owned.len() - owned_before) as u64);
         blocks
