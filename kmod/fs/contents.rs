@@ -96,7 +96,8 @@ pub(super) fn write(inode: &Locked, source: &mut Source<'_, SbInfo>) -> Result {
         if mapping.address.is_some() {
             return source.overwrite(mapping.bytes.end.min(size).saturating_sub(start));
         }
-    } else if start > size {
+    }
+    if start > size {
         clear_tail(inode)?;
     }
 
@@ -107,10 +108,17 @@ pub(super) fn write(inode: &Locked, source: &mut Source<'_, SbInfo>) -> Result {
         source.prepare(end.saturating_sub(start))?;
         let folio = inode.grab_folio(start..end)?;
         let attempt = |txn: &Txn<'_>| extend(txn, inode, source, &folio, end);
-        if inode
-            .superblock()
-            .change_with_space(credits::ALLOCATE, attempt)?
-        {
+        let change = || {
+            inode
+                .superblock()
+                .change_with_space(credits::ALLOCATE, attempt)
+        };
+        let is_written = if start > size {
+            inode.without_write_faults(change)
+        } else {
+            change()
+        };
+        if is_written? {
             break;
         }
         _read = Some(inode.read_folio(start)?);
@@ -194,8 +202,8 @@ pub(super) fn clear(inode: &Locked, bytes: Range<u64>) -> Result {
     Ok(())
 }
 
-/// Fills the holes of the page at `start`, a run at a time: a handle must start before a folio is
-/// locked. This relies on `finish_fault` making only that page writable, and not all of its folio.
+/// Fills the holes of `folio`, a run at a time: a handle must start before a folio is locked. No
+/// further fault need come for its other pages, and writeback would skip what was stored in a hole.
 pub(super) fn page_mkwrite<'a>(
     inode: &'a Inode,
     folio: &Folio<'a>,
@@ -214,7 +222,7 @@ pub(super) fn page_mkwrite<'a>(
             return Ok(None);
         };
         if sb
-            .read(|metadata| Ok(first_hole(metadata, inode, start)?))?
+            .read(|metadata| Ok(first_hole(metadata, inode, &locked)?))?
             .is_none()
         {
             return Ok(Some(locked));
@@ -222,7 +230,7 @@ pub(super) fn page_mkwrite<'a>(
         drop(locked);
         sb.change_with_space(credits::ALLOCATE, |txn| {
             if let Some(locked) = lock() {
-                if let Some(hole) = first_hole(txn, inode, start)? {
+                if let Some(hole) = first_hole(txn, inode, &locked)? {
                     // First, so that a direct read that sees the new blocks finds it to flush.
                     locked.mark_dirty();
                     allocate(txn, inode, hole)?;
@@ -233,9 +241,13 @@ pub(super) fn page_mkwrite<'a>(
     }
 }
 
-/// The first bytes of the locked page at `start` that lie within the file and have no storage.
-fn first_hole(store: &impl Store, inode: &Inode, start: u64) -> volume::Result<Option<Range<u64>>> {
-    let mut rest = start..start.saturating_add(PAGE_SIZE).min(inode.i_size());
+/// The first bytes of `folio` that lie within the file and have no storage.
+fn first_hole(
+    store: &impl Store,
+    inode: &Inode,
+    folio: &LockedFolio<'_>,
+) -> volume::Result<Option<Range<u64>>> {
+    let mut rest = folio.bytes().start..folio.bytes().end.min(inode.i_size());
     while !rest.is_empty() {
         let mapping = locate(store, inode, rest.clone())?;
         if mapping.address.is_none() {

@@ -65,8 +65,9 @@ pub(super) fn report(device: &Device, error: volume::Error) -> Error {
         volume::Error::Corrupt(corruption) => {
             if task::may_log() {
                 pr_err!(
-                    "{}: {corruption}; unmount it and run ffsck\n",
-                    device.name()
+                    "{}: {}; unmount it and run ffsck\n",
+                    device.name(),
+                    format_args!("{corruption}")
                 );
             }
             errno::corrupt()

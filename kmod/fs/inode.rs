@@ -1,9 +1,9 @@
 //! The driver's state for an inode, and how an inode gets to and from the disk.
 
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
 use kernel::prelude::*;
-use kernel::{c_str, static_lock_class};
+use kernel::static_lock_class;
 use rext3_format::{FileType, InodeNr, InodeTime, Owner};
 use rext3_volume::{self as volume, credits, inodes, Corruption, File};
 
@@ -22,15 +22,18 @@ pub(crate) struct InodeInfo {
     changed_in: AtomicU32,
     /// The last that changed its size or its blocks.
     data_changed_in: AtomicU32,
+    /// Whether an `fsync` has failed since the last change.
+    has_failed_fsync: AtomicBool,
     pub(super) unwritten: Unwritten,
 }
 
 impl InodeInfo {
     pub(super) fn new() -> impl PinInit<Self> {
         pin_init!(Self {
-            file <- RwSem::new(None, c_str!("rext3 map"), static_lock_class!()),
+            file <- RwSem::new(None, c"rext3 map", static_lock_class!()),
             changed_in: AtomicU32::new(0),
             data_changed_in: AtomicU32::new(0),
+            has_failed_fsync: AtomicBool::new(false),
             unwritten: Unwritten::new(),
         })
     }
@@ -169,7 +172,7 @@ impl Inode {
         txn: &Txn<'_>,
         change: impl FnOnce(&mut rext3_format::Inode<&mut [u8]>),
     ) -> volume::Result {
-        self.info().changed_in.store(txn.handle.tid().0, Relaxed);
+        self.note_change(txn.handle.tid());
         inodes::update(txn, self.number(), |stored| {
             // Read under the buffer's lock, so that of two tasks the later writes the newer values.
             let attributes = self.stat();
@@ -209,9 +212,23 @@ impl Inode {
             .make_durable(Tid(changed_in.load(Relaxed)))
     }
 
-    fn note_data_change(&self, Tid(tid): Tid) {
+    pub(super) fn note_failed_fsync(&self) {
+        self.info().has_failed_fsync.store(true, Relaxed);
+    }
+
+    /// After an abort the inode cannot change, so what was reported is all that there is to report.
+    pub(super) fn is_loss_reported(&self) -> bool {
+        self.superblock().journal().is_aborted() && self.info().has_failed_fsync.load(Relaxed)
+    }
+
+    fn note_change(&self, Tid(tid): Tid) {
         self.info().changed_in.store(tid, Relaxed);
-        self.info().data_changed_in.store(tid, Relaxed);
+        self.info().has_failed_fsync.store(false, Relaxed);
+    }
+
+    fn note_data_change(&self, tid: Tid) {
+        self.note_change(tid);
+        self.info().data_changed_in.store(tid.0, Relaxed);
     }
 }
 

@@ -19,10 +19,10 @@ mod truncate;
 mod unwritten;
 mod xattr;
 
+use core::ffi::CStr;
 use core::fmt::Display;
 use core::ops::Range;
 
-use kernel::c_str;
 use kernel::prelude::*;
 use rext3_format::xattr::Name;
 use rext3_format::{InodeFlags, Owner};
@@ -41,8 +41,8 @@ type NewInode<'a> = sys::NewInode<'a, SbInfo>;
 type SuperBlock = sys::SuperBlock<SbInfo>;
 
 impl Driver for SbInfo {
-    const NAME: &'static CStr = c_str!("rext3");
-    const INODE_CACHE: &'static CStr = c_str!("rext3_inode_cache");
+    const NAME: &'static CStr = c"rext3";
+    const INODE_CACHE: &'static CStr = c"rext3_inode_cache";
 
     type InodeInfo = inode::InodeInfo;
     type Options = options::Options;
@@ -156,6 +156,14 @@ impl Driver for SbInfo {
 
     fn sync_inode(inode: &Inode, data_only: bool) -> Result {
         inode.sync(data_only)
+    }
+
+    fn fsync_failed(inode: &Inode) {
+        inode.note_failed_fsync();
+    }
+
+    fn is_loss_reported(inode: &Inode) -> bool {
+        inode.is_loss_reported()
     }
 
     fn evict(inode: &Locked) {

@@ -25,10 +25,12 @@ pub(super) fn setattr(inode: &Locked, change: &Iattr<'_, SbInfo>) -> Result {
         Some(_) if inode.file_type() != Some(FileType::Regular) => return Err(EINVAL),
         Some(size) if size > old_size => {
             contents::clear_tail(inode)?;
-            sb.change(credits::UPDATE_INODE, |txn| {
-                inode.update_mtime();
-                change.apply();
-                Ok(inode.save_i_size(txn, size)?)
+            inode.without_write_faults(|| {
+                sb.change(credits::UPDATE_INODE, |txn| {
+                    inode.update_mtime();
+                    change.apply();
+                    Ok(inode.save_i_size(txn, size)?)
+                })
             })?;
             inode.pagecache_isize_extended(old_size..size);
         }

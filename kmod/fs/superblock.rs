@@ -3,7 +3,7 @@
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use kernel::prelude::*;
-use kernel::{c_str, static_lock_class};
+use kernel::static_lock_class;
 use rext3_format::{
     dir, Compat, ErrorPolicy, Flavour, Geometry, Incompat, Superblock, SuperblockTime,
 };
@@ -67,7 +67,7 @@ impl SbInfo {
             capacity,
             writable: AtomicBool::new(false),
             gate: KBox::pin_init(
-                RwSem::new((), c_str!("rext3 gate"), static_lock_class!()),
+                RwSem::new((), c"rext3 gate", static_lock_class!()),
                 GFP_KERNEL,
             )?,
             shut_down: AtomicBool::new(false),

@@ -71,8 +71,8 @@ impl<'a> RawBuffer<'a> {
     /// Starts reading the block, unless it is cached or busy.
     pub(super) fn start_reading(&self) {
         let head = self.raw();
-        // SAFETY: By the invariants the buffer is held. `__bh_read` takes it locked, holds it
-        // during the read and unlocks it.
+        // SAFETY: By the invariants the buffer is held. `__bh_read` takes it locked, and unlocks
+        // it when the read ends. A locked buffer is never freed.
         unsafe {
             if !self.is_up_to_date() && c::rext3_trylock_buffer(head) && needs_reading(head) {
                 c::__bh_read(head, c::REXT3_REQ_METADATA, false);

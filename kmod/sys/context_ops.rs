@@ -17,7 +17,8 @@ use kernel::prelude::*;
 
 use super::superblock::Mounted;
 use super::{
-    c, export_ops, loff, status, super_ops, xattr_ops, Device, Disk, Driver, Limits, SuperBlock,
+    c, c_bytes, export_ops, loff, status, super_ops, xattr_ops, Device, Disk, Driver, Limits,
+    SuperBlock,
 };
 
 struct Tables<D>(PhantomData<D>);
@@ -60,23 +61,21 @@ unsafe extern "C" fn parse<D: Driver>(
 ) -> c_int {
     // SAFETY: The context is ours during the call. A key, and a string value, are terminated.
     let (options, key, value) = unsafe {
-        let value = match (*option).type_() {
-            c::fs_value_type_fs_value_is_flag => None,
-            c::fs_value_type_fs_value_is_string => {
-                Some(CStr::from_char_ptr((*option).__bindgen_anon_1.string).as_bytes())
-            }
-            _ => return ENOPARAM.to_errno(),
-        };
+        let string = c::rext3_string_value(option);
+        if string.is_null() && !c::rext3_is_flag(option) {
+            return ENOPARAM.to_errno();
+        }
+        let value = (!string.is_null()).then(|| c_bytes(string));
         (
             &mut *(*context).fs_private.cast(),
-            CStr::from_char_ptr((*option).key),
+            c_bytes((*option).key),
             value,
         )
     };
-    let parsed = D::parse_option(options, key.as_bytes(), value);
+    let parsed = D::parse_option(options, key, value);
     if parsed == Err(EINVAL) {
         // SAFETY: The context and the key are live.
-        unsafe { c::rext3_log_bad_value(context, key.as_char_ptr()) };
+        unsafe { c::rext3_log_bad_value(context, (*option).key) };
     }
     status(parsed)
 }

@@ -10,10 +10,10 @@ pub(crate) fn crc32c(crc: u32, bytes: &[u8]) -> u32 {
     }
     let len = u32::try_from(bytes.len()).unwrap_or(u32::MAX);
     // SAFETY: `bytes` is readable for `len` bytes. The kernel's function leaves out the inversions.
-    !unsafe { c::crc32c(!crc, bytes.as_ptr().cast(), len) }
+    !unsafe { c::rext3_crc32c(!crc, bytes.as_ptr().cast(), len) }
 }
 
-/// The kernel's function goes through the crypto API, which for an inode or a descriptor costs
+/// The kernel's function may go through the crypto API, which for an inode or a descriptor costs
 /// more than the CRC itself.
 #[cfg(CONFIG_X86_64)]
 fn of_short(crc: u32, bytes: &[u8]) -> Option<u32> {
@@ -33,20 +33,22 @@ fn of_short(crc: u32, bytes: &[u8]) -> Option<u32> {
         crc
     };
     // The compiler does not unroll a loop that holds assembly, unless its length is fixed.
-    let (words, rest) = bytes.as_chunks();
-    let (fours, others) = words.as_chunks::<4>();
-    let add_four = |crc, four: &[[u8; 8]; 4]| four.iter().fold(crc, add_word);
-    let crc = fours.iter().fold(u64::from(crc), add_four);
-    let crc = others.iter().fold(crc, add_word) as u32;
-    let (halves, rest) = rest.as_chunks();
-    let crc = halves.first().map_or(crc, |half| {
-        let mut crc = crc;
+    let (mut crc, mut rest) = (u64::from(crc), bytes);
+    while let Some((four, after)) = rest.split_first_chunk::<32>() {
+        let words = four.chunks_exact(8).filter_map(<[u8]>::first_chunk);
+        (crc, rest) = (words.fold(crc, add_word), after);
+    }
+    while let Some((word, after)) = rest.split_first_chunk() {
+        (crc, rest) = (add_word(crc, word), after);
+    }
+    let mut crc = crc as u32;
+    if let Some((half, after)) = rest.split_first_chunk() {
+        rest = after;
         // SAFETY: As above.
         unsafe {
             asm!("crc32 {:e}, {:e}", inout(reg) crc, in(reg) u32::from_le_bytes(*half), options(pure, nomem, nostack));
         }
-        crc
-    });
+    }
     Some(rest.iter().fold(crc, |mut crc, byte| {
         // SAFETY: As above.
         unsafe {

@@ -8,7 +8,7 @@ use kernel::prelude::*;
 use rext3_format::{BlockNr, BlockRange};
 
 use super::buffer::{Buffer, RawBuffer};
-use super::c;
+use super::{c, c_bytes};
 
 /// The block device of a superblock.
 ///
@@ -66,10 +66,15 @@ impl Device {
     }
 
     /// The kernel's name for the device.
-    pub(crate) fn name(&self) -> &CStr {
-        // SAFETY: By the invariants the superblock is live. `s_id` is a terminated string that is
-        // set before the driver is called.
-        unsafe { CStr::from_char_ptr(addr_of_mut!((*self.superblock.as_ptr()).s_id).cast()) }
+    pub(crate) fn name(&self) -> &str {
+        // SAFETY: The string lasts as long as the superblock.
+        core::str::from_utf8(unsafe { c_bytes(self.s_id()) }).unwrap_or("?")
+    }
+
+    /// A terminated string, which is set before the driver is called.
+    fn s_id(&self) -> *const kernel::ffi::c_char {
+        // SAFETY: By the invariants the superblock is live.
+        unsafe { addr_of_mut!((*self.superblock.as_ptr()).s_id).cast() }
     }
 
     /// Its size in bytes.
@@ -148,7 +153,7 @@ impl Device {
     /// Stops the machine, because an error was met on this device and its owner asked for that.
     pub(crate) fn panic(&self) {
         // SAFETY: The name is a terminated string.
-        unsafe { c::rext3_panic(self.name().as_char_ptr()) };
+        unsafe { c::rext3_panic(self.s_id()) };
     }
 
     /// The buffer of `block`, with whatever contents it has.

@@ -1,5 +1,6 @@
 //! What the kernel asks of a file system, in safe types.
 
+use core::ffi::CStr;
 use core::fmt::Display;
 use core::ops::Range;
 
@@ -155,6 +156,10 @@ pub(crate) trait Driver: Sized + Send + Sync + 'static {
     /// Makes the metadata of `inode`, and all writes that have completed, durable.
     /// With `data_only`, changes that reading the data does not need may be left.
     fn sync_inode(inode: &Inode<Self>, data_only: bool) -> Result;
+    /// An `fsync` of `inode` has failed.
+    fn fsync_failed(inode: &Inode<Self>);
+    /// Whether `inode` will never be synced, and an `fsync` has said so since its last change.
+    fn is_loss_reported(inode: &Inode<Self>) -> bool;
     /// An inode that has links is leaving the cache.
     fn evict(inode: &Locked<Self>);
     /// The last user of an inode with no links has gone. Its page cache is empty.
@@ -201,8 +206,9 @@ pub(crate) trait Driver: Sized + Send + Sync + 'static {
     fn write(inode: &Locked<Self>, source: &mut Source<'_, Self>) -> Result;
     /// Makes `bytes` of a regular file a hole.
     fn punch_hole(inode: &Locked<Self>, bytes: Range<u64>) -> Result;
-    /// Gives storage to the page at byte `start`, which is about to be written through a mapping,
-    /// and returns its `folio` locked; or `None`, if it is no longer part of the file.
+    /// The page at byte `start` is about to be written through a mapping. Gives storage to all of
+    /// its `folio` that is in the file, and returns that locked; or `None`, if the page is no longer
+    /// part of the file. The kernel may make the whole folio writable at this one fault.
     fn page_mkwrite<'a>(
         inode: &'a Inode<Self>,
         folio: &Folio<'a>,

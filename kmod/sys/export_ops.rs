@@ -47,10 +47,8 @@ unsafe extern "C" fn find<D: Driver>(
         generation,
     };
     // SAFETY: The volume stays mounted during the call.
-    into_pointer(D::find_by_handle(
-        unsafe { SuperBlock::from_raw(raw) },
-        owner,
-    ))
+    let superblock = unsafe { SuperBlock::from_raw(raw) };
+    into_pointer(D::find_by_handle(superblock, owner))
 }
 
 unsafe extern "C" fn to_dentry<D: Driver>(

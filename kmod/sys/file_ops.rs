@@ -13,7 +13,7 @@ use core::mem::zeroed;
 use core::ptr::addr_of_mut;
 
 use kernel::error::to_result;
-use kernel::ffi::c_int;
+use kernel::ffi::{c_int, c_void};
 use kernel::prelude::*;
 use rext3_format::{FileType, InodeNr};
 
@@ -27,6 +27,7 @@ pub(super) struct Tables<D>(PhantomData<D>);
 impl<D: Driver> Tables<D> {
     const COMMON: &'static c::file_operations = &c::file_operations {
         fsync: Some(fsync::<D>),
+        setlease: Some(c::generic_setlease),
         unlocked_ioctl: Some(ioctl_ops::ioctl::<D>),
         #[cfg(CONFIG_COMPAT)]
         compat_ioctl: Some(c::compat_ptr_ioctl),
@@ -165,11 +166,19 @@ unsafe extern "C" fn seek_directory(
     }
 }
 
+/// The `private_data` of a file that was opened after `fsync` had reported its inode's changes as
+/// lost. As with a failed writeback, such a file is not told again.
+const OPENED_AFTER_LOSS: *mut c_void = core::ptr::dangling_mut();
+
 unsafe extern "C" fn open<D: Driver>(inode: *mut c::inode, file: *mut c::file) -> c_int {
     // SAFETY: The file is being opened, so it is ours to set up, and it holds the inode.
     unsafe {
-        if D::is_shut_down(Inode::<D>::from_raw(inode).superblock()) {
+        let ours = Inode::<D>::from_raw(inode);
+        if D::is_shut_down(ours.superblock()) {
             return EIO.to_errno();
+        }
+        if D::is_loss_reported(ours) {
+            (*file).private_data = OPENED_AFTER_LOSS;
         }
         (*file).f_mode |= c::REXT3_FMODE_CAN_ODIRECT;
         c::generic_file_open(inode, file)
@@ -234,20 +243,28 @@ unsafe extern "C" fn fsync<D: Driver>(
     data_only: c_int,
 ) -> c_int {
     // SAFETY: The file is open, and holds its inode.
-    let (written, inode) = unsafe {
+    let (written, inode, is_after_loss) = unsafe {
         (
             c::file_write_and_wait_range(file, start, end),
-            Inode::from_raw((*file).f_inode),
+            Inode::<D>::from_raw((*file).f_inode),
+            (*file).private_data == OPENED_AFTER_LOSS,
         )
+    };
+    let sync_inode = |()| {
+        if is_after_loss && !D::is_shut_down(inode.superblock()) {
+            return Ok(());
+        }
+        D::sync_inode(inode, data_only != 0)
     };
     status(
         to_result(written)
-            .and_then(|()| D::sync_inode(inode, data_only != 0))
+            .and_then(sync_inode)
             .and_then(|()| {
                 // The commit writes ordered data of its own, and that may have failed.
                 // SAFETY: The file is open.
                 to_result(unsafe { c::file_check_and_advance_wb_err(file) })
-            }),
+            })
+            .inspect_err(|_| D::fsync_failed(inode)),
     )
 }
 
@@ -282,9 +299,9 @@ unsafe extern "C" fn page_mkwrite<D: Driver>(fault: *mut c::vm_fault) -> c::vm_f
             Ok(Some(locked)) if locked.is(&folio) => {
                 locked.mark_dirty();
                 locked.hand_over_lock();
-                c::vm_fault_reason_VM_FAULT_LOCKED
+                c::REXT3_VM_FAULT_LOCKED
             }
-            Ok(_) => c::vm_fault_reason_VM_FAULT_NOPAGE,
+            Ok(_) => c::REXT3_VM_FAULT_NOPAGE,
             Err(error) => c::rext3_vmf_fs_error(error.to_errno()),
         };
         c::up_read(invalidate_lock);

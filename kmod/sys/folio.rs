@@ -255,8 +255,7 @@ impl<D: Driver> Locked<D> {
         // SAFETY: As in `read_folio`. The call gives us a reference and the lock.
         unsafe {
             let flags = c::REXT3_FGP_WRITEBEGIN | c::rext3_fgf_set_order(len);
-            let gfp = (*self.mapping()).gfp_mask;
-            let raw = from_err_ptr(c::__filemap_get_folio(self.mapping(), index, flags, gfp))?;
+            let raw = from_err_ptr(c::rext3_filemap_get_folio(self.mapping(), index, flags))?;
             c::folio_unlock(raw);
             Ok(Folio::from_raw(raw, self))
         }
@@ -289,6 +288,25 @@ impl<D: Driver> Locked<D> {
             c::up_write(lock);
             result
         }
+    }
+
+    /// Runs `grow`, which raises the size and leaves a hole, while no write fault is under way on
+    /// the last folio. Such a fault gives storage up to the old size; if it then saw the new one,
+    /// it would make the whole folio writable, hole and all.
+    pub(crate) fn without_write_faults<R>(&self, grow: impl FnOnce() -> R) -> R {
+        self.with_invalidate_lock(|| {
+            let index = (self.i_size().saturating_sub(1) / PAGE_SIZE) as usize;
+            // A fault drops the invalidate lock early, but has its folio locked to the end.
+            // SAFETY: By its invariants the inode is live. The call allocates nothing, and gives
+            // us a reference and the lock, which `Lock` drops.
+            unsafe {
+                let found = c::rext3_filemap_get_folio(self.mapping(), index, c::REXT3_FGP_LOCK);
+                if let Ok(raw) = from_err_ptr(found) {
+                    drop(Lock(Folio::from_raw(raw, self)));
+                }
+            }
+            grow()
+        })
     }
 
     /// Waits for the direct reads and writes that are in flight. The lock keeps new ones away.

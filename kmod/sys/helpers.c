@@ -12,6 +12,7 @@
 #include <linux/exportfs.h>
 #include <linux/falloc.h>
 #include <linux/fileattr.h>
+#include <linux/filelock.h>
 #include <linux/fs.h>
 #include <linux/fs_context.h>
 #include <linux/fs_parser.h>
@@ -37,6 +38,8 @@
 #include <linux/writeback.h>
 #include <linux/xattr.h>
 
+#include "compat/compat.h"
+
 /* Constants whose definitions bindgen cannot evaluate. */
 static const gfp_t REXT3_GFP_KERNEL __maybe_unused = GFP_KERNEL;
 static const gfp_t REXT3_GFP_NOFS __maybe_unused = GFP_NOFS;
@@ -45,6 +48,7 @@ static const slab_flags_t REXT3_INODE_SLAB_FLAGS __maybe_unused = SLAB_RECLAIM_A
 static const blk_opf_t REXT3_REQ_DURABLE __maybe_unused = REQ_SYNC | REQ_PREFLUSH | REQ_FUA;
 static const blk_opf_t REXT3_REQ_METADATA __maybe_unused = REQ_META | REQ_PRIO;
 static const fgf_t REXT3_FGP_WRITEBEGIN __maybe_unused = FGP_WRITEBEGIN;
+static const fgf_t REXT3_FGP_LOCK __maybe_unused = FGP_LOCK;
 static const unsigned int REXT3_SB_RDONLY __maybe_unused = SB_RDONLY;
 static const unsigned int REXT3_SB_I_VERSION __maybe_unused = SB_I_VERSION;
 static const unsigned long REXT3_SB_POSIXACL __maybe_unused = SB_POSIXACL;
@@ -56,7 +60,10 @@ static const unsigned int REXT3_FITRIM __maybe_unused = FITRIM;
 static const unsigned int REXT3_IOC_GETFSLABEL __maybe_unused = FS_IOC_GETFSLABEL;
 static const unsigned int REXT3_IOC_SETFSLABEL __maybe_unused = FS_IOC_SETFSLABEL;
 static const unsigned int REXT3_IOC_GETVERSION __maybe_unused = FS_IOC_GETVERSION;
+static const vm_fault_t REXT3_VM_FAULT_LOCKED __maybe_unused = VM_FAULT_LOCKED;
+static const vm_fault_t REXT3_VM_FAULT_NOPAGE __maybe_unused = VM_FAULT_NOPAGE;
 
+u32 rext3_crc32c(u32 crc, const void *bytes, unsigned int len) { return crc32c(crc, bytes, len); }
 #ifdef CONFIG_X86_64
 bool rext3_has_crc32_instruction(void) { return boot_cpu_has(X86_FEATURE_XMM4_2); }
 #endif
@@ -123,6 +130,8 @@ struct buffer_head *rext3_first_associated_buffer(struct list_head *list) { retu
 
 /* Superblocks */
 bool rext3_sb_rdonly(struct super_block *sb) { return sb_rdonly(sb); }
+bool rext3_is_flag(struct fs_parameter *option) { return option->type == fs_value_is_flag; }
+const char *rext3_string_value(struct fs_parameter *option) { return option->type == fs_value_is_string ? option->string : NULL; }
 void rext3_log_bad_value(struct fs_context *context, const char *key) { errorfc(context, "Bad value for '%s'", key); }
 void rext3_sb_start_intwrite(struct super_block *sb) { sb_start_intwrite(sb); }
 void rext3_sb_end_intwrite(struct super_block *sb) { sb_end_intwrite(sb); }
@@ -130,10 +139,13 @@ void rext3_sb_start_pagefault(struct super_block *sb) { sb_start_pagefault(sb); 
 void rext3_sb_end_pagefault(struct super_block *sb) { sb_end_pagefault(sb); }
 void rext3_super_set_uuid(struct super_block *sb, const u8 *uuid, unsigned int len) { super_set_uuid(sb, uuid, len); }
 void rext3_uuid_to_fsid(struct super_block *sb, struct kstatfs *stats) { stats->f_fsid = uuid_to_fsid(sb->s_uuid.b); }
+bool rext3_wbc_syncs_all(struct writeback_control *wbc) { return wbc->sync_mode == WB_SYNC_ALL; }
 bool rext3_wbc_for_sync(struct writeback_control *wbc) { return wbc->for_sync; }
 
 /* Inodes and directories */
 void *rext3_alloc_inode_sb(struct super_block *sb, struct kmem_cache *cache, gfp_t flags) { return alloc_inode_sb(sb, cache, flags); }
+struct inode *rext3_iget_locked(struct super_block *sb, u32 number) { return iget_locked(sb, number); }
+void rext3_set_i_ino(struct inode *inode, u32 number) { inode->i_ino = number; }
 void rext3_inode_lock(struct inode *inode) { inode_lock(inode); }
 void rext3_inode_unlock(struct inode *inode) { inode_unlock(inode); }
 void rext3_inode_lock_shared(struct inode *inode) { inode_lock_shared(inode); }
@@ -164,8 +176,16 @@ bool rext3_dir_emit(struct dir_context *context, const char *name, int len, u64 
 bool rext3_wants_32_bit_positions(struct file *file) { return (file->f_mode & FMODE_32BITHASH) || (!(file->f_mode & FMODE_64BITHASH) && in_compat_syscall()); }
 int rext3_finish_open_simple(struct file *file) { return finish_open_simple(file, 0); }
 
+/* Members of unnamed unions, which bindgen numbers by their place */
+unsigned int rext3_i_nlink(struct inode *inode) { return READ_ONCE(inode->i_nlink); }
+char **rext3_i_link(struct inode *inode) { return &inode->i_link; }
+void rext3_set_i_fop(struct inode *inode, const struct file_operations *operations) { inode->i_fop = operations; }
+const struct qstr *rext3_d_name(struct dentry *dentry) { return &dentry->d_name; }
+u32 rext3_qstr_len(const struct qstr *name) { return name->len; }
+struct dentry *rext3_f_dentry(struct file *file) { return file->f_path.dentry; }
+
 /* Flags, xattrs and ACLs */
-bool rext3_fileattr_has_fsx(struct fileattr *attributes) { return fileattr_has_fsx(attributes); }
+bool rext3_fileattr_has_fsx(rext3_file_kattr *attributes) { return fileattr_has_fsx(attributes); }
 bool rext3_sees_trusted_xattrs(void) { return ns_capable_noaudit(&init_user_ns, CAP_SYS_ADMIN); }
 void rext3_posix_acl_release(struct posix_acl *acl) { posix_acl_release(acl); }
 int rext3_security_inode_init_security(struct inode *inode, struct inode *dir, const struct qstr *name, initxattrs add, void *data) { return security_inode_init_security(inode, dir, name, add, data); }
@@ -175,6 +195,7 @@ void rext3_mapping_set_gfp_mask(struct address_space *mapping, gfp_t mask) { map
 void rext3_mapping_set_folio_order_range(struct address_space *mapping, unsigned int min, unsigned int max) { mapping_set_folio_order_range(mapping, min, max); }
 bool rext3_mapping_exiting(struct address_space *mapping) { return mapping_exiting(mapping); }
 struct folio *rext3_read_mapping_folio(struct address_space *mapping, pgoff_t index) { return read_mapping_folio(mapping, index, NULL); }
+struct folio *rext3_filemap_get_folio(struct address_space *mapping, pgoff_t index, fgf_t flags) { return __filemap_get_folio(mapping, index, flags, mapping_gfp_mask(mapping)); }
 fgf_t rext3_fgf_set_order(size_t size) { return fgf_set_order(size); }
 struct folio *rext3_page_folio(struct page *page) { return page_folio(page); }
 void rext3_folio_get(struct folio *folio) { folio_get(folio); }

@@ -9,7 +9,7 @@ use kernel::prelude::*;
 use kernel::types::Opaque;
 use rext3_format::{InodeFlags, InodeNr, Mode, Timestamp};
 
-use super::{c, loff, position, Driver, SuperBlock};
+use super::{c, compat, loff, position, Driver, SuperBlock};
 
 /// What `stat(2)` shows of an inode, and the VFS keeps.
 #[derive(Clone, Copy)]
@@ -48,12 +48,13 @@ impl<D: Driver> Inode<D> {
     ///
     /// `slot` must be valid for writes, and stay where it is until [`Self::drop_info`].
     pub(super) unsafe fn init(slot: *mut Self) {
-        // SAFETY: The caller vouches for `slot`, and each field is written once.
+        // SAFETY: The caller vouches for `slot`, and each field is written once. `Opaque` is
+        // transparent.
         unsafe {
-            let vfs = Opaque::raw_get(addr_of!((*slot).vfs));
+            let vfs = addr_of_mut!((*slot).vfs).cast();
             c::inode_init_once(vfs);
-            c::jbd2_journal_init_jbd_inode(Opaque::raw_get(addr_of!((*slot).ordered)), vfs);
-            let Ok(()) = D::new_info().__pinned_init(addr_of_mut!((*slot).info));
+            c::jbd2_journal_init_jbd_inode(addr_of_mut!((*slot).ordered).cast(), vfs);
+            compat::init_in_place(addr_of_mut!((*slot).info), D::new_info());
         }
     }
 
@@ -110,7 +111,7 @@ impl<D: Driver> Inode<D> {
     /// Its link count.
     pub(crate) fn links(&self) -> u16 {
         // SAFETY: As in `mode`.
-        let links = unsafe { addr_of!((*self.raw()).__bindgen_anon_1.i_nlink).read_volatile() };
+        let links = unsafe { c::rext3_i_nlink(self.raw()) };
         links.try_into().unwrap_or(u16::MAX)
     }
 

@@ -10,7 +10,7 @@
 
 use core::marker::PhantomData;
 use core::mem::zeroed;
-use core::ptr::{addr_of, addr_of_mut, null, null_mut};
+use core::ptr::{null, null_mut};
 use core::sync::atomic::{AtomicPtr, Ordering};
 
 use kernel::error::to_result;
@@ -19,8 +19,8 @@ use kernel::prelude::*;
 use rext3_format::{DeviceNr, FileType, Mode};
 
 use super::{
-    c, ioctl_ops, mapping_ops, position, status, xattr_ops, Driver, Inode, InodeRef, Locked,
-    NewFile, Rename, RenameKind,
+    c, c_bytes, compat, ioctl_ops, mapping_ops, position, status, xattr_ops, Driver, Inode,
+    InodeRef, Locked, NewFile, Rename, RenameKind,
 };
 
 pub(super) struct Tables<D>(PhantomData<D>);
@@ -56,8 +56,8 @@ impl<D: Driver> Tables<D> {
 
     pub(super) const DIRECTORY: &'static c::inode_operations = &c::inode_operations {
         lookup: Some(lookup::<D>),
-        create: Some(create::<D>),
-        mkdir: Some(mkdir::<D>),
+        create: Some(compat::create::<D>),
+        mkdir: Some(compat::mkdir::<D>),
         mknod: Some(mknod::<D>),
         symlink: Some(symlink::<D>),
         link: Some(link::<D>),
@@ -127,11 +127,8 @@ impl<D: Driver> Iattr<'_, D> {
 unsafe fn name<'a>(dentry: *mut c::dentry) -> &'a [u8] {
     // SAFETY: A name is `len` bytes long.
     unsafe {
-        let name = &(*dentry).d_name;
-        core::slice::from_raw_parts(
-            name.name,
-            name.__bindgen_anon_1.__bindgen_anon_1.len as usize,
-        )
+        let name = c::rext3_d_name(dentry);
+        core::slice::from_raw_parts((*name).name, c::rext3_qstr_len(name) as usize)
     }
 }
 
@@ -164,7 +161,7 @@ unsafe fn make<D: Driver>(
         let creator = Creator {
             idmap,
             mode,
-            name: addr_of!((*dentry).d_name),
+            name: c::rext3_d_name(dentry),
             _call: PhantomData,
         };
         D::create(Locked::from_raw(dir), name(dentry), &creator, file)
@@ -172,12 +169,11 @@ unsafe fn make<D: Driver>(
     })
 }
 
-unsafe extern "C" fn create<D: Driver>(
+pub(super) unsafe fn create<D: Driver>(
     idmap: *mut c::mnt_idmap,
     dir: *mut c::inode,
     dentry: *mut c::dentry,
     mode: c::umode_t,
-    _exclusive: bool,
 ) -> c_int {
     // SAFETY: This call makes a file.
     unsafe {
@@ -191,7 +187,7 @@ unsafe extern "C" fn create<D: Driver>(
     }
 }
 
-unsafe extern "C" fn mkdir<D: Driver>(
+pub(super) unsafe extern "C" fn mkdir<D: Driver>(
     idmap: *mut c::mnt_idmap,
     dir: *mut c::inode,
     dentry: *mut c::dentry,
@@ -234,7 +230,7 @@ unsafe extern "C" fn symlink<D: Driver>(
 ) -> c_int {
     // SAFETY: This call makes a file, and `target` is a terminated string.
     unsafe {
-        let file = NewFile::Symlink(CStr::from_char_ptr(target).as_bytes());
+        let file = NewFile::Symlink(c_bytes(target));
         make::<D>(
             idmap,
             dir,
@@ -261,7 +257,7 @@ unsafe extern "C" fn tmpfile<D: Driver>(
     status(unsafe {
         D::tmpfile(Inode::from_raw(dir), &creator).and_then(|inode| {
             c::d_mark_tmpfile(file, inode.raw());
-            inode.instantiate((*file).f_path.dentry)?;
+            inode.instantiate(c::rext3_f_dentry(file))?;
             to_result(c::rext3_finish_open_simple(file))
         })
     })
@@ -312,7 +308,7 @@ unsafe extern "C" fn rename<D: Driver>(
             c::RENAME_WHITEOUT => RenameKind::Whiteout(Creator {
                 idmap,
                 mode: Mode::new(FileType::CharDevice, 0).0,
-                name: addr_of!((*old).d_name),
+                name: c::rext3_d_name(old),
                 _call: PhantomData,
             }),
             _ => return EINVAL.to_errno(),
@@ -375,7 +371,7 @@ unsafe extern "C" fn get_link<D: Driver>(
     let (inode, link) = unsafe {
         (
             Inode::<D>::from_raw(raw),
-            AtomicPtr::from_ptr(addr_of_mut!((*raw).__bindgen_anon_4.i_link)),
+            AtomicPtr::from_ptr(c::rext3_i_link(raw)),
         )
     };
     let known = link.load(Ordering::Acquire);

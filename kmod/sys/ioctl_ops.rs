@@ -11,9 +11,9 @@
 use kernel::error::to_result;
 use kernel::ffi::{c_int, c_uint};
 use kernel::prelude::*;
-use kernel::uaccess::UserSlice;
 use rext3_format::{FileType, InodeFlags};
 
+use super::compat::user_slice;
 use super::{c, errno, status, Driver, Inode, Locked, SuperBlock};
 
 /// The shutdown request that ext4 and XFS share, and its three arguments.
@@ -34,14 +34,14 @@ pub(super) unsafe extern "C" fn ioctl<D: Driver>(
     let inode = unsafe { Inode::<D>::from_raw((*file).f_inode) };
     let administer = |work: &dyn Fn() -> Result| {
         // SAFETY: It only reads the current task's credentials.
-        if unsafe { c::capable(c::CAP_SYS_ADMIN as _) } {
+        if unsafe { c::capable(c::CAP_SYS_ADMIN as c_int) } {
             work()
         } else {
             Err(EPERM)
         }
     };
     let put = |bytes: &[u8]| {
-        UserSlice::new(argument, bytes.len())
+        user_slice(argument, bytes.len())
             .writer()
             .write_slice(bytes)
     };
@@ -67,13 +67,13 @@ pub(super) unsafe extern "C" fn ioctl<D: Driver>(
             }
         }),
         c::REXT3_FITRIM => administer(&|| trim(inode.superblock(), argument)),
-        SHUT_DOWN => administer(&|| shut_down(inode, UserSlice::new(argument, 4).reader().read()?)),
+        SHUT_DOWN => administer(&|| shut_down(inode, user_slice(argument, 4).reader().read()?)),
         _ => Err(ENOTTY),
     }) as isize
 }
 
 fn read_label(argument: usize) -> Result<[u8; LABEL_LEN]> {
-    let mut reader = UserSlice::new(argument, LABEL_LEN + 1).reader();
+    let mut reader = user_slice(argument, LABEL_LEN + 1).reader();
     let mut label = [0; LABEL_LEN];
     for index in 0.. {
         match reader.read::<u8>()? {
@@ -86,7 +86,7 @@ fn read_label(argument: usize) -> Result<[u8; LABEL_LEN]> {
 
 /// The argument is a `struct fstrim_range`, whose length is set to the bytes discarded.
 fn trim<D: Driver>(sb: &SuperBlock<D>, argument: usize) -> Result {
-    let (mut reader, mut writer) = UserSlice::new(argument, 24).reader_writer();
+    let (mut reader, mut writer) = user_slice(argument, 24).reader_writer();
     let (start, len, least): (u64, u64, u64) = (reader.read()?, reader.read()?, reader.read()?);
     let discarded = D::trim(sb, start..start.saturating_add(len), least)?;
     writer.write(&start)?;
@@ -115,7 +115,7 @@ fn shut_down<D: Driver>(inode: &Inode<D>, when: u32) -> Result {
 
 pub(super) unsafe extern "C" fn fileattr_get<D: Driver>(
     dentry: *mut c::dentry,
-    out: *mut c::fileattr,
+    out: *mut c::rext3_file_kattr,
 ) -> c_int {
     // SAFETY: The dentry holds the inode, and `out` is ours to fill.
     status(unsafe {
@@ -127,7 +127,7 @@ pub(super) unsafe extern "C" fn fileattr_get<D: Driver>(
 pub(super) unsafe extern "C" fn fileattr_set<D: Driver>(
     _idmap: *mut c::mnt_idmap,
     dentry: *mut c::dentry,
-    request: *mut c::fileattr,
+    request: *mut c::rext3_file_kattr,
 ) -> c_int {
     // SAFETY: The inode is locked, and the request lasts for the call.
     status(unsafe {

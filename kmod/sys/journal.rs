@@ -205,8 +205,10 @@ impl Journal {
     /// Waits until transaction `tid` is durable. Returns whether that flushed the device's cache.
     pub(crate) fn commit(&self, tid: Tid) -> Result<bool> {
         task::check_no_handle()?;
-        // SAFETY: By the invariants the journal is live.
-        let flushes = unsafe { c::jbd2_trans_will_send_data_barrier(self.raw(), tid.0) } != 0;
+        // JBD2 takes a number from long enough ago for one still to come, and may warn of it.
+        let flushes = self.is_uncommitted(tid)
+            // SAFETY: By the invariants the journal is live.
+            && unsafe { c::jbd2_trans_will_send_data_barrier(self.raw(), tid.0) } != 0;
         // SAFETY: By the invariants the journal is live.
         to_result(unsafe { c::jbd2_complete_transaction(self.raw(), tid.0) })?;
         if self.is_aborted() {

@@ -1,7 +1,6 @@
 //! JBD2's calls back into the driver.
 
 use core::mem::offset_of;
-use core::ptr::addr_of;
 
 use kernel::ffi::{c_int, c_void};
 use kernel::prelude::*;
@@ -96,9 +95,11 @@ unsafe extern "C" fn write_ordered_data(inode: *mut c::jbd2_inode) -> c_int {
     // SAFETY: JBD2 keeps the inode from being released during this call. The range may grow
     // meanwhile, for the next transaction, but either value of each end covers this one's.
     unsafe {
-        let start = addr_of!((*inode).i_dirty_start).read_volatile();
-        let end = addr_of!((*inode).i_dirty_end).read_volatile();
-        c::filemap_fdatawrite_range((*(*inode).i_vfs_inode).i_mapping, start, end)
+        let (mut first, mut last) = (0, 0);
+        if !c::rext3_jinode_dirty_range(inode, &mut first, &mut last) {
+            return 0;
+        }
+        c::filemap_fdatawrite_range((*(*inode).i_vfs_inode).i_mapping, first, last)
     }
 }
 

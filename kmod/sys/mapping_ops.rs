@@ -39,32 +39,27 @@ impl<D: Driver> Tables<D> {
 
     pub(super) const IOMAP: &'static c::iomap_ops = &c::iomap_ops {
         iomap_begin: Some(begin::<D>),
-        iomap_end: None,
-    };
-
-    const WRITEBACK: &'static c::iomap_writeback_ops = &c::iomap_writeback_ops {
-        map_blocks: Some(map_blocks::<D>),
-        prepare_ioend: None,
-        discard_folio: None,
+        // SAFETY: All zeros is a table with no operations.
+        ..unsafe { zeroed() }
     };
 }
 
 unsafe extern "C" fn read_folio<D: Driver>(_file: *mut c::file, folio: *mut c::folio) -> c_int {
     // SAFETY: The folio is locked, as iomap needs it.
-    unsafe { c::iomap_read_folio(folio, Tables::<D>::IOMAP) }
+    unsafe { c::rext3_iomap_read_folio(folio, Tables::<D>::IOMAP) }
 }
 
 unsafe extern "C" fn readahead<D: Driver>(control: *mut c::readahead_control) {
     // SAFETY: The request is passed on as it came.
-    unsafe { c::iomap_readahead(control, Tables::<D>::IOMAP) };
+    unsafe { c::rext3_iomap_readahead(control, Tables::<D>::IOMAP) };
 }
 
 unsafe extern "C" fn writepages<D: Driver>(
     mapping: *mut c::address_space,
     control: *mut c::writeback_control,
 ) -> c_int {
-    // SAFETY: iomap wants a context of zeros, and is done with it when it returns.
-    unsafe { c::iomap_writepages(mapping, control, &mut zeroed(), Tables::<D>::WRITEBACK) }
+    // SAFETY: The request is passed on as it came.
+    unsafe { c::rext3_iomap_writepages(mapping, control, Some(map_blocks::<D>)) }
 }
 
 /// For `FIBMAP` and for swap files.
@@ -128,13 +123,13 @@ unsafe extern "C" fn begin<D: Driver>(
 
 /// The last answer is never reused: it holds only while its folio is locked.
 unsafe extern "C" fn map_blocks<D: Driver>(
-    context: *mut c::iomap_writepage_ctx,
     inode: *mut c::inode,
     offset: c::loff_t,
     len: c_uint,
+    out: *mut c::iomap,
 ) -> c_int {
-    // SAFETY: The caller holds the inode, and the context's mapping is ours to fill.
-    let (inode, out) = unsafe { (Inode::<D>::from_raw(inode), &mut (*context).iomap) };
+    // SAFETY: The caller holds the inode, and `out` is ours to fill.
+    let (inode, out) = unsafe { (Inode::<D>::from_raw(inode), &mut *out) };
     status(describe(inode, offset, len.into(), MapFor::Writeback, out))
 }
 

@@ -19,6 +19,7 @@
 //! hold against a process that writes to the device while it is mounted.
 
 mod buffer;
+mod compat;
 mod context_ops;
 mod crc;
 mod device;
@@ -117,6 +118,16 @@ pub(crate) mod errno {
     }
 }
 
+/// The bytes of a C string, without its terminator.
+///
+/// # Safety
+///
+/// `text` must be a terminated string that lasts, unchanged, throughout `'a`.
+unsafe fn c_bytes<'a>(text: *const kernel::ffi::c_char) -> &'a [u8] {
+    // SAFETY: By the caller's promise.
+    unsafe { core::slice::from_raw_parts(text, c::strlen(text)) }
+}
+
 /// Bytes in a page.
 pub(crate) const PAGE_SIZE: u64 = 1 << c::PAGE_SHIFT;
 
@@ -133,7 +144,7 @@ fn position(offset: c::loff_t) -> u64 {
 fn timespec(time: rext3_format::Timestamp) -> c::timespec64 {
     c::timespec64 {
         tv_sec: time.seconds,
-        tv_nsec: time.nanoseconds as _,
+        tv_nsec: time.nanoseconds as isize,
     }
 }
 

@@ -3,7 +3,7 @@
 use core::marker::PhantomData;
 use core::mem::ManuallyDrop;
 use core::ops::Deref;
-use core::ptr::{addr_of, NonNull};
+use core::ptr::NonNull;
 
 use kernel::error::to_result;
 use kernel::prelude::*;
@@ -41,22 +41,20 @@ impl<D: Driver> SuperBlock<D> {
     /// Looks `number` up in the inode cache.
     pub(crate) fn inode(&self, number: InodeNr) -> Result<Cached<'_, D>> {
         // SAFETY: By `SuperBlock`'s invariants it is live.
-        let raw =
-            NonNull::new(unsafe { c::iget_locked(self.raw(), number.0 as _) }).ok_or(ENOMEM)?;
+        let raw = unsafe { c::rext3_iget_locked(self.raw(), number.0) };
+        let raw = NonNull::new(raw).ok_or(ENOMEM)?;
         // SAFETY: We hold a reference. The flag is only seen set by the task that must clear it.
-        Ok(
-            if unsafe { addr_of!((*raw.as_ptr()).i_state).read_volatile() } & c::I_NEW != 0 {
-                Cached::Blank(NewInode {
-                    raw,
-                    is_cached: true,
-                    has_operations: false,
-                    _mount: PhantomData,
-                })
-            } else {
-                // SAFETY: The inode is of this mount, and the reference is ours to give.
-                Cached::Ready(unsafe { InodeRef::from_raw(raw) })
-            },
-        )
+        Ok(if unsafe { c::rext3_inode_is_new(raw.as_ptr()) } {
+            Cached::Blank(NewInode {
+                raw,
+                is_cached: true,
+                has_operations: false,
+                _mount: PhantomData,
+            })
+        } else {
+            // SAFETY: The inode is of this mount, and the reference is ours to give.
+            Cached::Ready(unsafe { InodeRef::from_raw(raw) })
+        })
     }
 }
 
@@ -118,14 +116,14 @@ impl<'a, D: Driver> NewInode<'a, D> {
         // one that is in the cache is left as it is, since others look it up by that.
         unsafe {
             if !self.is_cached {
-                (*raw).i_ino = owner.inode.0 as _;
+                c::rext3_set_i_ino(raw, owner.inode.0);
             }
             (*raw).i_generation = owner.generation;
             (*raw).i_op = inode_ops::Tables::<D>::OTHER;
             match self.mode().file_type() {
                 Some(FileType::Regular) => {
                     (*raw).i_op = inode_ops::Tables::<D>::REGULAR;
-                    (*raw).__bindgen_anon_3.i_fop = file_ops::Tables::<D>::REGULAR;
+                    c::rext3_set_i_fop(raw, file_ops::Tables::<D>::REGULAR);
                     (*self.mapping()).a_ops = mapping_ops::Tables::<D>::ADDRESS_SPACE;
                     // Reclaim may start a handle, which a task with a locked folio must not do.
                     c::rext3_mapping_set_gfp_mask(self.mapping(), c::REXT3_GFP_PAGE_CACHE);
@@ -133,7 +131,7 @@ impl<'a, D: Driver> NewInode<'a, D> {
                 }
                 Some(FileType::Directory) => {
                     (*raw).i_op = inode_ops::Tables::<D>::DIRECTORY;
-                    (*raw).__bindgen_anon_3.i_fop = file_ops::Tables::<D>::DIRECTORY;
+                    c::rext3_set_i_fop(raw, file_ops::Tables::<D>::DIRECTORY);
                 }
                 Some(FileType::Symlink) => (*raw).i_op = inode_ops::Tables::<D>::SYMLINK,
                 _ => c::init_special_inode(

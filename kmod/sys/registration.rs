@@ -49,7 +49,7 @@ impl Registration {
         // SAFETY: The name is a static string.
         let cache = unsafe {
             c::rext3_kmem_cache_create(
-                D::INODE_CACHE.as_char_ptr(),
+                D::INODE_CACHE.to_bytes_with_nul().as_ptr(),
                 size,
                 align,
                 c::REXT3_INODE_SLAB_FLAGS,
@@ -63,9 +63,9 @@ impl Registration {
         let raw = TYPE.0.get();
         // SAFETY: The kernel does not know of `TYPE` yet, and it lives as long as the module.
         let registered = to_result(unsafe {
-            (*raw).name = D::NAME.as_char_ptr();
+            (*raw).name = D::NAME.to_bytes_with_nul().as_ptr();
             (*raw).owner = module.as_ptr().cast();
-            (*raw).fs_flags = (c::FS_REQUIRES_DEV | c::FS_ALLOW_IDMAP) as _;
+            (*raw).fs_flags = (c::FS_REQUIRES_DEV | c::FS_ALLOW_IDMAP) as i32;
             (*raw).init_fs_context = Some(context_ops::init::<D>);
             (*raw).kill_sb = Some(c::kill_block_super);
             c::register_filesystem(raw)

@@ -1,12 +1,13 @@
-//! A sleeping reader-writer lock, which the `kernel` crate of Linux 6.12 lacks.
+//! A sleeping reader-writer lock, which the `kernel` crate lacks.
 
 use core::cell::UnsafeCell;
+use core::ffi::CStr;
 
 use kernel::prelude::*;
-use kernel::sync::LockClassKey;
 use kernel::types::{Opaque, ScopeGuard};
 
 use super::c;
+use super::compat::StaticLockClass;
 
 /// A value behind a `struct rw_semaphore`.
 ///
@@ -27,17 +28,18 @@ unsafe impl<T: Send> Send for RwSem<T> {}
 unsafe impl<T: Send + Sync> Sync for RwSem<T> {}
 
 impl<T> RwSem<T> {
-    /// A lock of the lockdep class `key`.
+    /// A lock of the lockdep `class`.
     pub(crate) fn new(
         value: T,
         name: &'static CStr,
-        key: &'static LockClassKey,
+        class: impl StaticLockClass,
     ) -> impl PinInit<Self> {
+        let key = class.key();
         pin_init!(Self {
             // SAFETY: `slot` is valid for writes. The name and the key are static, and
             // `LockClassKey` is a transparent wrapper of the C type.
             semaphore <- Opaque::ffi_init(|slot| unsafe {
-                c::__init_rwsem(slot, name.as_char_ptr(), core::ptr::from_ref(key).cast_mut().cast());
+                c::__init_rwsem(slot, name.to_bytes_with_nul().as_ptr(), core::ptr::from_ref(key).cast_mut().cast());
             }),
             value: UnsafeCell::new(value),
         })

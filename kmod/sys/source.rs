@@ -53,8 +53,7 @@ impl<'a, D: Driver> Source<'a, D> {
         let written = unsafe {
             c::rext3_iov_iter_truncate(self.from, len);
             let ops = mapping_ops::Tables::<D>::IOMAP;
-            let written =
-                c::iomap_file_buffered_write(self.request, self.from, ops, core::ptr::null_mut());
+            let written = c::rext3_iomap_file_buffered_write(self.request, self.from, ops);
             c::rext3_iov_iter_reexpand(
                 self.from,
                 self.remaining().saturating_add(held_back) as usize,

@@ -94,10 +94,8 @@ unsafe extern "C" fn show_options<D: Driver>(out: *mut c::seq_file, root: *mut c
 
 unsafe extern "C" fn sync_fs<D: Driver>(raw: *mut c::super_block, wait: c_int) -> c_int {
     // SAFETY: The volume stays mounted during the call.
-    status(D::sync_fs(
-        unsafe { SuperBlock::<D>::from_raw(raw) },
-        wait != 0,
-    ))
+    let superblock = unsafe { SuperBlock::<D>::from_raw(raw) };
+    status(D::sync_fs(superblock, wait != 0))
 }
 
 unsafe extern "C" fn statfs<D: Driver>(dentry: *mut c::dentry, out: *mut c::kstatfs) -> c_int {
@@ -105,8 +103,8 @@ unsafe extern "C" fn statfs<D: Driver>(dentry: *mut c::dentry, out: *mut c::ksta
     unsafe {
         let raw = (*dentry).d_sb;
         let statistics = D::statfs(SuperBlock::<D>::from_raw(raw));
-        (*out).f_type = (*raw).s_magic as _;
-        (*out).f_bsize = (*raw).s_blocksize as _;
+        (*out).f_type = (*raw).s_magic as isize;
+        (*out).f_bsize = (*raw).s_blocksize as isize;
         (*out).f_blocks = statistics.blocks.into();
         (*out).f_bfree = statistics.free_blocks.into();
         (*out).f_bavail = statistics.available_blocks.into();
@@ -139,7 +137,7 @@ unsafe extern "C" fn free_inode(raw: *mut c::inode) {
     // SAFETY: No one can see the inode any more. A symlink's `i_link` is null or from `get_link`.
     unsafe {
         if u32::from((*raw).i_mode) & c::S_IFMT == c::S_IFLNK {
-            c::kfree((*raw).__bindgen_anon_4.i_link.cast());
+            c::kfree(c::rext3_i_link(raw).read().cast());
         }
         c::kmem_cache_free(inode_cache(), raw.cast());
     }
@@ -157,9 +155,7 @@ unsafe extern "C" fn write_inode<D: Driver>(
     // The inode is in the journal already, and `sync(2)` ends with one commit for all.
     // SAFETY: Both are live during the call.
     unsafe {
-        if (*control).sync_mode != c::writeback_sync_modes_WB_SYNC_ALL
-            || c::rext3_wbc_for_sync(control)
-        {
+        if !c::rext3_wbc_syncs_all(control) || c::rext3_wbc_for_sync(control) {
             return 0;
         }
         status(D::sync_inode(Inode::from_raw(raw), false))

@@ -22,7 +22,7 @@ pub(crate) fn is_privileged(uid: u32, gid: u32) -> bool {
     unsafe {
         c::rext3_is_fsuid(uid)
             || (gid != 0 && c::rext3_in_group_p(gid))
-            || c::capable(c::CAP_SYS_RESOURCE as _)
+            || c::capable(c::CAP_SYS_RESOURCE as i32)
     }
 }
 

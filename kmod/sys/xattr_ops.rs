@@ -10,17 +10,17 @@
     reason = "the callbacks share the contract above"
 )]
 
+use core::ffi::CStr;
 use core::marker::PhantomData;
 use core::ptr::{addr_of_mut, null, null_mut};
 
-use kernel::c_str;
 use kernel::error::{from_err_ptr, to_result};
 use kernel::ffi::{c_char, c_int, c_void};
 use kernel::prelude::*;
 use rext3_format::xattr::Name;
 use rext3_format::{acl, Mode};
 
-use super::{c, errno, status, Driver, Inode, Locked};
+use super::{c, c_bytes, errno, status, Driver, Inode, Locked};
 
 /// A request to set or remove an extended attribute.
 pub(crate) struct XattrChange<'a> {
@@ -53,16 +53,16 @@ pub(super) struct Tables<D>(PhantomData<D>);
 
 impl<D: Driver> Tables<D> {
     pub(super) const HANDLERS: &'static [*const c::xattr_handler] = &[
-        &Self::handler(c_str!("user."), Name::USER),
-        &Self::handler(c_str!("trusted."), Name::TRUSTED),
-        &Self::handler(c_str!("security."), Name::SECURITY),
+        &Self::handler(c"user.", Name::USER),
+        &Self::handler(c"trusted.", Name::TRUSTED),
+        &Self::handler(c"security.", Name::SECURITY),
         null(),
     ];
 
     const fn handler(prefix: &'static CStr, index: u8) -> c::xattr_handler {
         c::xattr_handler {
             name: null(),
-            prefix: prefix.as_char_ptr(),
+            prefix: prefix.to_bytes_with_nul().as_ptr(),
             flags: index as c_int,
             list: None,
             get: Some(get::<D>),
@@ -79,7 +79,7 @@ unsafe fn name<'a>(handler: *const c::xattr_handler, suffix: *const c_char) -> N
     unsafe {
         Name {
             index: (*handler).flags as u8,
-            suffix: CStr::from_char_ptr(suffix).as_bytes(),
+            suffix: c_bytes(suffix),
         }
     }
 }
@@ -203,9 +203,7 @@ unsafe fn encode(acl: *mut c::posix_acl) -> Result<Option<KVec<u8>>> {
         return Ok(None);
     }
     // SAFETY: The ACL is live. Without a buffer the call gives the length that it needs.
-    let write = |out: *mut u8, room| unsafe {
-        c::posix_acl_to_xattr(addr_of_mut!(c::init_user_ns), acl, out.cast(), room)
-    };
+    let write = |out: *mut u8, room| unsafe { c::rext3_posix_acl_to_xattr(acl, out.cast(), room) };
     let len = usize::try_from(write(null_mut(), 0))?;
     let mut user = KVec::from_elem(0, len, GFP_KERNEL)?;
     to_result(write(user.as_mut_ptr(), len))?;
@@ -347,7 +345,7 @@ unsafe extern "C" fn add_labels(
     let mut add = || unsafe {
         let inherited = &mut *out.cast::<KVec<InheritedXattr>>();
         while !(*label).name.is_null() {
-            let suffix = copy_of(CStr::from_char_ptr((*label).name).as_bytes())?;
+            let suffix = copy_of(c_bytes((*label).name))?;
             let value = match (*label).value_len {
                 0 => KVec::new(),
                 len => copy_of(core::slice::from_raw_parts((*label).value.cast(), len))?,
