@@ -67,6 +67,19 @@ impl Cache {
         Ok(folder)
     }
 
+    /// A folder that is no entry, since what it holds goes out of date. It is ours until the lock
+    /// is dropped.
+    pub(crate) fn changing_folder(&self, name: &str) -> Result<(PathBuf, Lock)> {
+        let folder = self.root.join(name);
+        fs::create_dir_all(&folder)?;
+        Ok((folder, self.lock(name)?))
+    }
+
+    /// Whether entry `name` is complete.
+    pub(crate) fn has(&self, name: &str) -> bool {
+        self.root.join(name).join(STAMP).exists()
+    }
+
     /// Excludes every other user of this cache from the work called `name`.
     pub(crate) fn lock(&self, name: &str) -> Result<Lock> {
         Lock::acquire(&self.root.join(format!("{name}.lock")))

@@ -2,6 +2,8 @@
 
 use anyhow::{Result, ensure};
 
+use crate::build::kernel::{Choice, Flavour};
+use crate::cache::Cache;
 use crate::checkout::Checkout;
 use crate::image::{self, GIB};
 use crate::suite::{self, GUEST_PROGRAM, power};
@@ -44,8 +46,12 @@ show umount /mnt
 say "Verify everything that was synced before the cut"
 "#;
 
-pub(crate) fn run(checkout: &Checkout) -> Result<()> {
-    let machine = suite::prepare_machine(checkout)?;
+pub(crate) fn run(checkout: &Checkout, kernel: Choice) -> Result<()> {
+    let flavour = match kernel.given() {
+        Some(flavour) => flavour,
+        None => Flavour::quickest(&Cache::open()?)?,
+    };
+    let machine = suite::prepare_machine(checkout, flavour)?;
     let scratch = checkout.scratch()?;
     let share = scratch.folder("share")?;
     let disk = image::blank(&scratch, "disk", GIB)?;
@@ -56,7 +62,8 @@ pub(crate) fn run(checkout: &Checkout) -> Result<()> {
         job.disk(&disk).share(&share)
     };
 
-    println!("== Boot Linux 6.12 in QEMU, and load rext3.ko");
+    let release = machine.kernel().release()?;
+    println!("== Boot Linux {release} in QEMU, and load rext3.ko");
     let guest = machine.boot(&job(BEFORE_THE_CUT, &format!("write-load --seed {SEED}")))?;
     let synced = power::cut_under_load(guest, &share, SEED, &mut fastrand::Rng::with_seed(SEED))?;
     println!("\n== Cut the power in mid-write, after {synced} synced changes, and boot again");

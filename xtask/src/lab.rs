@@ -35,9 +35,9 @@ pub(crate) enum Task {
     Differential(Rest),
     /// Count the files that ffsck and e2fsck save from the same damage
     Recovery(Rest),
-    /// Fuzz the whole check, or journal replay, with libFuzzer (needs g++)
+    /// Fuzz the whole check, the same on ext4, or journal replay, with libFuzzer (needs g++)
     Fuzz {
-        #[arg(value_parser = ["check", "replay"])]
+        #[arg(value_parser = ["check", "ext4", "replay"])]
         target: String,
         /// How long to run
         #[arg(long, default_value_t = 600)]
@@ -74,7 +74,7 @@ fn fuzz(checkout: &Checkout, target: &str, seconds: u32) -> Result<()> {
         "--target",
         FUZZ_TRIPLE,
     ]);
-    cargo.args(["--bin", "fuzz-check", "--bin", "fuzz-replay"]);
+    cargo.args(["--bin", &format!("fuzz-{target}")]);
     cargo
         .env("CARGO_TARGET_DIR", &build)
         .env("RUSTFLAGS", FUZZ_FLAGS)

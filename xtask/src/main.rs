@@ -24,7 +24,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::Parser;
 
-use crate::build::kernel::{Flavour, Kernel};
+use crate::build::kernel::{Choice, Kernel};
 use crate::cache::Cache;
 use crate::checkout::Checkout;
 
@@ -33,7 +33,8 @@ use crate::checkout::Checkout;
 #[command(bin_name = "cargo xtask")]
 enum Task {
     /// Format a disk, fill it, cut the power, check it and verify it, in the guest
-    Demo,
+    #[command(mut_arg("kernel", |kernel| kernel.help("The kernel to use [default: the quickest to get]")))]
+    Demo(Choice),
     /// Run all tests, on the host and in the guest
     Test(suite::Options),
     /// Run the exercisers, crash states and damaged volumes at full length
@@ -45,9 +46,8 @@ enum Task {
         /// Lint it with clippy, with warnings denied
         #[arg(long)]
         clippy: bool,
-        /// Build for the kernel without debug options
-        #[arg(long)]
-        lean: bool,
+        #[command(flatten)]
+        kernel: Choice,
     },
     /// Measure ffsck and the driver beside their peers
     Bench(bench::Options),
@@ -71,7 +71,7 @@ fn main() -> ExitCode {
 fn run(task: Task) -> Result<ExitCode> {
     let checkout = Checkout::locate()?;
     match task {
-        Task::Demo => demo::run(&checkout)?,
+        Task::Demo(kernel) => demo::run(&checkout, kernel)?,
         Task::Test(options) => suite::run(&checkout, &options)?,
         Task::Soak(options) => suite::soak::run(&checkout, &options)?,
         Task::Bench(options) => bench::run(&checkout, options)?,
@@ -80,8 +80,8 @@ fn run(task: Task) -> Result<ExitCode> {
         Task::Fixtures { folder } => suite::fixtures::make(&checkout, &folder)?,
         Task::Lab(task) => lab::run(&checkout, task)?,
         Task::Vm(options) => return Ok(vm::command::run(&checkout, options).into()),
-        Task::Module { clippy, lean } => {
-            let kernel = Kernel::ensure(&Cache::open()?, &checkout, Flavour::lean_if(lean))?;
+        Task::Module { clippy, kernel } => {
+            let kernel = Kernel::ensure(&Cache::open()?, &checkout, kernel.flavour())?;
             let make = if clippy {
                 build::module::lint
             } else {

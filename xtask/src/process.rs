@@ -3,7 +3,9 @@
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::path::Path;
-use std::process::{Command, Stdio};
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 
@@ -22,7 +24,7 @@ pub(crate) trait Run {
     fn run(&mut self) -> Result<()>;
     /// Returns its standard output.
     fn read(&mut self) -> Result<String>;
-    /// Appends its output to `log`, and shows the end of that if it fails.
+    /// Appends its output to `log`. Shows a line of that now and then, and the end if it fails.
     fn run_logged(&mut self, log: &Path) -> Result<()>;
 }
 
@@ -50,7 +52,8 @@ impl Run for Command {
 
     fn run_logged(&mut self, log: &Path) -> Result<()> {
         let file = File::options().create(true).append(true).open(log)?;
-        let status = self.stdout(file.try_clone()?).stderr(file).status();
+        let child = self.stdout(file.try_clone()?).stderr(file).spawn();
+        let status = child.and_then(|child| wait_showing_progress(child, log));
         let status = status.with_context(|| cannot_start(self))?;
         ensure!(
             status.success(),
@@ -61,6 +64,28 @@ impl Run for Command {
         );
         Ok(())
     }
+}
+
+/// How often a command whose output is logged shows that it is getting on.
+const PROGRESS_INTERVAL: Duration = Duration::from_secs(15);
+
+fn wait_showing_progress(mut child: Child, log: &Path) -> std::io::Result<ExitStatus> {
+    let (started, (running, ended)) = (Instant::now(), mpsc::channel::<()>());
+    std::thread::scope(|scope| {
+        scope.spawn(move || {
+            while ended.recv_timeout(PROGRESS_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+                let line = last_lines(&read_lossy(log), 1);
+                eprintln!(
+                    "xtask: [{:>4} s] {:.80}",
+                    started.elapsed().as_secs(),
+                    line.trim()
+                );
+            }
+        });
+        let status = child.wait();
+        drop(running);
+        status
+    })
 }
 
 /// The text of a log, which is empty if nothing has created it yet.

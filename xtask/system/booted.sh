@@ -3,8 +3,8 @@
 # dracut's shell counts as a failed unit once it has been left.
 systemctl --failed --plain --no-legend | sed /^emergency.service/d >/run/failed
 diff /dev/null /run/failed
-expect 0 '^rext3 +rw' findmnt --noheadings --output FSTYPE,OPTIONS /
-expect 0 '^rext3 +rw' findmnt --noheadings --output FSTYPE,OPTIONS /srv
+expect 0 "^$FORMAT +rw" findmnt --noheadings --output FSTYPE,OPTIONS /
+expect 0 "^$FORMAT +rw" findmnt --noheadings --output FSTYPE,OPTIONS /srv
 
 SPARE=$(readlink -e /dev/disk/by-id/virtio-rext3-disk-2)
 

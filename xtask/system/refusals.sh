@@ -20,7 +20,7 @@ refused 'this is Linux 6.1; only 6.12' /usr/src/linux-headers-6.1.*-amd64
 refused 'without CONFIG_RUST' /usr/src/linux CONFIG_RUST=
 refused 'without CONFIG_JBD2' /usr/src/linux CONFIG_JBD2=
 refused 'not for x86-64' /usr/src/linux CONFIG_X86_64=
-refused 'needs 1.88' /usr/src/linux CONFIG_RUSTC_VERSION=108500
+refused 'needs 1.85' /usr/src/linux CONFIG_RUSTC_VERSION=108400
 refused 'but /root/rustc is rustc 1.90.0' /usr/src/linux RUSTC=/root/rustc
 refused 'but absent is missing' /usr/src/linux RUSTC=absent
 refused 'absent is missing; .* BINDGEN=' /usr/src/linux BINDGEN=absent

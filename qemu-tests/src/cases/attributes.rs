@@ -1,4 +1,4 @@
-//! Modes, owners and times.
+//! Modes, owners, times and leases.
 
 use std::fs::{self, File, Metadata, Permissions};
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, chown, lchown, symlink};
@@ -18,6 +18,7 @@ cases![
     new_files_take_their_creators_ids_or_a_setgid_directorys_group,
     times_keep_nanoseconds_from_1901_to_2446,
     times_out_of_range_are_clamped,
+    a_file_can_be_leased,
     each_change_updates_the_times_that_posix_names,
 ];
 
@@ -202,4 +203,15 @@ fn each_change_updates_the_times_that_posix_names(volume: &mut Volume) {
     let before = [&dir, &other, &file].map(times);
     volume.cycle();
     assert_eq!([&dir, &other, &file].map(times), before);
+}
+
+/// Samba and the NFS server take leases, and newer kernels give none unless the driver says so.
+fn a_file_can_be_leased(volume: &mut Volume) {
+    let path = volume.path("file");
+    fs::write(&path, "").unwrap();
+    let script = r#"use Fcntl; my ($set_lease, $get_lease) = (1024, 1025);
+        open my $file, "<", $ARGV[0] or die $!;
+        fcntl $file, $set_lease, F_RDLCK or die $!;
+        fcntl($file, $get_lease, 0) == F_RDLCK or die "no lease""#;
+    programs::run(&["perl", "-e", script, path.to_str().unwrap()]);
 }

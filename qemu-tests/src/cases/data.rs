@@ -21,6 +21,7 @@ cases![
     a_file_cannot_outgrow_its_block_map,
     growing_a_file_never_shows_what_was_cut_off,
     stores_through_a_mapping_reach_the_disk,
+    stores_to_every_page_of_a_large_folio_reach_the_disk,
     a_file_can_be_written_from_its_own_mapping,
 ];
 
@@ -244,6 +245,32 @@ fn stores_through_a_mapping_reach_the_disk(volume: &mut Volume) {
 
     volume.cycle();
     assert_same(&fs::read(&path).unwrap(), &expected, "from the disk");
+}
+
+/// One write fault may make a whole folio writable, so that the other pages take no fault.
+fn stores_to_every_page_of_a_large_folio_reach_the_disk(volume: &mut Volume) {
+    const LEN: u64 = 2 * MIB;
+    let path = volume.path("mapped");
+    let file = open(&path);
+    file.set_len(LEN).unwrap();
+    // Reading in order fills the cache with ever larger folios, all of holes.
+    for offset in (0..LEN).step_by(64 << 10) {
+        read_at(&file, offset, 64 * KIB);
+    }
+    let mapping = map(&file, LEN);
+    let (memory, expected) = (mapping.as_volatile_slice(), pattern::bytes(1, 0, LEN));
+    memory.write_obj(1u8, MIB as usize).unwrap();
+    // One page and its indirect blocks come to 8 KiB at most.
+    let stored = stat(&path).blocks() * 512;
+    memory.write_slice(&expected, 0).unwrap();
+    drop((file, mapping));
+
+    volume.cycle();
+    assert_same(&fs::read(&path).unwrap(), &expected, "from the disk");
+    assert!(
+        stored >= 16 * KIB,
+        "one store gave storage to only {stored} bytes"
+    );
 }
 
 /// The page faults happen inside write(2) and read(2), which is where a driver can deadlock.

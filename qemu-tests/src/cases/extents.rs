@@ -24,7 +24,7 @@ cases![
     a_direct_read_into_the_files_own_holes_shows_no_old_contents,
     files_that_grow_side_by_side_get_long_runs,
     a_store_to_a_hole_of_a_full_volume_is_a_bus_error,
-    a_store_gives_storage_to_its_own_page_only,
+    a_store_gives_storage_to_its_own_folio_only,
     splice_moves_data_in_and_out,
     a_file_can_be_swapped_to,
 ];
@@ -174,7 +174,7 @@ fn a_store_to_a_hole_of_a_full_volume_is_a_bus_error(volume: &mut Volume) {
     assert_eq!(fs::read(&path).unwrap()[..2], *b"x\0");
 }
 
-fn a_store_gives_storage_to_its_own_page_only(volume: &mut Volume) {
+fn a_store_gives_storage_to_its_own_folio_only(volume: &mut Volume) {
     let path = volume.path("file");
     let file = open(&path);
     file.set_len(2 * MIB).unwrap();
@@ -193,12 +193,13 @@ fn a_store_gives_storage_to_its_own_page_only(volume: &mut Volume) {
 
     volume.cycle();
     let file = open(&path);
-    let mut end = 0;
+    // The kernel chooses the size of the folio, which is aligned, and of 256 KiB at most.
+    let start = seek(&file, SeekFrom::Data(0)).unwrap();
+    assert!((1280 * KIB..=places[0]).contains(&start), "{start}");
     for place in places {
-        assert_eq!(seek(&file, SeekFrom::Data(end)), Ok(place));
-        end = place + 4 * KIB;
-        assert_eq!(seek(&file, SeekFrom::Hole(place)), Ok(end));
+        assert_eq!(seek(&file, SeekFrom::Data(place)), Ok(place));
     }
+    assert_eq!(seek(&file, SeekFrom::Data(1536 * KIB)), Err(Errno::NXIO));
     assert_same(&fs::read(&path).unwrap(), &expected, "the file");
 }
 

@@ -21,6 +21,8 @@ cases![
     an_unreadable_block_fails_only_what_needs_it,
     an_unlink_that_failed_and_is_tried_again_spares_the_other_name,
     a_failed_write_reaches_fsync_and_a_failed_commit_stops_writes,
+    a_reported_failure_is_not_reported_to_a_file_opened_later,
+    a_reported_failure_is_not_reported_again_after_a_failed_commit,
     failed_allocations_of_memory_are_survived,
     damaged_volumes_can_be_walked_and_written,
 ];
@@ -56,8 +58,7 @@ fn with_marked_entry(volume: &mut Volume) -> u64 {
         .map(|(index, _)| (index * block + 24) as u64)
         .collect();
     let is_real = |place: &u64| {
-        let mapper = Mapper::over(volume, SIZE, "dust", "0 512");
-        mapper.make_unreadable(*place);
+        let mapper = Mapper::with_dead_sector(volume, SIZE, *place);
         let mut copy = mapper.volume();
         copy.try_mount("rext3", rustix::mount::MountFlags::RDONLY)
             .unwrap();
@@ -113,7 +114,7 @@ fn with_errors_continue_damage_only_asks_for_a_check(volume: &mut Volume) {
 
 fn an_unreadable_block_fails_only_what_needs_it(volume: &mut Volume) {
     let place = with_marked_entry(volume);
-    let mapper = Mapper::over(volume, SIZE, "dust", "0 512");
+    let mapper = Mapper::dusty(volume, SIZE);
     mapper.make_unreadable(place);
     let mut faulty = mapper.volume();
     faulty.mount();
@@ -179,6 +180,54 @@ fn a_failed_write_reaches_fsync_and_a_failed_commit_stops_writes(volume: &mut Vo
     assert_fails(fs::metadata(volume.path("lost")), Errno::NOENT);
 }
 
+/// Overwrites and extends a file while the device fails, and opens it again once the device works.
+/// `meanwhile` runs in between.
+fn fail_and_open_again(volume: &mut Volume, meanwhile: impl Fn(&Volume)) {
+    volume.reformat(SIZE, &[]);
+    volume.unmount();
+    let mapper = Mapper::over(volume, SIZE, "linear", "0");
+    let mut faulty = mapper.volume();
+    faulty.mount_with("commit=600").unwrap();
+    let path = faulty.path("file");
+    write_pattern(&path, 1, 65 * KIB);
+    let files = [open(&path), open(&path)];
+    let mut unsynced = open(faulty.path("unsynced"));
+    files[0].sync_all().unwrap();
+
+    mapper.change("flakey", "0 0 1");
+    files[0].write_all_at(&[2; 65 << 10], 32 * KIB).unwrap();
+    unsynced.write_all(b"data").unwrap();
+    drop(unsynced);
+    for file in &files {
+        assert_fails(file.sync_all(), Errno::IO);
+    }
+    meanwhile(&faulty);
+    mapper.change("linear", "0");
+
+    for _ in 0..2 {
+        open(&path).sync_all().unwrap();
+    }
+    // No one has been told about this one yet.
+    let is_stopped = fs::create_dir(faulty.path("new")).is_err();
+    let synced = open(faulty.path("unsynced")).sync_all();
+    assert_eq!(errno(&synced), is_stopped.then_some(Errno::IO));
+    drop(files);
+    faulty.unmount();
+    drop(mapper);
+    assert!(attempt(&["ffsck", "-p", &volume.device]).status <= 1);
+}
+
+fn a_reported_failure_is_not_reported_to_a_file_opened_later(volume: &mut Volume) {
+    fail_and_open_again(volume, |_| {});
+}
+
+fn a_reported_failure_is_not_reported_again_after_a_failed_commit(volume: &mut Volume) {
+    fail_and_open_again(volume, |faulty| {
+        fs::write(faulty.path("lost"), "").unwrap();
+        assert_fails(File::open(&faulty.root).unwrap().sync_all(), Errno::IO);
+    });
+}
+
 /// Does one of everything under `dir`, and returns the errors.
 fn poke(dir: &Path, name: &str) -> Vec<Errno> {
     let [file, link, moved, sub] =
@@ -204,6 +253,7 @@ fn poke(dir: &Path, name: &str) -> Vec<Errno> {
 }
 
 fn failed_allocations_of_memory_are_survived(volume: &mut Volume) {
+    guest::require("CONFIG_FAILSLAB");
     for (knob, value) in [
         ("probability", "10"),
         ("times", "-1"),

@@ -291,7 +291,7 @@ fn a_volume_stays_read_only_until_its_orphans_are_dealt_with(volume: &mut Volume
     drop(orphan);
     volume.unmount();
 
-    let mapper = Mapper::over(volume, 64 * MIB, "dust", "0 512");
+    let mapper = Mapper::dusty(volume, 64 * MIB);
     mapper.make_unreadable(indirect * volume.format.block_size());
     let mut faulty = mapper.volume();
     faulty.mount_with("ro").unwrap();

@@ -36,6 +36,7 @@ fn objects_in_use(cache: &str) -> u64 {
 }
 
 fn rmmod_leaves_nothing_behind_and_the_module_loads_again(volume: &mut Volume) {
+    guest::require("CONFIG_DEBUG_KMEMLEAK");
     let mut file = ModelledFile::new(volume.path("file"), &[48 * KIB, 4200 * KIB]);
     file.exercise(150);
     exercise_namespace(&volume.root, &model_folder("leaks"), 500);

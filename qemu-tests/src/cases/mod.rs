@@ -38,9 +38,11 @@ mod upkeep;
 mod waiting;
 mod xattrs;
 
+use std::panic::{self, AssertUnwindSafe};
 use std::time::Instant;
 
 use crate::support::MIB;
+use crate::support::guest::Lacks;
 use crate::support::volume::{Format, Volume};
 
 type Case = (&'static str, Body);
@@ -124,8 +126,13 @@ pub(crate) fn run(names: &[String], seed: u64) {
             // mke2fs writes, and e2fsck reads, whole inode tables: seconds under emulation.
             _ => volume.reformat(VOLUME_SIZE / 4, &["-N", "2048", "-J", "size=4"]),
         }
-        body(&mut volume);
+        if let Err(cause) = panic::catch_unwind(AssertUnwindSafe(|| body(&mut volume))) {
+            match cause.downcast_ref() {
+                Some(Lacks(option)) => println!("skipped for lack of {option}"),
+                None => panic::resume_unwind(cause),
+            }
+        }
         volume.check();
-        println!("passed in ms: {}", started.elapsed().as_millis());
+        println!("ended in ms: {}", started.elapsed().as_millis());
     }
 }

@@ -105,6 +105,7 @@ struct Throttled {
 impl Throttled {
     /// Has it run the Perl `statement`, in which `$path` is `path`.
     fn run(statement: &str, path: &Path) -> Self {
+        crate::support::guest::require("CONFIG_MEMCG");
         let cgroups = PathBuf::from("/tmp/cgroups");
         fs::create_dir_all(&cgroups).unwrap();
         rustix::mount::mount("none", &cgroups, "cgroup2", MountFlags::empty(), None).unwrap();

@@ -43,3 +43,14 @@ pub(crate) fn set_scale(scale: u64) {
 pub(crate) fn scaled(count: u64) -> u64 {
     count * SCALE.load(Ordering::Relaxed)
 }
+
+/// What a case unwinds with when the kernel lacks this option.
+pub(crate) struct Lacks(pub(crate) &'static str);
+
+/// Skips the rest of the case unless the kernel has `option`.
+pub(crate) fn require(option: &'static str) {
+    let config = fs::read_to_string("/opt/rext3/config").unwrap();
+    if !config.contains(&format!("\n{option}=")) {
+        std::panic::resume_unwind(Box::new(Lacks(option)));
+    }
+}

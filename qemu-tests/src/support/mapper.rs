@@ -29,6 +29,26 @@ impl Mapper {
         mapper
     }
 
+    /// Maps it through `dust`, for [`Self::make_unreadable`].
+    pub(crate) fn dusty(volume: &Volume, size: u64) -> Self {
+        super::guest::require("CONFIG_DM_DUST");
+        Self::over(volume, size, "dust", "0 512")
+    }
+
+    /// Maps it as it is, but for the sector that holds `byte`, where all I/O fails.
+    pub(crate) fn with_dead_sector(volume: &Volume, size: u64, byte: u64) -> Self {
+        let mapper = Self::over(volume, size, "linear", "0");
+        let (device, dead, next) = (&volume.device, byte / 512, byte / 512 + 1);
+        let rest = mapper.sectors - next;
+        let table = format!(
+            "0 {dead} linear {device} 0\n{dead} 1 error\n{next} {rest} linear {device} {next}\n"
+        );
+        std::fs::write("/tmp/table", table).unwrap();
+        dmsetup(&["load", NAME, "/tmp/table"]);
+        dmsetup(&["resume", NAME]);
+        mapper
+    }
+
     /// The volume as seen through the target, not yet mounted.
     pub(crate) fn volume(&self) -> Volume {
         self.under.on_device(&format!("/dev/mapper/{NAME}"))
@@ -45,7 +65,7 @@ impl Mapper {
         dmsetup(&["message", NAME, "0", text]);
     }
 
-    /// Has a `dust` target of 512-byte blocks fail reads of the sector that holds `byte`.
+    /// Has a [`Self::dusty`] device fail reads of the sector that holds `byte`.
     pub(crate) fn make_unreadable(&self, byte: u64) {
         self.message(&format!("addbadblock {}", byte / 512));
         self.message("enable");

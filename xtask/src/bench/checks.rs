@@ -30,6 +30,11 @@ pub(super) const PARTS: &[Part] = &[
         run: tree,
     },
     Part {
+        name: "check-ext4",
+        about: "Both checkers on ext4, aged and with the Linux source, modelled",
+        run: both_on_ext4,
+    },
+    Part {
         name: "check-large-files",
         about: "e2fsck on plain ext3 that either driver filled with large files, modelled",
         run: large_files,
@@ -67,8 +72,12 @@ impl<'a> Contest<'a> {
         image: impl Fn(Setup) -> Result<PathBuf> + Sync,
     ) -> Result<[Measured; N]> {
         let checks = guest::side_by_side(&entrants, |&(checker, setup)| {
-            let order = Order::Check(vec![checker.into(), "-fn".into()]);
-            let check = guest::run(self.bench, &image(setup)?, &order, None)?.pop();
+            let program = checker.replace("e2fsck", "/share/e2fsck");
+            let (order, share) = (
+                Order::Check(vec![program, "-fn".into()]),
+                &self.bench.e2fsck.folder,
+            );
+            let check = guest::run(self.bench, &image(setup)?, &order, Some(share))?.pop();
             let mut check = check.context("the guest measured nothing")?;
             check.name = format!("{checker} on {}", setup.name());
             check.list_requests(self.bench, &format!("{case} {}", check.name))?;
@@ -157,13 +166,17 @@ fn series(bench: &Bench) -> Result<Report> {
     )))
 }
 
-fn tree(bench: &Bench) -> Result<Report> {
-    const CASE: &str = "Linux source";
-    let mut contest = Contest::new(bench);
-    let workload = Workload::Tree {
+const TREE: &str = "Linux source";
+
+fn linux_source(bench: &Bench) -> Workload {
+    Workload::Tree {
         folder: if bench.quick { "fs" } else { "" }.into(),
         delete: false,
-    };
+    }
+}
+
+fn tree(bench: &Bench) -> Result<Report> {
+    let (mut contest, workload) = (Contest::new(bench), linux_source(bench));
     let image = |setup: Setup| setup.filled(bench, volumes::size(bench), &workload);
     let entrants = [
         ("ffsck", Setup::Rext3),
@@ -171,12 +184,39 @@ fn tree(bench: &Bench) -> Result<Report> {
         ("e2fsck", Setup::Ext3),
         ("ffsck", Setup::Ext3),
     ];
-    let [ours, ext4, ext3, _] = contest.check(CASE, entrants, image)?;
-    contest.floor(CASE, &image(Setup::Rext3)?)?;
+    let [ours, ext4, ext3, _] = contest.check(TREE, entrants, image)?;
+    contest.floor(TREE, &image(Setup::Rext3)?)?;
     Ok(contest
         .report()
         .target(speed(&ours, &ext3, AtLeast(5.0)))
         .target(speed(&ours, &ext4, AtLeast(1.2))))
+}
+
+fn both_on_ext4(bench: &Bench) -> Result<Report> {
+    let mut contest = Contest::new(bench);
+    let (size, mut targets) = (contest.size, Vec::new());
+    let volumes = [
+        (
+            format!("Age {USUAL_AGE}"),
+            Setup::Ext4.aged(bench, size, USUAL_AGE)?,
+        ),
+        (
+            TREE.into(),
+            Setup::Ext4.filled(bench, size, &linux_source(bench))?,
+        ),
+    ];
+    for (case, image) in volumes {
+        let entrants = [("ffsck", Setup::Ext4), ("e2fsck", Setup::Ext4)];
+        let [ours, theirs] = contest.check(&case, entrants, |_| Ok(image.clone()))?;
+        let ratio = theirs.cost.seconds / ours.cost.seconds;
+        targets.push(Target::new(
+            format!("{case}: speed"),
+            ratio,
+            Unit::Times,
+            AtLeast(1.0),
+        ));
+    }
+    Ok(targets.into_iter().fold(contest.report(), Report::target))
 }
 
 fn large_files(bench: &Bench) -> Result<Report> {

@@ -9,6 +9,7 @@ mod checks;
 mod guest;
 mod host;
 mod markdown;
+mod peer;
 mod report;
 mod results;
 mod volumes;
@@ -20,6 +21,7 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 
+use self::peer::E2fsck;
 use self::report::Report;
 use self::results::{Entry, Results};
 use self::volumes::Setup;
@@ -79,6 +81,7 @@ struct Bench {
     cache: Cache,
     quick: bool,
     only: Option<Setup>,
+    e2fsck: E2fsck,
     /// Prepared when a part first needs a guest.
     machine: Mutex<Option<Arc<Machine>>>,
 }
@@ -97,19 +100,26 @@ pub(crate) fn run(checkout: &Checkout, options: Options) -> Result<()> {
         None => checkout.work_folder("bench/full")?,
     })?;
     if !options.render {
+        let cache = Cache::open()?;
+        packages::ensure_installed(&cache)?;
         let bench = Bench {
             checkout: checkout.clone(),
-            cache: Cache::open()?,
+            e2fsck: E2fsck::newest(checkout, &cache)
+                .context("cannot get Debian's newest e2fsck")?,
+            cache,
             quick: options.quick,
             only: options.only,
             machine: Mutex::default(),
         };
-        packages::ensure_installed(&bench.cache)?;
         checkout.build_programs(&guest::programs())?;
         for part in parts {
             let started = Instant::now();
             eprintln!("xtask: running {}", part.name);
-            let report = (part.run)(&bench).with_context(|| format!("{} failed", part.name))?;
+            let mut report = (part.run)(&bench).with_context(|| format!("{} failed", part.name))?;
+            let mut rows = report.tables.iter().flat_map(|table| &table.rows);
+            if rows.any(|row| row.subject.starts_with("e2fsck")) {
+                report.method += &format!(" e2fsck is Debian's {}.", bench.e2fsck.version);
+            }
             let entry = Entry::new(part, bench.quick, report);
             if bench.only.is_none() {
                 results.keep(&entry)?;

@@ -5,4 +5,5 @@ pub(crate) mod crates;
 pub(crate) mod kernel;
 pub(crate) mod module;
 pub(crate) mod packages;
+pub(crate) mod stock;
 pub(crate) mod toolchain;

@@ -44,9 +44,8 @@ fn make(checkout: &Checkout, kernel: &Kernel, purpose: &str, flags: &[&str]) -> 
     let _lock = Lock::acquire(&folder.join(".lock"))?;
     mirror(checkout.root(), &SOURCES, &folder)?;
     kernel
-        .make()
+        .make(&folder)
         .arg("--silent")
-        .arg(format!("M={}", folder.display()))
         .args(flags)
         .arg("modules")
         .run()

@@ -36,7 +36,13 @@ const REQUIRED: &[&str] = &[
     "util-linux",
     "util-linux-extra",
     "xfsprogs",
+    // What image builders run the tools with.
+    "fakeroot",
+    "fdisk",
+    "libarchive-tools",
+    "pseudo",
     // The benchmark.
+    "linux-perf",
     "time",
     // The packages, and the system that they are tried in.
     "debootstrap",

@@ -20,7 +20,7 @@ const KERNEL_INPUTS: [&str; 4] = ["gcc-12", "libclang-19-dev", SOURCE_PACKAGE, "
 
 pub(crate) struct Toolchain {
     source: PathBuf,
-    pub(super) bindgen: PathBuf,
+    pub(crate) bindgen: PathBuf,
 }
 
 impl Toolchain {
@@ -34,7 +34,7 @@ impl Toolchain {
     }
 
     /// The versions that a kernel depends on, one a line.
-    pub(crate) fn versions(&self) -> Result<String> {
+    pub(crate) fn versions() -> Result<String> {
         let mut text = String::new();
         for package in KERNEL_INPUTS {
             text += &format!("{package} {}\n", packages::version(package)?);

@@ -26,7 +26,7 @@ pub(crate) fn run(checkout: &Checkout) -> Result<()> {
     // Nothing of an earlier version may be left for a wildcard to find.
     fs::remove_dir_all(checkout.work_folder("packages")?)?;
     let folder = checkout.work_folder("packages")?;
-    for build in [tools, dkms, static_ffsck] {
+    for build in [tools, dkms, ext4_checker, static_ffsck] {
         println!("{}", build(checkout, &folder)?.display());
     }
     Ok(())
@@ -57,6 +57,11 @@ pub(crate) fn dkms(checkout: &Checkout, folder: &Path) -> Result<PathBuf> {
         .run()?;
     deb.add_document("docs/install.md")?;
     deb.finish("", folder)
+}
+
+/// Builds `ffsck-ext4` into `folder`, and returns its path.
+pub(crate) fn ext4_checker(checkout: &Checkout, folder: &Path) -> Result<PathBuf> {
+    Deb::start(checkout, "ffsck-ext4")?.finish("", folder)
 }
 
 /// Builds into `folder` an ffsck that needs no other file, and returns its path.

@@ -16,6 +16,8 @@ use crate::vm::{Job, Machine};
 
 /// Little enough that the page cache cannot hold what the `pressure` cases write.
 const LITTLE_MEMORY_MIB: u32 = 160;
+/// About how much more the stock kernel takes for itself.
+const STOCK_KERNEL_MIB: u32 = 64;
 
 /// The names of the wanted cases, in a batch for each module.
 pub(super) fn batches(
@@ -64,7 +66,14 @@ pub(super) fn run(machine: &Machine, options: &Options, mut names: &[String], re
         }
 
         for (name, (time, notes)) in names.iter().zip(&passed) {
-            report.record(name, *time, Ok(notes.clone()));
+            let lacked = notes
+                .lines()
+                .find_map(|line| line.strip_prefix("skipped for lack of "));
+            let verdict = match lacked {
+                Some(option) => Err(super::lacking(machine, option)),
+                None => Ok(notes.clone()),
+            };
+            report.record(name, *time, verdict);
         }
         names = &names[passed.len()..];
         if let (Err(error), Some((name, rest))) = (outcome, names.split_first()) {
@@ -97,6 +106,9 @@ fn boot(
     match names.first().map(|name| module(name)) {
         Some("leaks") => job.kernel_arguments.push("kmemleak=on"),
         Some("labels") => job.kernel_arguments.push("lsm=smack"),
+        Some("pressure") if machine.kernel().stock().is_some() => {
+            job.memory_mib = LITTLE_MEMORY_MIB + STOCK_KERNEL_MIB;
+        }
         Some("pressure") => job.memory_mib = LITTLE_MEMORY_MIB,
         Some("exercisers") => {
             for program in EXERCISERS {
@@ -115,7 +127,7 @@ fn boot(
 
 #[derive(Debug, Default, PartialEq)]
 struct Progress {
-    /// How long each case that passed took, and what it printed. They run in order.
+    /// How long each case that passed or was skipped took, and what it printed. They run in order.
     passed: Vec<(Duration, String)>,
     /// What was printed after the last pass.
     failure: String,
@@ -125,7 +137,7 @@ fn parse(transcript: &str) -> Progress {
     let mut progress = Progress::default();
     for line in transcript.lines() {
         match line
-            .strip_prefix("passed in ms: ")
+            .strip_prefix("ended in ms: ")
             .and_then(|time| time.parse().ok())
         {
             Some(time) => {
@@ -144,7 +156,7 @@ mod tests {
 
     #[test]
     fn a_failure_keeps_only_its_own_output() {
-        let progress = parse("chatter\npassed in ms: 1500\npanicked at model.rs\nleft: 1");
+        let progress = parse("chatter\nended in ms: 1500\npanicked at model.rs\nleft: 1");
         let failure = "panicked at model.rs\nleft: 1\n".into();
         assert_eq!(
             progress,

@@ -13,13 +13,15 @@ pub(super) const SCENARIOS: &[Scenario] = &[
     ("ext4::repaired_volumes_mount_and_read_back", repaired),
 ];
 
-/// Those that the test kernel can mount.
-const FEATURES: [&str; 5] = [
+const FEATURES: [&str; 8] = [
     "extent",
+    "large_dir",
     "^metadata_csum,^64bit,uninit_bg,meta_bg,^resize_inode",
     "inline_data,ea_inode,orphan_file",
     "bigalloc",
     "fast_commit",
+    "quota,project,sparse_super2,large_dir,metadata_csum_seed,stable_inodes",
+    "encrypt,casefold,verity",
 ];
 
 fn aged(machine: &Machine, options: &Options) -> Result<String> {

@@ -7,6 +7,7 @@ use anyhow::{Context, Result, ensure};
 use walkdir::WalkDir;
 
 use super::{GUEST_PROGRAM, Options, Scenario, prepare_machine};
+use crate::build::kernel::Flavour;
 use crate::checkout::Checkout;
 use crate::image::{self, MIB};
 use crate::process::{Run, command};
@@ -45,7 +46,10 @@ pub(crate) fn make(checkout: &Checkout, folder: &Path) -> Result<()> {
         "{} exists, and a fixture is never replaced; name a new folder",
         folder.display()
     );
-    let (machine, scratch) = (prepare_machine(checkout)?, checkout.scratch()?);
+    let (machine, scratch) = (
+        prepare_machine(checkout, Flavour::Debug)?,
+        checkout.scratch()?,
+    );
     let mut job = Job::command([GUEST_PROGRAM, "make-fixtures"]).share(scratch.path());
     for (name, size) in SET {
         job = job.disk(image::blank(&scratch, name, size * MIB)?);

@@ -22,8 +22,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
-use self::report::Report;
-use crate::build::kernel::Flavour;
+use self::report::{Report, Skipped};
+use crate::build::kernel::{Choice, Flavour};
 use crate::build::packages;
 use crate::cache::Cache;
 use crate::checkout::Checkout;
@@ -38,8 +38,8 @@ const MAX_GUESTS: usize = 4;
 
 #[derive(clap::Args, Clone)]
 pub(crate) struct Options {
-    /// Run only the tests whose names contain this
-    filter: Option<String>,
+    /// Run only the tests whose names contain one of these
+    filters: Vec<String>,
     /// Skip the tests on the host
     #[arg(long)]
     guest: bool,
@@ -55,6 +55,8 @@ pub(crate) struct Options {
     /// Unpack the whole Linux tree in the source-tree test, instead of a slice
     #[arg(long)]
     whole_tree: bool,
+    #[command(flatten)]
+    kernel: Choice,
 }
 
 impl Options {
@@ -106,7 +108,7 @@ pub(crate) fn run(checkout: &Checkout, options: &Options) -> Result<()> {
         "no guest test has such a name; try --list"
     );
     let tasks: Vec<_> = tasks.into_iter().map(|task| (task, options)).collect();
-    let guest_passed = tasks.is_empty() || run_in_guests(checkout, tasks)?;
+    let guest_passed = tasks.is_empty() || run_in_guests(checkout, options.kernel, tasks)?;
     eprintln!("xtask: that took {} s", started.elapsed().as_secs());
     ensure!(host_passed, "tests failed on the host");
     ensure!(
@@ -118,8 +120,28 @@ pub(crate) fn run(checkout: &Checkout, options: &Options) -> Result<()> {
 }
 
 /// A machine whose guests have the tests as well as the product.
-pub(crate) fn prepare_machine(checkout: &Checkout) -> Result<Machine> {
-    Machine::prepare(checkout, Flavour::Debug, &programs())
+pub(crate) fn prepare_machine(checkout: &Checkout, flavour: Flavour) -> Result<Machine> {
+    Machine::prepare(checkout, flavour, &programs())
+}
+
+/// The verdict on a test that needs a kernel `option` that the machine lacks. The debug kernel is
+/// built for the tests, so there that is a failure.
+fn lacking(machine: &Machine, option: &str) -> anyhow::Error {
+    let reason = format!("this kernel lacks {option}");
+    match machine.flavour() {
+        Flavour::Debug => anyhow::anyhow!(reason),
+        Flavour::Lean | Flavour::Stock => Skipped(reason).into(),
+    }
+}
+
+/// Ends a scenario unless the kernel has `option`.
+fn require(machine: &Machine, option: &str) -> Result<()> {
+    let config = std::fs::read_to_string(machine.kernel().config())?;
+    ensure!(
+        config.contains(&format!("\n{option}=")),
+        lacking(machine, option)
+    );
+    Ok(())
 }
 
 fn programs() -> Vec<&'static str> {
@@ -130,13 +152,16 @@ fn run_on_host(checkout: &Checkout, options: &Options) -> Result<bool> {
     let mut cargo = checkout.cargo();
     cargo
         .args(["test", "--workspace", "--no-fail-fast", "--quiet"])
-        .args(&options.filter);
+        .arg("--")
+        .args(&options.filters);
     Ok(cargo.status()?.success())
 }
 
 fn plan(checkout: &Checkout, options: &Options) -> Result<Vec<Task>> {
     checkout.build_programs(&programs())?;
-    let wanted = |name: &str| name.contains(options.filter.as_deref().unwrap_or_default());
+    let wanted = |name: &str| {
+        options.filters.is_empty() || options.filters.iter().any(|part| name.contains(part))
+    };
     let scenarios = |list: &'static [Scenario]| {
         list.iter()
             .filter(|(name, _)| wanted(name))
@@ -153,8 +178,12 @@ fn plan(checkout: &Checkout, options: &Options) -> Result<Vec<Task>> {
     Ok(tasks)
 }
 
-fn run_in_guests(checkout: &Checkout, tasks: Vec<(Task, &Options)>) -> Result<bool> {
-    let machine = prepare_machine(checkout)?;
+fn run_in_guests(
+    checkout: &Checkout,
+    kernel: Choice,
+    tasks: Vec<(Task, &Options)>,
+) -> Result<bool> {
+    let machine = prepare_machine(checkout, kernel.flavour())?;
     let report = Report::default();
     let queue = Mutex::new(tasks.into_iter());
     let next_task = || queue.lock().ok()?.next();

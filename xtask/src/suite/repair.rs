@@ -55,6 +55,7 @@ fn repaired_volumes(machine: &Machine, options: &Options) -> Result<String> {
 }
 
 fn bad_sectors(machine: &Machine, _: &Options) -> Result<String> {
+    super::require(machine, "CONFIG_DM_DUST")?;
     let scratch = machine.checkout().scratch()?;
     let script = r#"set -eu
         # Runs ffsck with one sector bad. It fails as many writes as the second argument says.

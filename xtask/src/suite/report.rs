@@ -5,12 +5,18 @@ use std::time::Duration;
 
 use anyhow::Result;
 
+/// The error of a test that cannot run here, with the reason.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(crate) struct Skipped(pub(crate) String);
+
 #[derive(Default)]
 pub(crate) struct Report(Mutex<Tally>);
 
 #[derive(Default)]
 struct Tally {
     passed: usize,
+    skipped: usize,
     failed: Vec<String>,
 }
 
@@ -18,6 +24,15 @@ impl Report {
     /// A test that passes may have a line to add.
     pub(crate) fn record(&self, name: &str, time: Duration, result: Result<String>) {
         let mut tally = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(reason) = result
+            .as_ref()
+            .err()
+            .and_then(|error| error.downcast_ref::<Skipped>())
+        {
+            println!("test {name} ... skipped: {reason}");
+            tally.skipped += 1;
+            return;
+        }
         let verdict = if result.is_ok() { "ok" } else { "FAILED" };
         println!("test {name} ... {verdict} ({:.1} s)", time.as_secs_f64());
         match result {
@@ -29,14 +44,21 @@ impl Report {
         }
     }
 
-    /// Prints the totals, and returns whether every test passed.
+    /// Prints the totals, and returns whether no test failed.
     pub(crate) fn conclude(self) -> bool {
-        let Tally { passed, failed } = self.0.into_inner().unwrap_or_else(PoisonError::into_inner);
+        let Tally {
+            passed,
+            skipped,
+            failed,
+        } = self.0.into_inner().unwrap_or_else(PoisonError::into_inner);
         println!();
         for name in &failed {
             println!("failed: {name}");
         }
-        println!("guest: {passed} passed, {} failed", failed.len());
+        println!(
+            "guest: {passed} passed, {} failed, {skipped} skipped",
+            failed.len()
+        );
         failed.is_empty()
     }
 }

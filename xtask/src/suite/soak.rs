@@ -3,6 +3,7 @@
 use anyhow::{Result, ensure};
 
 use super::{Options as TestOptions, plan, run_in_guests};
+use crate::build::kernel::Choice;
 use crate::checkout::Checkout;
 
 /// Each filter with its scale, the longest first.
@@ -34,12 +35,13 @@ pub(crate) fn run(checkout: &Checkout, options: &Options) -> Result<()> {
         .into_iter()
         .filter(|(name, _)| is_wanted(name))
         .map(|(name, scale)| TestOptions {
-            filter: Some(name.into()),
+            filters: vec![name.into()],
             guest: true,
             list: false,
             seed: options.seed,
             scale,
             whole_tree: false,
+            kernel: Choice::default(),
         })
         .collect();
     ensure!(
@@ -50,11 +52,15 @@ pub(crate) fn run(checkout: &Checkout, options: &Options) -> Result<()> {
     let mut tasks = Vec::new();
     for campaign in &campaigns {
         let planned = plan(checkout, campaign)?;
-        ensure!(!planned.is_empty(), "no test matches {:?}", campaign.filter);
+        ensure!(
+            !planned.is_empty(),
+            "no test matches {:?}",
+            campaign.filters
+        );
         tasks.extend(planned.into_iter().map(|task| (task, campaign)));
     }
     ensure!(
-        run_in_guests(checkout, tasks)?,
+        run_in_guests(checkout, Choice::default(), tasks)?,
         "tests failed in the guest (seed {})",
         options.seed
     );

@@ -33,13 +33,10 @@ impl Format {
         let volume = image::filled(scratch, "volume", size, FILLER)?;
         let (program, options) = match self {
             Self::Rext3(options) => (checkout.program("mkfs-rext3"), options),
-            Self::Ext3 => (
-                "mke2fs".into(),
-                ["-t", "ext3", "-b", "1024", "-E", "nodiscard"].as_slice(),
-            ),
+            Self::Ext3 => ("mke2fs".into(), ["-t", "ext3", "-b", "1024"].as_slice()),
         };
         command(program)
-            .args(["-q", "-F"])
+            .args(["-q", "-F", "-E", "nodiscard"])
             .args(options)
             .arg(&volume)
             .read()?;

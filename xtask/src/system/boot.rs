@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, ensure};
 
 use super::installed::{self, System};
-use super::{Test, Workshop, damage, debian};
+use super::{Test, Workshop, damage};
 
 pub(super) const TESTS: &[Test] = &[
     ("boot::clean", clean),
@@ -19,24 +19,24 @@ pub(super) const TESTS: &[Test] = &[
 ];
 
 /// How a kind of initramfs is made, and how it behaves.
-struct Initramfs {
+pub(super) struct Initramfs {
     /// The script that makes it, unless installing the package has.
-    make: &'static str,
+    pub(super) make: &'static str,
     /// The command that prints what the check of the root said.
-    log: &'static str,
+    pub(super) log: &'static str,
     /// What it says before it gives a shell, if it waits for a key.
     greeting: Option<&'static str>,
     prompt: &'static str,
 }
 
-const INITRAMFS_TOOLS: Initramfs = Initramfs {
+pub(super) const INITRAMFS_TOOLS: Initramfs = Initramfs {
     make: "",
     log: "cat /run/initramfs/fsck.log",
     greeting: None,
     prompt: "(initramfs) ",
 };
 
-const DRACUT: Initramfs = Initramfs {
+pub(super) const DRACUT: Initramfs = Initramfs {
     make: "release=$(</etc/kernel-release); dracut --force /boot/initrd.img-$release $release",
     log: "journalctl --boot --unit systemd-fsck-root",
     greeting: Some("Press Enter for maintenance"),
@@ -58,37 +58,18 @@ fn clean(workshop: &Workshop) -> Result<String> {
 
 fn power_cut(workshop: &Workshop) -> Result<String> {
     let system = INITRAMFS_TOOLS.system(workshop)?;
-    let before = r#"
-        dpkg --install /var/cache/spare/*.deb
-        cp -a /usr/share/man /srv/man
-        exec 3>/root/orphan
-        rm /root/orphan
-        sync -f / /srv
-        for round in {1..1000}; do
-            for folder in /root /srv; do
-                rm -rf $folder/unsynced
-                cp -a /usr/lib/udev $folder/unsynced
-            done
-            echo $round >/root/round
-            sync /root/round /srv/unsynced
-            ((round < 2)) || touch /run/share/busy
-        done"#;
-    let mut guest = system.boot(before)?.booted()?;
-    guest.run_until(|| system.share.join("busy").exists())?;
-    guest.cut_power()?;
-    for volume in [&system.root, &system.data] {
-        ensure!(installed::needs_replay(volume)?, "no journal was in use");
-    }
+    system.cut_off()?;
+    system.run(&[AFTER_A_POWER_CUT, "verify_packages"].concat())
+}
 
-    let after = r#"
+/// What must hold at the boot after [`System::cut_off`].
+pub(super) const AFTER_A_POWER_CUT: &str = r#"
         expect 0 'replaying the journal' cat /run/initramfs/fsck.log
         expect 0 'finishing deletions' cat /run/initramfs/fsck.log
         expect 0 'replaying the journal' data_log
         diff -r --no-dereference /usr/share/man /srv/man
         expect 0 'ok installed' dpkg --status manpages
-        verify_packages"#;
-    system.run(after)
-}
+"#;
 
 fn preen(workshop: &Workshop, initramfs: &Initramfs) -> Result<String> {
     let system = initramfs.system(workshop)?;
@@ -196,7 +177,7 @@ fn lost_superblock(workshop: &Workshop) -> Result<String> {
 fn lost_driver(workshop: &Workshop) -> Result<String> {
     installed::with_rext3(workshop)?.run(include_str!("../../system/lost-driver.sh"))?;
 
-    let tree = installed::with_kernel(workshop, &debian::bootable(&workshop.cache)?)?;
+    let tree = installed::with_kernel(workshop, &workshop.debian()?)?;
     let output = tree.install(&[&workshop.tools])?;
     ensure!(output.contains("has no rext3 module"), "{output}");
     let system = System::of(workshop, tree)?;

@@ -12,20 +12,27 @@ use crate::process::{Run, command};
 /// Shell functions for every script of these tests, in a chroot, a guest or on the host.
 pub(super) const PRELUDE: &str = include_str!("../../system/prelude.sh");
 
-/// Takes the root, the script, and the host's folders that it may read. Nothing in the chroot can
+/// Takes the root; a folder of the host's to write in, if any; those that it may read; `--`; and a
+/// command. Nothing in the chroot can
 /// load a module, mount or change the kernel's settings, and it sees no disk, /sys or network.
 const ENTER: &str = r#"set -eu
-root=$1 script=$2
+root=$1 work=$2
 shift 2
 mount -t proc -o ro proc "$root/proc"
-for folder; do
-    mkdir -p "$root$folder"
-    mount --bind -o ro "$folder" "$root$folder"
+[ -z "$work" ] || mount --bind "$work" "$root/mnt"
+while [ "$1" != -- ]; do
+    mkdir -p "$root$1"
+    mount --bind -o ro "$1" "$root$1"
+    shift
 done
+shift
 unshare --net setpriv --bounding-set=-sys_admin,-sys_boot,-sys_module,-sys_rawio,-sys_time \
     chroot "$root" env -i HOME=/root LANG=C.UTF-8 DEBIAN_FRONTEND=noninteractive \
-    PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin bash -c "$script" 2>&1
+    PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin "$@" 2>&1
 "#;
+
+/// Where [`program`] finds its folder.
+pub(crate) const WORK: &str = "/mnt";
 
 /// A command whose mounts the host never sees, and whose children all end with it or with us.
 pub(super) fn isolated(program: &str) -> Command {
@@ -42,16 +49,37 @@ pub(super) fn isolated(program: &str) -> Command {
     setpriv
 }
 
-/// Runs a bash script with `root` as its root, and returns all its output.
-pub(super) fn run_in(root: &Path, script: &str, lent: &[PathBuf]) -> Result<String> {
-    let output = isolated("sh")
-        .args(["-c", ENTER, "sh"])
-        .arg(root)
-        .arg([PRELUDE, script].concat())
+fn enter(root: &Path, work: &Path, lent: &[PathBuf]) -> Command {
+    let mut sh = isolated("sh");
+    sh.args(["-c", ENTER, "sh"])
+        .args([root, work])
         .args(lent)
-        .output()
-        .context("cannot start setpriv")?;
-    verdict(&output)
+        .arg("--");
+    sh
+}
+
+/// A program of `root`, which has the host's `folder` as [`WORK`].
+pub(crate) fn program(root: &Path, folder: &Path, name: &str) -> Command {
+    let mut program = enter(root, folder, &[]);
+    program.arg(name);
+    program
+}
+
+/// A bash script with `root` as its root.
+pub(crate) fn script(root: &Path, script: &str) -> Command {
+    script_with(root, script, &[])
+}
+
+fn script_with(root: &Path, script: &str, lent: &[PathBuf]) -> Command {
+    let mut bash = enter(root, Path::new(""), lent);
+    bash.args(["bash", "-c", &[PRELUDE, script].concat()]);
+    bash
+}
+
+/// Runs such a script, and returns all its output.
+pub(super) fn run_in(root: &Path, script: &str, lent: &[PathBuf]) -> Result<String> {
+    let output = script_with(root, script, lent).output();
+    verdict(&output.context("cannot start setpriv")?)
 }
 
 /// The output of a script, or an error that shows the end of it.
@@ -115,7 +143,7 @@ impl Tree {
     }
 }
 
-pub(super) fn copy(source: &Path, copy: &Path) -> Result<()> {
+pub(crate) fn copy(source: &Path, copy: &Path) -> Result<()> {
     command("cp")
         .args(["--archive", "--no-target-directory"])
         .args([source, copy])

@@ -8,8 +8,10 @@ use anyhow::{Result, ensure};
 use super::chroot::{self, PRELUDE, Tree};
 use super::installed::{self, System};
 use super::{Test, Workshop, damage, debian};
+use crate::build::kernel::{Built, Kernel};
 use crate::package;
 use crate::process::{Run, command};
+use crate::suite::report::Skipped;
 use crate::vm::TOOLS;
 
 pub(super) const TESTS: &[Test] = &[
@@ -24,7 +26,7 @@ pub(super) const TESTS: &[Test] = &[
 const ROUND_TRIP: &str = include_str!("../../system/round-trip.sh");
 
 fn from_package(workshop: &Workshop) -> Result<String> {
-    let tree = Tree::copy_of(workshop.checkout(), &debian::bootable(&workshop.cache)?)?;
+    let tree = Tree::copy_of(workshop.checkout(), &workshop.debian()?)?;
     tree.install(&[&workshop.tools])?;
     tree.run(&format!("cd \"$(mktemp -d)\"\n{ROUND_TRIP}"))?;
     tree.run(include_str!("../../system/package.sh"))?;
@@ -80,17 +82,25 @@ fn static_ffsck(workshop: &Workshop) -> Result<String> {
 }
 
 /// Lends `tree` the folder that the test kernel was built in, as /usr/src/linux, and bindgen.
-fn lend_kernel(workshop: &Workshop, tree: &mut Tree) -> Result<()> {
-    let build = workshop.kernel.folder();
+fn lend_kernel(kernel: &Built, tree: &mut Tree) -> Result<()> {
+    let build = &kernel.folder;
     tree.lent = vec![build.into(), build.join("source").canonicalize()?];
     symlink(build, tree.root().join("usr/src/linux"))?;
-    tree.add(workshop.kernel.bindgen(), "usr/local/bin/bindgen")
+    tree.add(&kernel.toolchain.bindgen, "usr/local/bin/bindgen")
+}
+
+fn built_kernel(workshop: &Workshop) -> Result<&Built> {
+    match &workshop.kernel {
+        Kernel::Built(built) => Ok(built),
+        Kernel::Stock(_) => Err(Skipped("it needs a kernel that was built here".into()).into()),
+    }
 }
 
 fn kbuild_refusals(workshop: &Workshop) -> Result<String> {
+    let kernel = built_kernel(workshop)?;
     let checkout = workshop.checkout();
     let mut tree = Tree::copy_of(checkout, &debian::with_compilers(&workshop.cache)?)?;
-    lend_kernel(workshop, &mut tree)?;
+    lend_kernel(kernel, &mut tree)?;
     // The only kernel that DKMS knows of here is Debian's own.
     let output = tree.install(&[&package::dkms(checkout, tree.scratch.path())?])?;
     ensure!(output.contains("rext3: no module was built"), "{output}");
@@ -99,8 +109,9 @@ fn kbuild_refusals(workshop: &Workshop) -> Result<String> {
 }
 
 fn dkms(workshop: &Workshop) -> Result<String> {
+    let kernel = built_kernel(workshop)?;
     let mut tree = installed::with_kernel(workshop, &debian::with_compilers(&workshop.cache)?)?;
-    lend_kernel(workshop, &mut tree)?;
+    lend_kernel(kernel, &mut tree)?;
     tree.run("ln -s /usr/src/linux /lib/modules/$(</etc/kernel-release)/build")?;
     let source = package::dkms(workshop.checkout(), tree.scratch.path())?;
     let installed = tree.install(&[&workshop.tools, &source]);

@@ -2,20 +2,24 @@
 //!
 //! Packages are only ever installed in a [`chroot::Tree`], a private copy of Debian's files.
 
+pub(crate) mod archive;
 mod boot;
-mod chroot;
+pub(crate) mod chroot;
 mod console;
 mod damage;
-mod debian;
+pub(crate) mod debian;
+mod ext4;
 mod install;
 mod installed;
+mod stock;
 
 use std::path::PathBuf;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
 
-use crate::build::kernel::{Flavour, Kernel};
+pub(crate) use self::debian::mirror;
+use crate::build::kernel::{Choice, Kernel};
 use crate::cache::Cache;
 use crate::checkout::{Checkout, Scratch};
 use crate::package;
@@ -29,9 +33,8 @@ pub(crate) struct Options {
     /// Name the tests instead of running them
     #[arg(long)]
     list: bool,
-    /// Boot the kernel without debug options, which is faster
-    #[arg(long)]
-    lean: bool,
+    #[command(flatten)]
+    kernel: Choice,
 }
 
 /// A test returns a line on what it saw, which may be empty.
@@ -51,11 +54,19 @@ impl Workshop {
     fn checkout(&self) -> &Checkout {
         self.machine.checkout()
     }
+
+    /// The Debian that goes with the kernel.
+    fn debian(&self) -> Result<PathBuf> {
+        match self.kernel.stock() {
+            Some(stock) => Ok(stock.root.clone()),
+            None => debian::bootable(&self.cache),
+        }
+    }
 }
 
 pub(crate) fn run(checkout: &Checkout, options: &Options) -> Result<()> {
     let filters = &options.filters;
-    let mut tests = [boot::TESTS, install::TESTS].concat();
+    let mut tests = [boot::TESTS, ext4::TESTS, install::TESTS, stock::TESTS].concat();
     tests.retain(|(name, _)| filters.is_empty() || filters.iter().any(|part| name.contains(part)));
     ensure!(!tests.is_empty(), "no test has such a name; try --list");
     if options.list {
@@ -67,7 +78,7 @@ pub(crate) fn run(checkout: &Checkout, options: &Options) -> Result<()> {
         "these tests need root, for debootstrap and chroot"
     );
 
-    let (cache, flavour) = (Cache::open()?, Flavour::lean_if(options.lean));
+    let (cache, flavour) = (Cache::open()?, options.kernel.flavour());
     let files = checkout.scratch()?;
     let workshop = Workshop {
         kernel: Kernel::ensure(&cache, checkout, flavour)?,

@@ -10,7 +10,7 @@ use rustix::termios::{OptionalActions, tcgetattr, tcgetwinsize, tcsetattr};
 
 use super::job::DEFAULT_MEMORY_MIB;
 use super::{Job, Machine, TOOLS, TimedOut};
-use crate::build::kernel::Flavour;
+use crate::build::kernel::Choice;
 use crate::checkout::Checkout;
 
 /// The statuses of timeout(1), which few commands use for themselves.
@@ -25,9 +25,8 @@ pub(crate) struct Options {
     /// Mount a host folder at /share, writable
     #[arg(long, value_name = "DIR")]
     share: Option<PathBuf>,
-    /// Boot the kernel without debug options, for measuring
-    #[arg(long)]
-    lean: bool,
+    #[command(flatten)]
+    kernel: Choice,
     /// Write QEMU's trace of disk requests (virtio_blk_handle_*)
     #[arg(long, value_name = "FILE")]
     trace_io: Option<PathBuf>,
@@ -71,7 +70,7 @@ fn boot(checkout: &Checkout, options: Options) -> Result<u8> {
     // A mistyped path should not cost a kernel build first.
     job.check_paths()?;
 
-    let machine = Machine::prepare(checkout, Flavour::lean_if(options.lean), &TOOLS)?;
+    let machine = Machine::prepare(checkout, options.kernel.flavour(), &TOOLS)?;
     // QEMU puts the terminal in raw mode, and cannot undo that if it is killed.
     let terminal = job
         .interactive

@@ -9,6 +9,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use walkdir::WalkDir;
 
+use crate::build::kernel::Kernel;
+use crate::build::stock::Stock;
 use crate::checkout::Scratch;
 use crate::process::{Run, command};
 
@@ -18,10 +20,23 @@ const ALIASES: [(&str, &str); 2] = [("fsck.rext3", "ffsck"), ("mkfs.rext3", "mkf
 /// Host files that describe /usr or give its programs their defaults, and say nothing private.
 const HOST_FILES: [&str; 3] = ["etc/ld.so.cache", "etc/mke2fs.conf", "etc/os-release"];
 
+/// The stock kernel's modules that the guest needs before it can run modprobe, or that nothing would
+/// ask for. The kernel loads the others when it wants them.
+const EARLY_MODULES: [&str; 6] = ["virtio_blk", "9pnet_virtio", "9p", "jbd2", "loop", "dm_mod"];
+
 /// Packs the archive inside `scratch` and returns its path.
-pub(super) fn pack(scratch: &Scratch, module: &Path, programs: &[PathBuf]) -> Result<PathBuf> {
+pub(super) fn pack(
+    scratch: &Scratch,
+    kernel: &Kernel,
+    module: &Path,
+    programs: &[PathBuf],
+) -> Result<PathBuf> {
     let root = scratch.folder("root")?;
     add_product(&root.join("opt/rext3"), module, programs)?;
+    fs::copy(kernel.config(), root.join("opt/rext3/config"))?;
+    if let Some(stock) = kernel.stock() {
+        add_early_modules(&root.join("opt/rext3/modules"), stock)?;
+    }
     add_etc(&root)?;
     fs::write(root.join("init"), include_str!("../../guest/init"))?;
 
@@ -71,6 +86,19 @@ fn add_product(folder: &Path, module: &Path, programs: &[PathBuf]) -> Result<()>
     }
     for (alias, program) in ALIASES {
         symlink(program, bin.join(alias))?;
+    }
+    Ok(())
+}
+
+/// Their names sort in the order in which they are to be loaded.
+fn add_early_modules(folder: &Path, stock: &Stock) -> Result<()> {
+    fs::create_dir(folder)?;
+    for (index, file) in stock.module_files(&EARLY_MODULES)?.iter().enumerate() {
+        command("xz")
+            .args(["--decompress", "--stdout", "--force"])
+            .arg(file)
+            .stdout(File::create(folder.join(format!("{index:02}.ko")))?)
+            .read()?;
     }
     Ok(())
 }

@@ -33,6 +33,8 @@ pub(crate) struct Job {
     /// The initramfs of a system on the first disk, to boot in place of the machine's own. That
     /// system must run the job as `xtask/guest/init` does. Its console can be typed on.
     pub(crate) system: Option<PathBuf>,
+    /// The disk whose boot loader starts that system. Without one, QEMU loads the kernel.
+    pub(crate) boot_disk: Option<usize>,
     /// Whether the command's output becomes ours as it arrives, instead of being kept.
     pub(crate) relay_output: bool,
 }
@@ -52,6 +54,7 @@ impl Job {
             counts_instructions: false,
             kernel_arguments: Vec::new(),
             system: None,
+            boot_disk: None,
             relay_output: false,
         }
     }

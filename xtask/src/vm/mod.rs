@@ -25,13 +25,13 @@ use crate::checkout::{Checkout, Scratch};
 /// The product's programs, which every guest has on its PATH.
 pub(crate) const TOOLS: [&str; 3] = ["ffsck", "mkfs-rext3", "rext3"];
 
-/// Under a KVM that works, the whole trial takes a second or two.
+/// Under a KVM that works, the whole trial takes a few seconds at most.
 const KVM_TRIAL_LIMIT: Duration = Duration::from_secs(10);
 
 pub(crate) struct Machine {
     checkout: Checkout,
     flavour: Flavour,
-    kernel: PathBuf,
+    kernel: Kernel,
     initramfs: PathBuf,
     accelerator: Accelerator,
     _files: Scratch,
@@ -54,8 +54,8 @@ impl Machine {
         let mut machine = Self {
             checkout: checkout.clone(),
             flavour,
-            kernel: kernel.boot_image(),
-            initramfs: initramfs::pack(&files, &module, &programs)?,
+            initramfs: initramfs::pack(&files, &kernel, &module, &programs)?,
+            kernel,
             accelerator: Accelerator::Kvm,
             _files: files,
         };
@@ -67,6 +67,14 @@ impl Machine {
 
     pub(crate) fn checkout(&self) -> &Checkout {
         &self.checkout
+    }
+
+    pub(crate) fn kernel(&self) -> &Kernel {
+        &self.kernel
+    }
+
+    pub(crate) fn flavour(&self) -> Flavour {
+        self.flavour
     }
 
     pub(crate) fn boot(&self, job: &Job) -> Result<Guest> {

@@ -47,21 +47,26 @@ pub(super) fn boot_command(machine: &Machine, job: &Job, folder: &Path) -> Resul
     // The default machine computes its interrupt routes in ACPI code, for seconds under emulation.
     qemu.args(["-machine", "q35,sata=off,smbus=off"]);
     qemu.args(["-m", &job.memory_mib.to_string()]);
-    qemu.arg("-kernel")
-        .arg(&machine.kernel)
-        .arg("-initrd")
-        .arg(job.system.as_ref().unwrap_or(&machine.initramfs));
-    qemu.arg("-append").arg(kernel_arguments(machine, job));
+    if job.boot_disk.is_none() {
+        qemu.arg("-kernel")
+            .arg(machine.kernel.boot_image())
+            .arg("-initrd")
+            .arg(job.system.as_ref().unwrap_or(&machine.initramfs));
+        qemu.arg("-append").arg(kernel_arguments(machine, job));
+    }
     qemu.arg("-chardev").arg(console(job, folder)?);
     qemu.args(["-serial", "chardev:console"]);
 
     export(&mut qemu, "usr", Path::new("/usr"), "readonly=on,")?;
     export(&mut qemu, "job", &folder.join("job"), "")?;
+    if let Some(stock) = machine.kernel.stock() {
+        export(&mut qemu, "stock", &stock.root.join("usr"), "readonly=on,")?;
+    }
     if let Some(share) = &job.share {
         export(&mut qemu, "share", share, "")?;
     }
     for (index, image) in job.disks.iter().enumerate() {
-        attach(&mut qemu, index, image, &job.drive_options)?;
+        attach(&mut qemu, index, image, job)?;
     }
     if let Some(trace) = &job.trace {
         std::fs::write(trace, "").with_context(|| format!("cannot write {}", trace.display()))?;
@@ -118,9 +123,12 @@ fn kernel_arguments(machine: &Machine, job: &Job) -> String {
             arguments.push("maxcpus=1 noreplace-smp lpj=10000000");
         }
     }
-    if let Flavour::Debug = machine.flavour {
+    match machine.flavour {
         // Consistency checks, red zones and poisoning.
-        arguments.push("slab_debug=FZP");
+        Flavour::Debug => arguments.push("slab_debug=FZP"),
+        Flavour::Lean => {}
+        // These are slow to emulate, and a stalled virtual CPU is no lockup.
+        Flavour::Stock => arguments.push("mitigations=off no5lvl nokaslr nowatchdog"),
     }
     arguments.extend(&job.kernel_arguments);
     arguments.join(" ")
@@ -134,7 +142,8 @@ fn export(qemu: &mut Command, tag: &str, folder: &Path, flags: &str) -> Result<(
     Ok(())
 }
 
-fn attach(qemu: &mut Command, index: usize, image: &Path, more: &str) -> Result<()> {
+fn attach(qemu: &mut Command, index: usize, image: &Path, job: &Job) -> Result<()> {
+    let more = &job.drive_options;
     // The guest sees a write cache and sends flushes. The host need not act on them: what QEMU
     // has written outlives QEMU.
     let settings = format!(
@@ -143,9 +152,14 @@ fn attach(qemu: &mut Command, index: usize, image: &Path, more: &str) -> Result<
     );
     qemu.arg("-drive").arg(option(&settings, image)?);
     // With one queue, the trace has the requests in the order in which the guest made them.
+    let boot = if job.boot_disk == Some(index) {
+        ",bootindex=0"
+    } else {
+        ""
+    };
     qemu.arg("-device");
     qemu.arg(format!(
-        "virtio-blk-pci,drive=disk{index},serial=rext3-disk-{index},num-queues=1"
+        "virtio-blk-pci,drive=disk{index},serial=rext3-disk-{index},num-queues=1{boot}"
     ));
     Ok(())
 }

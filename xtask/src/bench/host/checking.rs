@@ -19,11 +19,11 @@ const DAMAGED: i32 = 4;
 /// The most that a cost may outgrow its cause and still count as linear: the rest is noise.
 const LINEAR: Bound = Bound::AtMost(1.1);
 
-fn ffsck<'a>(bench: &Bench, options: &str, image: &'a Path) -> Subject<'a> {
+pub(super) fn ffsck<'a>(bench: &Bench, options: &str, image: &'a Path) -> Subject<'a> {
     Subject::check(bench.checkout.program("ffsck"), options, image)
 }
 
-fn within(name: impl Into<String>, bytes: f64, mebibytes: u64) -> Target {
+pub(super) fn within(name: impl Into<String>, bytes: f64, mebibytes: u64) -> Target {
     Target::new(
         name,
         bytes,
@@ -48,16 +48,15 @@ pub(super) fn million(bench: &Bench) -> Result<Report> {
     )?;
     let costs = turns.take([
         ffsck(bench, "-fn", &rext3),
-        Subject::check("e2fsck", "-fn", &ext3),
-        Subject::check("e2fsck", "-fn", &ext4),
+        Subject::check(bench.e2fsck.program(), "-fn", &ext3),
+        Subject::check(bench.e2fsck.program(), "-fn", &ext4),
         Subject::check("xfs_repair", "-n -f", &xfs),
         ffsck(bench, "-fn", &ext3),
-        ffsck(bench, "-fn", &ext4),
     ])?;
-    let [ours, on_ext3, on_ext4, _, _, ours_on_ext4] = &costs;
+    let [ours, on_ext3, on_ext4, ..] = &costs;
     // debugfs does not fail when one of its commands does.
-    let inodes = format!(" {}/", usual.files + usual.directories() + 11);
-    for cost in [ours, on_ext3, on_ext4, ours_on_ext4] {
+    let inodes = usual.inodes_in_summary();
+    for cost in [ours, on_ext3, on_ext4] {
         ensure!(
             cost.output.contains(&inodes),
             "a volume lacks some of its files: {}",
@@ -72,7 +71,6 @@ pub(super) fn million(bench: &Bench) -> Result<Report> {
         "e2fsck on ext4",
         "xfs_repair on XFS",
         "ffsck on ext3",
-        "ffsck on ext4",
     ];
     for (name, cost) in names.into_iter().zip(&costs) {
         table.row(usual.describe(), name, cost.figures());
@@ -94,7 +92,6 @@ pub(super) fn million(bench: &Bench) -> Result<Report> {
     .table(table)
     .target(speed("Speed against e2fsck on ext3", on_ext3))
     .target(speed("Speed against e2fsck on ext4", on_ext4))
-    .target(Target::new("Speed of ffsck against e2fsck, both on ext4", on_ext4.wall / ours_on_ext4.wall, Unit::Times, Bound::AtLeast(5.0)))
     .target(within("Peak memory", ours.memory, 32)))
 }
 

@@ -80,8 +80,8 @@ pub(super) fn tree(bench: &Bench) -> Result<Report> {
     let check_turns = Turns::new(bench, 9);
     let checked = check_turns.take([
         Subject::check(&ffsck, "-fn", rext3),
-        Subject::check("e2fsck", "-fn", ext3),
-        Subject::check("e2fsck", "-fn", ext4),
+        Subject::check(bench.e2fsck.program(), "-fn", ext3),
+        Subject::check(bench.e2fsck.program(), "-fn", ext4),
         Subject::check(&ffsck, "-fn", ext3),
     ])?;
     let mut checking = Table::new("A check that changes nothing", &COLUMNS);

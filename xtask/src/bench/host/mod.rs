@@ -2,6 +2,8 @@
 
 mod checking;
 mod estimate;
+mod ext4;
+mod latency;
 mod making;
 mod timing;
 mod volumes;
@@ -43,5 +45,30 @@ pub(super) const PARTS: &[Part] = &[
         name: "host-format",
         about: "Formatting 4 TiB",
         run: making::format,
+    },
+    Part {
+        name: "host-ext4-files",
+        about: "One and ten million files on ext4, in wall time",
+        run: ext4::many_files,
+    },
+    Part {
+        name: "host-ext4-huge",
+        about: "64 TiB of ext4, in wall time",
+        run: ext4::huge,
+    },
+    Part {
+        name: "host-ext4-shared",
+        about: "Repairing multiply-claimed blocks on ext4, in wall time",
+        run: ext4::shared,
+    },
+    Part {
+        name: "host-ext4-latency",
+        about: "A million files on ext4, with 1 ms of latency, modelled",
+        run: latency::delayed,
+    },
+    Part {
+        name: "host-ext4-serial",
+        about: "The share of a check that one thread must do",
+        run: ext4::serial_share,
     },
 ];

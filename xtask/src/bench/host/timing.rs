@@ -124,16 +124,43 @@ pub(super) fn median(values: impl IntoIterator<Item = f64>) -> f64 {
 
 /// How many turns each subject gets.
 #[derive(Clone, Copy)]
-pub(super) struct Turns(usize);
+pub(super) struct Turns {
+    count: usize,
+    /// What [`processor_ticks`] gave before the first.
+    start: [f64; 2],
+}
+
+/// The time that the processors have had work for, and the part of it that a hypervisor withheld.
+fn processor_ticks() -> [f64; 2] {
+    let stat = fs::read_to_string("/proc/stat").unwrap_or_default();
+    let ticks: Vec<f64> = stat
+        .split_whitespace()
+        .skip(1)
+        .map_while(|word| word.parse().ok())
+        .collect();
+    match ticks[..] {
+        [user, nice, system, _idle, _iowait, irq, softirq, steal, ..] => {
+            [user + nice + system + irq + softirq + steal, steal]
+        }
+        _ => [0.0; 2],
+    }
+}
 
 impl Turns {
     pub(super) fn new(bench: &Bench, full: usize) -> Self {
-        Self(if bench.quick { full.min(3) } else { full })
+        Self::of(if bench.quick { full.min(3) } else { full })
+    }
+
+    fn of(count: usize) -> Self {
+        Self {
+            count,
+            start: processor_ticks(),
+        }
     }
 
     pub(super) fn take<const N: usize>(self, subjects: [Subject; N]) -> Result<[Cost; N]> {
         let mut runs = [const { Vec::new() }; N];
-        for _ in 0..self.0 {
+        for _ in 0..self.count {
             for (subject, runs) in subjects.iter().zip(&mut runs) {
                 runs.push(subject.run()?);
             }
@@ -147,19 +174,22 @@ impl Turns {
             cpu: median(runs.iter().map(|run| run.cpu)),
             memory: median(runs.iter().map(|run| run.memory)),
             read: median(runs.iter().map(|run| run.read)),
-            output: runs.swap_remove(self.0 - 1).output,
+            output: runs.swap_remove(self.count - 1).output,
         }))
     }
 
     /// The sentences on method that every timed part shares. Call it when the runs are over.
     pub(super) fn method(self) -> Result<String> {
         let load = fs::read_to_string("/proc/loadavg")?;
+        let (now, start) = (processor_ticks(), self.start);
+        let stolen = (now[1] - start[1]) / (now[0] - start[0]).max(1.0);
         Ok(format!(
             "Each figure is the median of {} runs, taken in turns, with start-up included. The host had {} processors and a load \
-             average of {}, these runs included.",
-            self.0,
+             average of {}, these runs included. Steal time was {} of its busy time.",
+            self.count,
             processors(),
-            load.split(' ').next().unwrap_or_default()
+            load.split(' ').next().unwrap_or_default(),
+            Unit::Share.show(stolen)
         ))
     }
 }
@@ -171,8 +201,8 @@ mod tests {
     #[test]
     fn a_run_counts_only_with_the_expected_status() {
         let failing = || Subject::new("sh", "-c false", || Ok(()));
-        assert!(Turns(1).take([failing()]).is_err());
-        let [cost] = Turns(3).take([failing().exiting_with(1)]).unwrap();
+        assert!(Turns::of(1).take([failing()]).is_err());
+        let [cost] = Turns::of(3).take([failing().exiting_with(1)]).unwrap();
         assert!(cost.memory > 100_000.0 && cost.fastest <= cost.wall);
     }
 }

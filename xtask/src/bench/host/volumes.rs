@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 
 use crate::bench::Bench;
+use crate::bench::volumes::copy;
 use crate::lab::LAB;
 use crate::process::{Run, command};
 
@@ -25,6 +26,8 @@ pub(super) struct Volume {
     pub(super) names_per_file: u32,
     /// Blocks that two files claim.
     pub(super) shared: u32,
+    /// For an ext4 volume that the lab fills itself: how many flex groups hold the files.
+    pub(super) flex_groups: Option<u32>,
 }
 
 impl Volume {
@@ -42,6 +45,7 @@ impl Volume {
             file_kibibytes: 4,
             names_per_file: 1,
             shared: 0,
+            flex_groups: None,
         }
     }
 
@@ -66,6 +70,7 @@ impl Volume {
         )
     }
 
+    /// Its image in the cache. Nothing may write to it.
     pub(super) fn image(self, bench: &Bench) -> Result<PathBuf> {
         let Self {
             format,
@@ -74,32 +79,44 @@ impl Volume {
             file_kibibytes,
             names_per_file,
             shared,
+            flex_groups,
         } = self;
+        let places = flex_groups.map_or(String::new(), |count| format!("-in-{count}"));
         let name = format!(
-            "bulk{EDITION}-{format}-{gibibytes}G-{files}x{file_kibibytes}K-{names_per_file}-{shared}"
+            "bulk{EDITION}-{format}-{gibibytes}G-{files}x{file_kibibytes}K-{names_per_file}-{shared}{places}"
         );
         let build = |folder: &Path| {
-            bench.checkout.build_programs(&[LAB])?;
             eprintln!("xtask: building {name}, once");
-            let (image, lab) = (folder.join("image"), || {
-                command(bench.checkout.program(LAB))
-            });
-            let mut build = lab();
-            build.arg("build").arg(&image).args([
-                format!("--size={gibibytes}G"),
-                format!("--files={files}"),
-                format!("--directories={}", self.directories()),
-                format!("--file-size={file_kibibytes}K"),
-                format!("--links={names_per_file}"),
-            ]);
-            build
-                .args((format != "rext3").then(|| format!("--peer={format}")))
-                .run()?;
-            match shared {
-                0 => Ok(()),
-                _ => lab().arg("share").arg(&image).arg(shared.to_string()).run(),
-            }
+            self.build(bench, &folder.join("image"))
         };
         Ok(bench.cache.entry(&name, build)?.join("image"))
+    }
+
+    pub(super) fn build(self, bench: &Bench, image: &Path) -> Result<()> {
+        bench.checkout.build_programs(&[LAB])?;
+        let mut lab = command(bench.checkout.program(LAB));
+        if self.shared > 0 {
+            copy(&Self { shared: 0, ..self }.image(bench)?, image)?;
+            lab.arg("share").arg(image).arg(self.shared.to_string());
+            return lab.args((self.format == "ext4").then_some("--ext4")).run();
+        }
+        lab.arg("build").arg(image).args([
+            format!("--size={}G", self.gibibytes),
+            format!("--files={}", self.files),
+            format!("--directories={}", self.directories()),
+            format!("--file-size={}K", self.file_kibibytes),
+            format!("--links={}", self.names_per_file),
+        ]);
+        lab.args(match (self.flex_groups, self.format) {
+            (Some(count), _) => Some(format!("--flex-groups={count}")),
+            (None, "rext3") => None,
+            (None, peer) => Some(format!("--peer={peer}")),
+        })
+        .run()
+    }
+
+    /// How a checker's summary counts its inodes in use.
+    pub(super) fn inodes_in_summary(self) -> String {
+        format!(" {}/", self.files + self.directories() + 11)
     }
 }

@@ -1,0 +1,116 @@
+//! Debian's own kernel: the newest in Debian 13's backports, installed in a Debian 13 of its own
+//! with all that DKMS needs to build the driver for it.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+
+use super::packages;
+use crate::cache::Cache;
+use crate::process::{Run, command};
+use crate::system::archive::{Archive, BACKPORTS};
+use crate::system::{chroot, debian};
+
+/// What comes from backports. Each stands for the newest kernel.
+const KERNEL: [&str; 3] = ["linux-image-amd64", "linux-headers-amd64", "linux-source"];
+
+const TOOLS: [&str; 8] = [
+    "bindgen",
+    "dkms",
+    "e2fsprogs",
+    "fdisk",
+    "grub-pc",
+    "rust-clippy",
+    "rust-src",
+    "rustc",
+];
+
+/// It keeps the packages of the kernel's image, for a test to install again.
+const INSTALL: &str = "
+    INITRD=No apt-get install --yes --option Dpkg::Options::=--force-unsafe-io /tmp/debs/*.deb
+    mkdir /var/cache/kernel
+    mv /tmp/debs/linux-{image,binary}-[0-9]*.deb /var/cache/kernel
+    rm -r /tmp/debs";
+
+/// What `rext3-dkms` makes the kernel's Rust crates with.
+const KERNEL_TREE: &str =
+    include_str!("../../../packaging/rext3-dkms/usr/lib/rext3-dkms/kernel-tree");
+
+pub(crate) struct Stock {
+    /// The files of that Debian.
+    pub(crate) root: PathBuf,
+    /// What `uname -r` says.
+    pub(crate) release: String,
+}
+
+impl Stock {
+    /// Installs it, unless the cache has the version that backports has now.
+    pub(super) fn ensure(cache: &Cache) -> Result<Self> {
+        ensure!(
+            rustix::process::geteuid().is_root(),
+            "the stock kernel needs root, for debootstrap and chroot"
+        );
+        packages::ensure_installed(cache)?;
+        let archive = Archive::open(cache)?;
+        let kernel = KERNEL.map(|name| format!("{name}/{BACKPORTS}"));
+        let version = archive.version(&kernel[0])?;
+        let wanted = [&kernel.each_ref().map(String::as_str)[..], &TOOLS].concat();
+        let base = debian::bootable_13(cache, &archive)?;
+        let inputs = [&wanted[..], &[&version]].concat();
+        let root = debian::entry(cache, "trixie-stock", &inputs, |root, log| {
+            eprintln!("xtask: adding Linux {version} and its compilers");
+            chroot::copy(&base, root)?;
+            debian::download(archive.apt("apt-get"), root, &wanted, "tmp/debs", log)?;
+            chroot::script(root, INSTALL).run_logged(log)?;
+            eprintln!("xtask: making that kernel's Rust crates");
+            fs::write(root.join("tmp/kernel-tree"), KERNEL_TREE)?;
+            let script = "sh /tmp/kernel-tree /lib/modules/*/build; rm /tmp/kernel-tree";
+            chroot::script(root, script).run_logged(log)
+        })?;
+        let mut kernels = root.join("usr/lib/modules").read_dir()?;
+        let release = kernels.next().context("no kernel was installed")??;
+        let release = release.file_name().to_string_lossy().into_owned();
+        Ok(Self { root, release })
+    }
+
+    /// A file that is installed beside the kernel's modules.
+    pub(super) fn file(&self, name: &str) -> PathBuf {
+        let modules = self.root.join("usr/lib/modules");
+        modules.join(&self.release).join(name)
+    }
+
+    /// Kbuild, set to build the module in `folder`.
+    pub(super) fn make(&self, folder: &Path) -> Command {
+        let mut make = chroot::program(&self.root, folder, "make");
+        make.arg(format!("--jobs={}", crate::process::processors()))
+            .arg(format!(
+                "--directory=/var/cache/rext3-dkms/{}",
+                self.release
+            ))
+            .arg(format!("M={}", chroot::WORK));
+        make
+    }
+
+    /// The files of `modules` and of all that they need, in the order in which to load them.
+    pub(crate) fn module_files(&self, modules: &[&str]) -> Result<Vec<PathBuf>> {
+        let listing = command("modprobe")
+            .args(["--config=/dev/null", "--show-depends", "--all", "--dirname"])
+            .arg(self.root.join("usr"))
+            .args(["--set-version", &self.release])
+            .args(modules)
+            .read()?;
+        let mut files = Vec::new();
+        for file in listing
+            .lines()
+            .filter_map(|line| line.strip_prefix("insmod "))
+        {
+            let file = PathBuf::from(file.trim_end());
+            if !files.contains(&file) {
+                files.push(file);
+            }
+        }
+        Ok(files)
+    }
+}
