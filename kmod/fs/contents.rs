@@ -123,9 +123,6 @@ pub(super) fn write(inode: &Locked, source: &mut Source<'_, SbInfo>) -> Result {
         }
         _read = Some(inode.read_folio(start)?);
     }
-    if start > size && inode.i_size() > size {
-        inode.pagecache_isize_extended(size..start);
-    }
     Ok(())
 }
 

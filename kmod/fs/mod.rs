@@ -158,6 +158,10 @@ impl Driver for SbInfo {
         inode.sync(data_only)
     }
 
+    fn flush(sb: &SuperBlock) -> Result {
+        sb.flush()
+    }
+
     fn fsync_failed(inode: &Inode) {
         inode.note_failed_fsync();
     }

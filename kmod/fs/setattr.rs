@@ -32,7 +32,6 @@ pub(super) fn setattr(inode: &Locked, change: &Iattr<'_, SbInfo>) -> Result {
                     Ok(inode.save_i_size(txn, size)?)
                 })
             })?;
-            inode.pagecache_isize_extended(old_size..size);
         }
         Some(size) => inode.with_invalidate_lock(|| {
             sb.change(credits::ORPHAN, |txn| {

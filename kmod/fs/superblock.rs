@@ -176,11 +176,15 @@ impl SuperBlock {
     /// Makes transaction `tid`, and every data write that has completed, durable.
     pub(super) fn make_durable(&self, tid: Tid) -> Result {
         self.check_alive()?;
-        if self.journal().is_loaded()
-            && !self.journal().commit(tid)?
-            && self.is_writable()
-            && self.settings.has_barriers()
-        {
+        if self.journal().is_loaded() && !self.journal().commit(tid)? && self.is_writable() {
+            self.flush()?;
+        }
+        Ok(())
+    }
+
+    /// Empties the device's cache, unless barriers are off.
+    pub(super) fn flush(&self) -> Result {
+        if self.settings.has_barriers() {
             self.device().flush()?;
         }
         Ok(())

@@ -156,6 +156,8 @@ pub(crate) trait Driver: Sized + Send + Sync + 'static {
     /// Makes the metadata of `inode`, and all writes that have completed, durable.
     /// With `data_only`, changes that reading the data does not need may be left.
     fn sync_inode(inode: &Inode<Self>, data_only: bool) -> Result;
+    /// Makes all writes that have completed durable, and no metadata.
+    fn flush(sb: &SuperBlock<Self>) -> Result;
     /// An `fsync` of `inode` has failed.
     fn fsync_failed(inode: &Inode<Self>);
     /// Whether `inode` will never be synced, and an `fsync` has said so since its last change.

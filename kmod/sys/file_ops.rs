@@ -252,7 +252,7 @@ unsafe extern "C" fn fsync<D: Driver>(
     };
     let sync_inode = |()| {
         if is_after_loss && !D::is_shut_down(inode.superblock()) {
-            return Ok(());
+            return D::flush(inode.superblock());
         }
         D::sync_inode(inode, data_only != 0)
     };

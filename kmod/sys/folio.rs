@@ -290,19 +290,24 @@ impl<D: Driver> Locked<D> {
         }
     }
 
-    /// Runs `grow`, which raises the size and leaves a hole, while no write fault is under way on
-    /// the last folio. Such a fault gives storage up to the old size; if it then saw the new one,
-    /// it would make the whole folio writable, hole and all.
+    /// Runs `grow`, which raises the size and leaves a hole, so that the next store to the last
+    /// folio takes a write fault that sees the new size. An earlier fault gave storage only up to
+    /// the old size, yet on the strength of it the kernel may make all of the folio writable: as
+    /// that fault ends, or in `mprotect` for as long as one of its pages is mapped dirty.
     pub(crate) fn without_write_faults<R>(&self, grow: impl FnOnce() -> R) -> R {
         self.with_invalidate_lock(|| {
             let index = (self.i_size().saturating_sub(1) / PAGE_SIZE) as usize;
             // A fault drops the invalidate lock early, but has its folio locked to the end.
             // SAFETY: By its invariants the inode is live. The call allocates nothing, and gives
-            // us a reference and the lock, which `Lock` drops.
+            // us a reference and the lock, which `Lock` drops. A folio that was mapped dirty is up
+            // to date, so it may be written back.
             unsafe {
                 let found = c::rext3_filemap_get_folio(self.mapping(), index, c::REXT3_FGP_LOCK);
                 if let Ok(raw) = from_err_ptr(found) {
-                    drop(Lock(Folio::from_raw(raw, self)));
+                    let _lock = Lock(Folio::from_raw(raw, self));
+                    if c::folio_mkclean(raw) != 0 {
+                        c::folio_mark_dirty(raw);
+                    }
                 }
             }
             grow()
@@ -343,18 +348,5 @@ impl<D: Driver> Locked<D> {
     pub(crate) fn truncate_pagecache(&self) {
         // SAFETY: By its invariants the inode is live and locked.
         unsafe { c::truncate_pagecache(self.raw(), loff(self.i_size())) };
-    }
-
-    /// Notes that the file has grown by the hole `gap`. With blocks smaller than a page, a mapping
-    /// of the old last page must fault again, to give them storage. No folio may be locked.
-    pub(crate) fn pagecache_isize_extended(&self, gap: Range<u64>) {
-        // SAFETY: By its invariants the inode is live and locked, and the end is within its size.
-        unsafe {
-            c::pagecache_isize_extended(
-                self.raw(),
-                loff(gap.start),
-                loff(gap.end.min(self.i_size())),
-            )
-        };
     }
 }

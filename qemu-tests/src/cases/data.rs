@@ -11,6 +11,7 @@ use crate::support::files::{
     assert_fails, assert_pattern, map, open, read_at, stat, write_pattern,
 };
 use crate::support::pattern::{self, assert_same};
+use crate::support::programs::run;
 use crate::support::volume::{Format, Volume};
 use crate::support::{KIB, MIB};
 
@@ -22,6 +23,7 @@ cases![
     growing_a_file_never_shows_what_was_cut_off,
     stores_through_a_mapping_reach_the_disk,
     stores_to_every_page_of_a_large_folio_reach_the_disk,
+    mprotect_cannot_make_a_hole_writable,
     a_file_can_be_written_from_its_own_mapping,
 ];
 
@@ -271,6 +273,19 @@ fn stores_to_every_page_of_a_large_folio_reach_the_disk(volume: &mut Volume) {
         stored >= 16 * KIB,
         "one store gave storage to only {stored} bytes"
     );
+}
+
+/// `mprotect` makes a run of a folio's pages writable if any of them is mapped dirty.
+fn mprotect_cannot_make_a_hole_writable(volume: &mut Volume) {
+    for growth in ["truncate", "write"] {
+        let path = volume.path(growth);
+        let script = include_str!("mprotect.pl");
+        run(&["perl", "-e", script, path.to_str().unwrap(), growth]);
+        volume.cycle();
+        let file = open(&path);
+        assert_eq!(read_at(&file, 0, 5), b"first", "grown by {growth}");
+        assert_eq!(read_at(&file, 4 * KIB, 6), b"second", "grown by {growth}");
+    }
 }
 
 /// The page faults happen inside write(2) and read(2), which is where a driver can deadlock.
