@@ -1,19 +1,17 @@
-//! The guest's kernel: Debian's own, or unpatched Linux 6.12 configured from the fragments in
-//! `xtask/kernel`.
+//! The guest's kernel: Debian's own binary, or one that is built from Debian's source.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Result, ensure};
-use sha2::{Digest, Sha256};
+use anyhow::Result;
 
 use super::packages;
-use super::stock::Stock;
+use super::recipe::{self, Recipe};
+use super::stock::{Stock, StockSource};
 use super::toolchain::Toolchain;
 use crate::cache::Cache;
 use crate::checkout::Checkout;
-use crate::process::Run;
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub(crate) enum Flavour {
@@ -23,6 +21,8 @@ pub(crate) enum Flavour {
     Lean,
     /// The newest kernel in Debian 13's backports (needs root)
     Stock,
+    /// That kernel's source, built with the checks of `debug` (needs root)
+    StockDebug,
 }
 
 /// The options that choose a kernel.
@@ -50,45 +50,14 @@ impl Flavour {
     /// The one that can be had soonest: one that is built already, else one that needs no build.
     pub(crate) fn quickest(cache: &Cache) -> Result<Self> {
         packages::ensure_installed(cache)?;
-        for flavour in [Self::Lean, Self::Debug] {
-            if let Some(recipe) = flavour.recipe()
-                && cache.has(&recipe.entry_name()?)
-            {
+        let versions = Toolchain::versions()?;
+        for (flavour, recipe) in [(Self::Lean, recipe::LEAN), (Self::Debug, recipe::DEBUG)] {
+            if cache.has(&recipe.entry_name(&versions)) {
                 return Ok(flavour);
             }
         }
         let is_root = rustix::process::geteuid().is_root();
         Ok(if is_root { Self::Stock } else { Self::Lean })
-    }
-
-    fn recipe(self) -> Option<Recipe> {
-        let (name, own) = match self {
-            Self::Debug => ("debug", include_str!("../../kernel/debug.config")),
-            Self::Lean => ("lean", include_str!("../../kernel/lean.config")),
-            Self::Stock => return None,
-        };
-        let lines = include_str!("../../kernel/common.config")
-            .lines()
-            .chain(own.lines());
-        let options = lines
-            .filter(|line| line.starts_with("CONFIG_"))
-            .flat_map(|line| [line, "\n"])
-            .collect();
-        Some(Recipe { name, options })
-    }
-}
-
-/// How to build a kernel of our own.
-struct Recipe {
-    name: &'static str,
-    /// The options that it must have, one a line, without comments.
-    options: String,
-}
-
-impl Recipe {
-    fn entry_name(&self) -> Result<String> {
-        let key = Sha256::digest(Toolchain::versions()? + &self.options);
-        Ok(format!("kernel-{}-{key:.12x}", self.name))
     }
 }
 
@@ -99,33 +68,53 @@ pub(crate) enum Kernel {
 }
 
 pub(crate) struct Built {
-    pub(crate) toolchain: Toolchain,
+    pub(crate) builder: Builder,
     name: String,
     /// The folder that it was built in.
     pub(crate) folder: PathBuf,
 }
 
+/// Where a kernel's source and compilers are.
+pub(crate) enum Builder {
+    Host(Toolchain),
+    Stock(StockSource),
+}
+
+impl Built {
+    fn ensure(cache: &Cache, builder: Builder, recipe: &Recipe) -> Result<Self> {
+        let name = recipe.entry_name(&match &builder {
+            Builder::Host(_) => Toolchain::versions()?,
+            Builder::Stock(source) => source.version.clone(),
+        });
+        let folder = cache.entry(&name, |build| {
+            let make = || match &builder {
+                Builder::Host(toolchain) => toolchain.make(build),
+                Builder::Stock(source) => source.make(build),
+            };
+            recipe.compile(make, build)
+        })?;
+        Ok(Self {
+            builder,
+            name,
+            folder,
+        })
+    }
+}
+
 impl Kernel {
     /// Builds or installs the kernel, unless the cache has one of these versions and options.
     pub(crate) fn ensure(cache: &Cache, checkout: &Checkout, flavour: Flavour) -> Result<Self> {
-        let Some(recipe) = flavour.recipe() else {
-            return Stock::ensure(cache).map(Self::Stock);
+        let on_host = || Toolchain::ensure(cache, checkout).map(Builder::Host);
+        let (builder, recipe) = match flavour {
+            Flavour::Stock => return Stock::ensure(cache).map(Self::Stock),
+            Flavour::Debug => (on_host()?, recipe::DEBUG),
+            Flavour::Lean => (on_host()?, recipe::LEAN),
+            Flavour::StockDebug => (
+                Builder::Stock(StockSource::ensure(cache)?),
+                recipe::STOCK_DEBUG,
+            ),
         };
-        let toolchain = Toolchain::ensure(cache, checkout)?;
-        let name = recipe.entry_name()?;
-        let folder = cache.entry(&name, |build| {
-            eprintln!(
-                "xtask: building the {} kernel, once (many minutes; see {}/build.log)",
-                recipe.name,
-                build.display()
-            );
-            compile(&toolchain, &recipe.options, build)
-        })?;
-        Ok(Self::Built(Built {
-            toolchain,
-            name,
-            folder,
-        }))
+        Built::ensure(cache, builder, &recipe).map(Self::Built)
     }
 
     pub(crate) fn stock(&self) -> Option<&Stock> {
@@ -172,62 +161,15 @@ impl Kernel {
     /// Kbuild, set to build the module in `folder` against this kernel.
     pub(crate) fn make(&self, folder: &Path) -> Command {
         match self {
-            Self::Built(built) => {
-                let mut make = built.toolchain.make(&built.folder);
-                make.arg(format!("M={}", folder.display()));
-                make
-            }
+            Self::Built(built) => match &built.builder {
+                Builder::Host(toolchain) => {
+                    let mut make = toolchain.make(&built.folder);
+                    make.arg(format!("M={}", folder.display()));
+                    make
+                }
+                Builder::Stock(source) => source.make_module(&built.folder, folder),
+            },
             Self::Stock(stock) => stock.make(folder),
         }
-    }
-}
-
-fn compile(toolchain: &Toolchain, options: &str, build: &Path) -> Result<()> {
-    let log = build.join("build.log");
-    let wanted = build.join("wanted.config");
-    fs::write(&wanted, options)?;
-    toolchain
-        .make(build)
-        .arg("rustavailable")
-        .run_logged(&log)?;
-    toolchain
-        .make(build)
-        .arg(format!("KCONFIG_ALLCONFIG={}", wanted.display()))
-        .arg("allnoconfig")
-        .run_logged(&log)?;
-
-    let config = fs::read_to_string(build.join(".config"))?;
-    let dropped = dropped_options(options, &config);
-    ensure!(
-        dropped.is_empty(),
-        "Kconfig dropped {}; add what they depend on to xtask/kernel/",
-        dropped.join(", ")
-    );
-    toolchain
-        .make(build)
-        .args(["bzImage", "modules"])
-        .run_logged(&log)
-}
-
-/// Kconfig says nothing when it drops an option whose dependencies are not met.
-fn dropped_options<'a>(wanted: &'a str, config: &str) -> Vec<&'a str> {
-    wanted
-        .lines()
-        .filter(|option| !config.lines().any(|line| line == *option))
-        .collect()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn unset_and_changed_options_count_as_dropped() {
-        let wanted = "CONFIG_SMP=y\nCONFIG_RUST=y\nCONFIG_NR_CPUS=8\n";
-        let config = "CONFIG_SMP=y\n# CONFIG_RUST is not set\nCONFIG_NR_CPUS=80\n";
-        assert_eq!(
-            dropped_options(wanted, config),
-            ["CONFIG_RUST=y", "CONFIG_NR_CPUS=8"]
-        );
     }
 }

@@ -2,8 +2,10 @@
 //! toolchain, the kernel, and the driver.
 
 pub(crate) mod crates;
+pub(crate) mod host;
 pub(crate) mod kernel;
 pub(crate) mod module;
 pub(crate) mod packages;
+mod recipe;
 pub(crate) mod stock;
 pub(crate) mod toolchain;

@@ -2,15 +2,14 @@
 
 use anyhow::{Context, Result, bail};
 
+use super::host::Release;
 use crate::cache::Cache;
 use crate::process::{Run, command};
 
+/// Those that have one name in every release. [`Release`] has the compilers.
 const REQUIRED: &[&str] = &[
-    // The kernel, and a Rust compiler that comes with its library's source.
+    // The kernel, and what bindgen reads its headers with.
     "linux-source-6.12",
-    "rustc-web",
-    "rust-web-src",
-    "rust-web-clippy",
     "clang-19",
     "libclang-19-dev",
     // The kernel's build system.
@@ -18,7 +17,6 @@ const REQUIRED: &[&str] = &[
     "bison",
     "flex",
     "gcc",
-    "gcc-12",
     "libc6-dev",
     "libelf-dev",
     "libssl-dev",
@@ -67,7 +65,7 @@ pub(crate) fn ensure_installed(cache: &Cache) -> Result<()> {
     let has_apt = command("apt-get").arg("--version").read().is_ok();
     if !has_apt || !rustix::process::geteuid().is_root() {
         bail!(
-            "these Debian 12 packages are missing. Install them as root, then run this again:\n  \
+            "these Debian packages are missing. Install them as root, then run this again:\n  \
              apt-get update && apt-get install --no-install-recommends {names}"
         );
     }
@@ -83,7 +81,9 @@ pub(crate) fn ensure_installed(cache: &Cache) -> Result<()> {
         ]
         .concat(),
     )
-    .context("cannot install the packages; they are in Debian 12 with its security updates")
+    .context(
+        "cannot install the packages; they are in Debian 12 and 13, with their security updates",
+    )
 }
 
 /// The installed version of `package`.
@@ -103,13 +103,15 @@ fn apt_get(arguments: &[&str]) -> Result<()> {
 }
 
 fn missing() -> Vec<&'static str> {
+    let host = Release::of_host();
+    let wanted = [REQUIRED, &[host.gcc, host.rustc], &host.rust_parts].concat();
     // dpkg-query fails if it does not know one of the names, but still lists the others.
     let listing = command("dpkg-query")
         .args(["--show", "--showformat=${Package} ${db:Status-Status}\n"])
-        .args(REQUIRED)
+        .args(&wanted)
         .output()
         .map(|output| String::from_utf8_lossy(&output.stdout).into_owned());
-    not_installed(REQUIRED, &listing.unwrap_or_default())
+    not_installed(&wanted, &listing.unwrap_or_default())
 }
 
 fn not_installed<'a>(wanted: &[&'a str], listing: &str) -> Vec<&'a str> {

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::packages;
 use crate::cache::Cache;
-use crate::process::{Run, command};
+use crate::process::{Run, command, processors};
 use crate::system::archive::{Archive, BACKPORTS};
 use crate::system::{chroot, debian};
 
@@ -37,6 +37,15 @@ const INSTALL: &str = "
 /// What `rext3-dkms` makes the kernel's Rust crates with.
 const KERNEL_TREE: &str =
     include_str!("../../../packaging/rext3-dkms/usr/lib/rext3-dkms/kernel-tree");
+
+/// What it takes, beyond those, to build the whole kernel.
+const KBUILD_TOOLS: [&str; 5] = ["bc", "bison", "flex", "libelf-dev", "libssl-dev"];
+
+const UNPACK: &str = "
+    apt-get install --yes /tmp/debs/*.deb
+    rm -r /tmp/debs
+    mkdir /usr/src/linux
+    tar --extract --file /usr/src/linux-source-*.tar.xz --directory /usr/src/linux --strip-components=1";
 
 pub(crate) struct Stock {
     /// The files of that Debian.
@@ -83,13 +92,9 @@ impl Stock {
 
     /// Kbuild, set to build the module in `folder`.
     pub(super) fn make(&self, folder: &Path) -> Command {
-        let mut make = chroot::program(&self.root, folder, "make");
-        make.arg(format!("--jobs={}", crate::process::processors()))
-            .arg(format!(
-                "--directory=/var/cache/rext3-dkms/{}",
-                self.release
-            ))
-            .arg(format!("M={}", chroot::WORK));
+        let tree = Path::new("/var/cache/rext3-dkms").join(&self.release);
+        let mut make = kbuild(&self.root, folder, &[], &tree);
+        make.arg(format!("M={}", chroot::WORK));
         make
     }
 
@@ -113,4 +118,50 @@ impl Stock {
         }
         Ok(files)
     }
+}
+
+/// A copy of that Debian in which the stock kernel's source can be built with other options.
+pub(crate) struct StockSource {
+    root: PathBuf,
+    /// It changes when the source or the compilers do.
+    pub(super) version: String,
+}
+
+impl StockSource {
+    pub(super) fn ensure(cache: &Cache) -> Result<Self> {
+        let stock = Stock::ensure(cache)?;
+        let version = stock.root.display().to_string();
+        let inputs = [&KBUILD_TOOLS[..], &[&version]].concat();
+        let root = debian::entry(cache, "trixie-source", &inputs, |root, log| {
+            chroot::copy(&stock.root, root)?;
+            let apt = Archive::open(cache)?.apt("apt-get");
+            debian::download(apt, root, &KBUILD_TOOLS, "tmp/debs", log)?;
+            chroot::script(root, UNPACK).run_logged(log)
+        })?;
+        Ok(Self { root, version })
+    }
+
+    /// Kbuild, with its products in `build`.
+    pub(super) fn make(&self, build: &Path) -> Command {
+        let mut make = kbuild(&self.root, build, &[], Path::new("/usr/src/linux"));
+        make.arg(format!("O={}", chroot::WORK));
+        make
+    }
+
+    /// Kbuild, set to build the module in `folder` against the kernel in `build`.
+    pub(super) fn make_module(&self, build: &Path, folder: &Path) -> Command {
+        let lent = [build.to_owned()];
+        let mut make = kbuild(&self.root, folder, &lent, Path::new("/usr/src/linux"));
+        make.arg(format!("O={}", build.display()))
+            .arg(format!("M={}", chroot::WORK));
+        make
+    }
+}
+
+/// The `make` of `root`, for the kernel in its folder `tree`.
+fn kbuild(root: &Path, work: &Path, lent: &[PathBuf], tree: &Path) -> Command {
+    let mut make = chroot::program(root, work, lent, "make");
+    make.arg(format!("--jobs={}", processors()))
+        .arg(format!("--directory={}", tree.display()));
+    make
 }

@@ -8,15 +8,13 @@ use std::process::Command;
 use anyhow::Result;
 
 use super::crates::BINDGEN;
+use super::host::Release;
 use super::packages;
 use crate::cache::Cache;
 use crate::checkout::Checkout;
 use crate::process::{Run, command, processors};
 
 const SOURCE_PACKAGE: &str = "linux-source-6.12";
-
-/// A new version of one of these changes what a kernel build produces.
-const KERNEL_INPUTS: [&str; 4] = ["gcc-12", "libclang-19-dev", SOURCE_PACKAGE, "rustc-web"];
 
 pub(crate) struct Toolchain {
     source: PathBuf,
@@ -36,7 +34,8 @@ impl Toolchain {
     /// The versions that a kernel depends on, one a line.
     pub(crate) fn versions() -> Result<String> {
         let mut text = String::new();
-        for package in KERNEL_INPUTS {
+        let host = Release::of_host();
+        for package in [host.gcc, "libclang-19-dev", SOURCE_PACKAGE, host.rustc] {
             text += &format!("{package} {}\n", packages::version(package)?);
         }
         Ok(text + &format!("bindgen {}\n", BINDGEN.version))

@@ -124,12 +124,12 @@ pub(crate) fn prepare_machine(checkout: &Checkout, flavour: Flavour) -> Result<M
     Machine::prepare(checkout, flavour, &programs())
 }
 
-/// The verdict on a test that needs a kernel `option` that the machine lacks. The debug kernel is
+/// The verdict on a test that needs a kernel `option` that the machine lacks. The debug kernels are
 /// built for the tests, so there that is a failure.
 fn lacking(machine: &Machine, option: &str) -> anyhow::Error {
     let reason = format!("this kernel lacks {option}");
     match machine.flavour() {
-        Flavour::Debug => anyhow::anyhow!(reason),
+        Flavour::Debug | Flavour::StockDebug => anyhow::anyhow!(reason),
         Flavour::Lean | Flavour::Stock => Skipped(reason).into(),
     }
 }

@@ -58,9 +58,9 @@ fn enter(root: &Path, work: &Path, lent: &[PathBuf]) -> Command {
     sh
 }
 
-/// A program of `root`, which has the host's `folder` as [`WORK`].
-pub(crate) fn program(root: &Path, folder: &Path, name: &str) -> Command {
-    let mut program = enter(root, folder, &[]);
+/// A program of `root`, which has the host's `folder` as [`WORK`], and can read those in `lent`.
+pub(crate) fn program(root: &Path, folder: &Path, lent: &[PathBuf], name: &str) -> Command {
+    let mut program = enter(root, folder, lent);
     program.arg(name);
     program
 }

@@ -11,6 +11,7 @@ use sha2::{Digest, Sha256};
 
 use super::archive::Archive;
 use super::chroot;
+use crate::build::host::{DEBIAN_13, Release};
 use crate::build::packages;
 use crate::cache::Cache;
 use crate::process::{Run, command};
@@ -21,14 +22,14 @@ const BOOTABLE: &str = "systemd,systemd-sysv,udev,kmod,initramfs-tools,busybox,z
 /// A package of some hundred files and links, which is left in /var/cache/spare for a test.
 const SPARE: &str = "manpages";
 
-/// A Debian 12 with systemd, initramfs-tools and dracut, and no kernel.
+/// The host's release of Debian, with systemd, initramfs-tools and dracut, and no kernel.
 pub(super) fn bootable(cache: &Cache) -> Result<PathBuf> {
-    bootstrap(cache, "bookworm", host_apt)
+    bootstrap(cache, Release::of_host().codename, host_apt)
 }
 
 /// The same of Debian 13.
 pub(crate) fn bootable_13(cache: &Cache, archive: &Archive) -> Result<PathBuf> {
-    bootstrap(cache, "trixie", |_| archive.apt("apt-get"))
+    bootstrap(cache, DEBIAN_13.codename, |_| archive.apt("apt-get"))
 }
 
 /// `apt` is given a log, and returns an apt-get that knows `release`.
@@ -61,13 +62,15 @@ fn bootstrap(cache: &Cache, release: &str, apt: impl FnOnce(&Path) -> Command) -
     )
 }
 
-/// The same, with DKMS, the compilers of the test kernel, and the headers of Debian's own kernel.
+/// [`bootable`], with DKMS, the compilers of the test kernel, and the headers of Debian's own kernel.
 pub(super) fn with_compilers(cache: &Cache) -> Result<PathBuf> {
     let base = bootable(cache)?;
-    let rustc = format!("rustc-web={}", packages::version("rustc-web")?);
+    let host = Release::of_host();
+    let rustc = format!("{}={}", host.rustc, packages::version(host.rustc)?);
     let wanted = [&rustc, "dkms", "libclang-19-dev", "linux-headers-amd64"];
     let inputs = [wanted.as_slice(), &[BOOTABLE, SPARE]].concat();
-    entry(cache, "bookworm-compilers", &inputs, |root, log| {
+    let kind = format!("{}-compilers", host.codename);
+    entry(cache, &kind, &inputs, |root, log| {
         chroot::copy(&base, root)?;
         download(host_apt(log), root, &wanted, "tmp/debs", log)?;
         let script = "apt-get install --yes /tmp/debs/*.deb && rm -r /tmp/debs";

@@ -2,13 +2,15 @@
 
 use std::fs;
 use std::os::unix::fs::symlink;
+use std::path::Path;
 
 use anyhow::{Result, ensure};
 
 use super::chroot::{self, PRELUDE, Tree};
 use super::installed::{self, System};
 use super::{Test, Workshop, damage, debian};
-use crate::build::kernel::{Built, Kernel};
+use crate::build::kernel::{Builder, Built, Kernel};
+use crate::build::toolchain::Toolchain;
 use crate::package;
 use crate::process::{Run, command};
 use crate::suite::report::Skipped;
@@ -82,17 +84,21 @@ fn static_ffsck(workshop: &Workshop) -> Result<String> {
 }
 
 /// Lends `tree` the folder that the test kernel was built in, as /usr/src/linux, and bindgen.
-fn lend_kernel(kernel: &Built, tree: &mut Tree) -> Result<()> {
-    let build = &kernel.folder;
+fn lend_kernel((build, toolchain): (&Path, &Toolchain), tree: &mut Tree) -> Result<()> {
     tree.lent = vec![build.into(), build.join("source").canonicalize()?];
     symlink(build, tree.root().join("usr/src/linux"))?;
-    tree.add(&kernel.toolchain.bindgen, "usr/local/bin/bindgen")
+    tree.add(&toolchain.bindgen, "usr/local/bin/bindgen")
 }
 
-fn built_kernel(workshop: &Workshop) -> Result<&Built> {
+/// The folder that the test kernel was built in, and what built it.
+fn built_kernel(workshop: &Workshop) -> Result<(&Path, &Toolchain)> {
     match &workshop.kernel {
-        Kernel::Built(built) => Ok(built),
-        Kernel::Stock(_) => Err(Skipped("it needs a kernel that was built here".into()).into()),
+        Kernel::Built(Built {
+            builder: Builder::Host(toolchain),
+            folder,
+            ..
+        }) => Ok((folder, toolchain)),
+        _ => Err(Skipped("it needs Linux 6.12".into()).into()),
     }
 }
 

@@ -125,7 +125,7 @@ fn kernel_arguments(machine: &Machine, job: &Job) -> String {
     }
     match machine.flavour {
         // Consistency checks, red zones and poisoning.
-        Flavour::Debug => arguments.push("slab_debug=FZP"),
+        Flavour::Debug | Flavour::StockDebug => arguments.push("slab_debug=FZP"),
         Flavour::Lean => {}
         // These are slow to emulate, and a stalled virtual CPU is no lockup.
         Flavour::Stock => arguments.push("mitigations=off no5lvl nokaslr nowatchdog"),
