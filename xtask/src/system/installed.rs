@@ -18,8 +18,8 @@ use crate::vm::Job;
 
 const ROOT_ARGUMENT: &str = "root=UUID=5e7a11ed-0000-4000-8000-00000000b007";
 
-/// Generous, since a boot takes minutes on a busy host that has to emulate it.
-const TIME_LIMIT: Duration = Duration::from_secs(1200);
+/// Generous, since a boot may have to compile the driver under emulation.
+const TIME_LIMIT: Duration = Duration::from_secs(2400);
 
 /// What the system's two volumes are.
 #[derive(Clone, Copy)]
