@@ -12,7 +12,7 @@ use rustix::io::Errno;
 use crate::buffer::aligned_part;
 use crate::io::{read_in_turn, within};
 use crate::ring::Ring;
-use crate::{BlockIo, Place, Request, Usage, partition, usage};
+use crate::{BlockIo, Place, Request, Room, Usage, usage};
 
 /// What a device is opened for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -80,7 +80,7 @@ pub struct Device {
     /// The byte of the file that requests count from.
     start: u64,
     size: u64,
-    partition_size: Option<u64>,
+    room: Room,
     is_block_device: bool,
     usage: Option<Usage>,
     /// What offsets, lengths and addresses must be multiples of: 1 unless I/O is direct.
@@ -107,7 +107,8 @@ impl Device {
     }
 
     /// Opens the device or the existing image at `path`, and holds all of it until dropped. With
-    /// `?offset=BYTES` after the path, the device is what lies from there on.
+    /// `?offset=BYTES` after the path, the device is what lies from there to the end of that
+    /// partition. Outside any, it reaches the next thing that the partition table lists.
     pub fn open(
         path: impl AsRef<Path>,
         access: Access,
@@ -161,16 +162,16 @@ impl Device {
         let mut file = hold(&path, access, is_block_device, usage.is_none()).map_err(failed)?;
         let size = file.seek(SeekFrom::End(0)).map_err(failed)?;
         let start = place.offset.unwrap_or(0);
-        let partition_size = place.offset.and_then(|offset| {
+        let room = place.offset.map_or(Room::default(), |offset| {
             let sector = is_block_device.then(|| rustix::fs::ioctl_blksszget(&file).ok());
-            partition::size_at(&file, sector.flatten().unwrap_or(512).into(), offset)
+            Room::at(&file, sector.flatten().unwrap_or(512).into(), offset)
         });
         let mut device = Self {
             file,
             path: place.name(),
             start,
-            size: size.saturating_sub(start),
-            partition_size,
+            size: size.saturating_sub(start).min(room.len.unwrap_or(u64::MAX)),
+            room,
             is_block_device,
             usage,
             alignment: 1,
@@ -225,11 +226,10 @@ impl Device {
         &self.path
     }
 
-    /// The size of the partition that starts at its offset, if the disk's table has one there. It
-    /// may change in any release.
+    /// What the disk's partition table says of its offset. It may change in any release.
     #[doc(hidden)]
-    pub fn partition_size(&self) -> Option<u64> {
-        self.partition_size
+    pub fn room(&self) -> Room {
+        self.room
     }
 
     /// Puts what lies past `size`, in whole sectors, out of reach. It may change in any release.
@@ -264,6 +264,14 @@ impl Device {
             return Err(io::Error::other(
                 "the size is not a whole number of sectors",
             ));
+        }
+        // The file's end may be a later partition's.
+        if self
+            .room
+            .len
+            .is_some_and(|room| size > room || room == self.size)
+        {
+            return Err(io::Error::other("the partition table does not allow it"));
         }
         self.file.set_len(self.start.saturating_add(size))?;
         self.size = size;

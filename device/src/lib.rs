@@ -29,6 +29,8 @@ pub use escape::Escaped;
 pub use inherit::inherited_file;
 pub use io::{BlockIo, MemoryDevice, Request};
 pub use locate::locate;
+#[doc(hidden)]
+pub use partition::{Room, Spot};
 pub use place::Place;
 pub use size::{Percent, Size, SyntaxError};
 pub use spill::SpillingHeap;

@@ -30,7 +30,7 @@ impl FromStr for UuidChoice {
         match text {
             "random" => Ok(Self::Fresh(Uuid::new_v4())),
             "time" => Ok(Self::Fresh(Uuid::now_v7())),
-            "clear" => Ok(Self::Given(Uuid::nil())),
+            "clear" | "null" => Ok(Self::Given(Uuid::nil())),
             _ => text.parse().map(Self::Given).map_err(|_| {
                 SyntaxError(
                     "a UUID such as c1b9d5a2-f162-11cf-9ece-0020afc76f16, or random, time or clear",

@@ -231,6 +231,7 @@ fn a_chain_of_logical_partitions_that_loops_comes_to_an_end() {
         bytes[at..at + 2].copy_from_slice(b"\x55\xaa");
     }
     std::fs::write(&file, bytes).unwrap();
-    let size = |offset| at_offset(&file, offset).unwrap().partition_size();
-    assert_eq!([size("4s"), size("5s")], [Some(1024), None]);
+    let size = |offset| at_offset(&file, offset).unwrap().size();
+    // The partition, its second half, the gap before it, and the rest of the disk.
+    assert_eq!(["4s", "5s", "3s", "6s"].map(size), [1024, 512, 512, 5120]);
 }

@@ -98,7 +98,7 @@ pub enum Error {
 
 fn advice(kind: Kind) -> &'static str {
     if kind.is_partition_table() {
-        "check one of its partitions (for an image, attach it with losetup -P)"
+        "check one of its partitions (in an image, as 'IMAGE?offset=BYTES')"
     } else {
         "use that format's own tools, or -b if you are sure that this is a damaged volume"
     }

@@ -24,7 +24,7 @@ pub enum Error {
     #[error(transparent)]
     #[doc(hidden)]
     Layout(#[from] crate::LayoutError),
-    #[error("cannot measure the tree in a temporary file: {0}; set TMPDIR, or give a size")]
+    #[error("cannot measure the tree in a temporary file: {0}; set TMPDIR, or give a larger size")]
     #[doc(hidden)]
     Scratch(io::Error),
     #[error("cannot read {}: {cause}", shown(path))]

@@ -21,6 +21,7 @@ mod error;
 mod format;
 mod layout;
 mod options;
+mod rehearsal;
 mod seed;
 mod settings;
 mod smallest;
@@ -41,7 +42,9 @@ pub use tree::{Tree, Warning};
 #[doc(hidden)]
 pub mod command {
     pub use crate::format::format_device;
+    pub use crate::rehearsal::rehearse;
     pub use crate::seed::Seed;
     pub use crate::settings::{Ownership, Settings};
     pub use crate::smallest::smallest;
+    pub use crate::tree::Fit;
 }

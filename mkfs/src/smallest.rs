@@ -4,17 +4,10 @@
 //! the hash splits its directories, but not on the volume's size. So the copy is rehearsed once, on
 //! a roomy volume with the real seed and no file contents, and the blocks that it used are counted.
 
-use std::fs::File;
-use std::io;
-use std::os::unix::fs::FileExt;
-
-use rext3_device::BlockIo;
 use rext3_format::InodeNr;
-use rext3_store::CachedStore;
-use rext3_volume::Store;
 
-use crate::build::{self, Builder};
 use crate::layout::BLOCK;
+use crate::rehearsal::rehearse;
 use crate::seed::Seed;
 use crate::settings::Settings;
 use crate::tree::Needs;
@@ -38,45 +31,12 @@ pub fn smallest(
         match rehearse(&holding(room, &Options::default())?, tree, settings, seed) {
             // Files that were added since they were counted need inodes too.
             Err(Error::Full(_)) => room.inodes += room.inodes / 4 + 16,
-            Err(Error::Device(cause)) => return Err(Error::Scratch(cause)),
             blocks => break blocks?,
         }
     };
     let layout = holding(Needs { blocks, ..least }, options)?;
     tree.check(&layout, settings)?;
     Ok((layout, seed))
-}
-
-/// A sparse file for the metadata that the store's cache cannot hold.
-struct Scratch(File);
-
-impl BlockIo for Scratch {
-    fn size(&self) -> u64 {
-        Layout::MAX_SIZE.0
-    }
-
-    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        self.0.read_exact_at(buffer, offset)
-    }
-
-    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.0.write_all_at(bytes, offset)
-    }
-
-    fn flush(&self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
-/// How many of `layout`'s free blocks a copy of `tree` takes.
-fn rehearse(layout: &Layout, tree: &Tree, settings: &Settings, seed: Seed) -> Result<u64, Error> {
-    let (scratch, now) = (Scratch(tempfile::tempfile()?), settings.now());
-    let volume = build::volume(&build::superblock(layout, settings, seed, now));
-    let store = CachedStore::new(&scratch, volume)?;
-    let mut builder = Builder::new(&store, settings, seed, now);
-    builder.is_rehearsal = true;
-    builder.build(layout, Some(tree))?;
-    Ok(layout.free_blocks() - u64::from(store.volume().free_blocks()))
 }
 
 /// The first layout with room for `needs`. If `-N` allows too few inodes, so does the layout.

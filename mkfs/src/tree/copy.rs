@@ -41,6 +41,8 @@ struct Copier<'a> {
     warnings: Vec<Warning>,
     /// The first file with attributes that were left out, and how many there are.
     with_attributes: Option<(PathBuf, u64)>,
+    /// The first file with a time that an inode cannot hold.
+    with_far_time: Option<PathBuf>,
 }
 
 pub(super) fn copy(tree: &Tree, builder: &mut Builder) -> Result<Vec<Warning>, Error> {
@@ -59,6 +61,7 @@ pub(super) fn copy(tree: &Tree, builder: &mut Builder) -> Result<Vec<Warning>, E
             copies: HashMap::new(),
             warnings: Vec::new(),
             with_attributes: None,
+            with_far_time: None,
         };
         let root = Pending {
             inode: InodeNr::ROOT,
@@ -70,6 +73,9 @@ pub(super) fn copy(tree: &Tree, builder: &mut Builder) -> Result<Vec<Warning>, E
             .with_attributes
             .map(|(first, files)| Warning::Attributes { first, files });
         copier.warnings.extend(attributes);
+        copier
+            .warnings
+            .extend(copier.with_far_time.map(Warning::Time));
         Ok(copier.warnings)
     })
 }
@@ -102,6 +108,11 @@ impl Copier<'_> {
         if self.tree.is_image(&status) {
             self.warnings.push(Warning::IsImage(path.to_path_buf()));
             return Ok(None);
+        }
+        let times = [status.accessed, status.modified, status.changed];
+        let range = Timestamp::MIN_SECONDS..=Timestamp::MAX_SECONDS;
+        if !times.iter().all(|time| range.contains(&time.seconds)) {
+            self.with_far_time.get_or_insert_with(|| path.to_path_buf());
         }
         let is_directory = status.file_type == FileType::Directory;
         if parent == InodeNr::ROOT && name.to_bytes() == LOST_AND_FOUND {

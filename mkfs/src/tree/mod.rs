@@ -44,6 +44,8 @@ pub enum Warning {
         /// How many files have any.
         files: u64,
     },
+    /// This file is the first that has a time before 1901 or after 2446. It got the nearest one.
+    Time(PathBuf),
 }
 
 impl fmt::Display for Warning {
@@ -58,10 +60,15 @@ impl fmt::Display for Warning {
                 "{} changed while it was read; its copy may be torn",
                 shown(path)
             ),
+            Self::Time(path) => write!(
+                f,
+                "times must lie between 1901 and 2446, so that of {} and any like it were moved",
+                shown(path)
+            ),
             Self::Attributes { first, files } => {
                 write!(
                     f,
-                    "left out extended attributes that are too large, of an unknown kind or unreadable: some of {}",
+                    "left out extended attributes that are too large, of an unknown kind or unreadable, or ACLs with unknown names: some of {}",
                     shown(first)
                 )?;
                 match files - 1 {
@@ -78,6 +85,15 @@ impl fmt::Display for Warning {
 pub(crate) struct Needs {
     pub(crate) blocks: u64,
     pub(crate) inodes: u64,
+}
+
+/// What a survey can say of a tree that it does not refuse.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fit {
+    /// It fits, however its attributes and directories pack.
+    Sure,
+    /// Only a copy, or a rehearsal of one, can tell.
+    Unsure,
 }
 
 /// A directory tree that can be read, and that may fit its volume.
@@ -125,7 +141,7 @@ impl Tree {
 
     /// Refuses a tree that cannot be read or cannot fit. For the command, likewise.
     #[doc(hidden)]
-    pub fn check(&self, layout: &Layout, settings: &Settings) -> Result<(), Error> {
+    pub fn check(&self, layout: &Layout, settings: &Settings) -> Result<Fit, Error> {
         survey::survey(self, layout, settings)
     }
 

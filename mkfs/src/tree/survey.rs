@@ -10,7 +10,7 @@ use std::path::PathBuf;
 use rext3_format::{FileType, Geometry, Inode, dir};
 
 use super::source::{Body, Directory, Identity, Listed, Status, Visitor, stretches, unreadable};
-use super::{Needs, Tree};
+use super::{Fit, Needs, Tree};
 use crate::build::LOST_AND_FOUND;
 use crate::layout::{BLOCK, LOST_AND_FOUND_BLOCKS, blocks_with_map};
 use crate::settings::Settings;
@@ -34,10 +34,19 @@ struct Survey<'a> {
     names: HashMap<Identity, u32>,
     inodes: u64,
     blocks: u64,
+    /// What all directories would take with their entries packed tight.
+    directory_blocks: u64,
 }
 
-pub(super) fn survey(tree: &Tree, layout: &Layout, settings: &Settings) -> Result<(), Error> {
+pub(super) fn survey(tree: &Tree, layout: &Layout, settings: &Settings) -> Result<Fit, Error> {
     let mut survey = Survey::take(tree, layout.geometry(), settings, false)?;
+    // Each file, the root and lost+found too, may need a block for its attributes. A split leaves
+    // a directory's blocks about half full, and it has an index.
+    let most = survey.blocks + survey.inodes + 2 + 4 * survey.directory_blocks;
+    let fit = match most <= layout.free_blocks() {
+        true => Fit::Sure,
+        false => Fit::Unsure,
+    };
     if survey.blocks > layout.free_blocks() {
         survey = Survey::take(tree, layout.geometry(), settings, true)?;
     }
@@ -55,7 +64,7 @@ pub(super) fn survey(tree: &Tree, layout: &Layout, settings: &Settings) -> Resul
             free: inode_count,
         });
     }
-    Ok(())
+    Ok(fit)
 }
 
 /// The inodes that `tree` needs, and a lower bound of its blocks. They are the same in any `geometry`.
@@ -83,6 +92,7 @@ impl<'a> Survey<'a> {
             names: HashMap::new(),
             inodes: 0,
             blocks: 0,
+            directory_blocks: 0,
         };
         tree.walk(Role::Root, &mut survey)?;
         Ok(survey)
@@ -189,6 +199,7 @@ impl Visitor for Survey<'_> {
             Role::New => (1, 0),
         };
         self.inodes += new_inodes;
+        self.directory_blocks += blocks;
         self.blocks += blocks.saturating_sub(blocks_in_layout);
         Ok(subdirectories)
     }

@@ -126,7 +126,9 @@ fn members_take_effect_in_order_and_missing_directories_are_made() {
             b'x',
             &["SCHILY.acl.access=user::rw-,user:unknown:r--,group::---,mask::r--,other::---"],
         )
-        .file("with-acl");
+        .file("with-acl")
+        .pax(b'x', &["mtime=-99999999999"])
+        .file("far-off");
     fs::write(scratch.path().join("t.tar"), archive.end()).unwrap();
     let said = shell(scratch.path(), r#""$MKFS" -q -d - disk 16M <t.tar"#).unwrap();
     assert!(
@@ -151,6 +153,12 @@ fn members_take_effect_in_order_and_missing_directories_are_made() {
     assert_eq!(
         ["a/b/first", "second"].map(|path| volume.at(path).size),
         [5, 8]
+    );
+    // The mask allowed reading, but not to the file's own group.
+    assert_eq!(volume.at("with-acl").mode, 0o100_600);
+    assert!(
+        said.contains("1901 and 2446") && said.contains("stdin/far-off"),
+        "{said}"
     );
     assert_eq!(volume.at("was-a-directory").device, (259, 70_000));
 

@@ -123,6 +123,10 @@ fn each_defect_is_named_and_the_device_is_untouched() {
         (tar().pax(b'x', &["uid=1"]).end(), "cut short"),
         (flipped, "after member a: a header fails its checksum"),
         (tar().file("f").end().repeat(2), "data follows the end"),
+        (
+            [tar().end(), vec![0; 5 << 20], tar().file("f").end()].concat(),
+            "data follows the end",
+        ),
         (b"\x1f\x8b\x08".to_vec(), "gzip -dc"),
         (Vec::new(), "not a tar archive"),
     ];

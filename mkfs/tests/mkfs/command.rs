@@ -216,7 +216,7 @@ fn on_a_terminal_only_a_yes_overwrites() {
 }
 
 #[test]
-fn a_copy_that_fails_part_way_leaves_no_volume() {
+fn a_tree_that_only_a_copy_shows_to_be_too_big_costs_no_volume() {
     let scratch = tempdir().unwrap();
     fs::create_dir(scratch.path().join("tree")).unwrap();
     // Its data fits, but not with an indirect block for each block of it.
@@ -226,13 +226,22 @@ fn a_copy_that_fails_part_way_leaves_no_volume() {
     });
     mkfs(scratch.path(), "old 16M").unwrap();
 
-    let complaint = mkfs(scratch.path(), "-F -d tree old").unwrap_err();
+    let before = fs::read(scratch.path().join("old")).unwrap();
+    for line in ["-F -d tree old", "-n -d tree new 16M"] {
+        let complaint = mkfs(scratch.path(), line).unwrap_err();
+        assert!(complaint.contains("filled up at tree/file"), "{complaint}");
+    }
+    assert!(fs::read(scratch.path().join("old")).unwrap() == before);
+
+    // With nothing to lose, the copy is simply tried.
+    let blank = scratch.path().join("blank");
+    fs::File::create(&blank).unwrap().set_len(16 * MIB).unwrap();
+    let complaint = mkfs(scratch.path(), "-d tree blank").unwrap_err();
     assert!(
-        complaint.contains("filled up at tree/file")
-            && complaint.contains("No file system is left at old"),
+        complaint.contains("No file system is left at blank"),
         "{complaint}"
     );
-    let left = fs::read(scratch.path().join("old")).unwrap();
+    let left = fs::read(blank).unwrap();
     assert!(
         left.chunks(1024)
             .all(|chunk| chunk[0x38..0x3a] != [0x53, 0xef])

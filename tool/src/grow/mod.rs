@@ -45,12 +45,12 @@ pub(crate) fn run(arguments: &Arguments) -> Result<(), Error> {
         Access::ReadWrite
     };
     let mut device = crate::device::open(path, access, Caching::Direct)?;
-    let (has, partition) = (Size(device.size()), device.partition_size().map(Size));
-    let wanted = arguments.size.unwrap_or(has.min(partition.unwrap_or(has)));
-    if let Some(partition) = partition.filter(|partition| wanted > *partition) {
+    let has = Size(device.size());
+    let wanted = arguments.size.unwrap_or(has);
+    if let Some(room) = device.room().len.map(Size).filter(|room| wanted > *room) {
         return Err(Error::about(
             path,
-            format_args!("its partition is only {partition} long; enlarge that first"),
+            format_args!("the partition table leaves it only {room}; enlarge its partition first"),
         ));
     }
     if wanted > has && device.is_block_device() {

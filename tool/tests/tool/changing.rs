@@ -108,7 +108,7 @@ fn a_volume_in_a_partition_is_read_tuned_and_grown_and_the_next_is_spared() {
         alone.look("ls -lR image /").text()
     );
     desk.look("grow image?offset=1M 23M")
-        .assert_fails(1, "its partition is only 22 MiB long");
+        .assert_fails(1, "leaves it only 22 MiB");
     desk.rext3("tune -L inside image?offset=1M").text();
     assert!(
         desk.rext3("grow image?offset=1M")

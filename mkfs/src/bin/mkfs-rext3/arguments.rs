@@ -16,13 +16,15 @@ use crate::fixed::Fixed;
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum SizeChoice {
     Given(Size),
+    /// A count with no unit.
+    Blocks(Size),
     Smallest,
 }
 
 impl SizeChoice {
     pub(crate) fn given(self) -> Option<Size> {
         match self {
-            Self::Given(size) => Some(size),
+            Self::Given(size) | Self::Blocks(size) => Some(size),
             Self::Smallest => None,
         }
     }
@@ -131,6 +133,14 @@ impl Arguments {
         if named.is_some() && named != place.offset {
             return Err(format!("{name} and -E give different offsets; give one"));
         }
+        // Four times what a script for mke2fs meant would reach whatever follows the volume.
+        let is_bare = matches!(self.size, Some(SizeChoice::Blocks(_)));
+        if place.offset.is_some() && is_bare && self.fixed.block_size.is_none() {
+            return Err(
+                "at an offset, give SIZE a unit, or give -b 4096: mke2fs would count it in KiB"
+                    .into(),
+            );
+        }
         Ok(place)
     }
 
@@ -214,7 +224,10 @@ fn size_choice(text: &str) -> Result<SizeChoice, String> {
     match text {
         "min" => Ok(SizeChoice::Smallest),
         _ => volume_size(text)
-            .map(SizeChoice::Given)
+            .map(match text.parse::<u64>() {
+                Ok(_) => SizeChoice::Blocks,
+                Err(_) => SizeChoice::Given,
+            })
             .map_err(|error| format!("{error}, or min")),
     }
 }

@@ -74,5 +74,6 @@ fn owner(value: Option<&str>) -> Option<Ownership> {
         }
         None => (getuid().as_raw(), getgid().as_raw()),
     };
-    Some(Ownership { uid, gid })
+    // To the kernel, an id of all ones is no id.
+    (uid != u32::MAX && gid != u32::MAX).then_some(Ownership { uid, gid })
 }

@@ -55,7 +55,7 @@ const NEVER: [&str; 21] = [
 pub(crate) struct Fixed {
     /// The block size, which must be 4096
     #[arg(short = 'b', value_name = "BYTES", value_parser = block_size, allow_negative_numbers = true)]
-    block_size: Option<()>,
+    pub(crate) block_size: Option<()>,
 
     /// The inode size, which must be 256
     #[arg(short = 'I', value_name = "BYTES", value_parser = inode_size)]

@@ -14,7 +14,7 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use clap::Parser;
-use mkfs_rext3::command::{Seed, format_device, smallest};
+use mkfs_rext3::command::{Fit, Seed, format_device, rehearse, smallest};
 use mkfs_rext3::{Layout, Size};
 
 use arguments::{Arguments, SizeChoice};
@@ -59,9 +59,16 @@ fn run(arguments: &Arguments) -> Result {
             let layout = Layout::new(size, &options)
                 .map_err(|error| format!("{}: {error}", name.display()))?;
             let tree = open_tree()?;
-            tree.iter()
-                .try_for_each(|tree| tree.check(&layout, &settings))?;
-            (size, layout, tree, None)
+            let mut seed = None;
+            // Only where there is nothing to lose may the copy itself find out that it is too big.
+            if let Some(tree) = &tree
+                && tree.check(&layout, &settings)? == Fit::Unsure
+                && (arguments.dry_run || !target.is_hole())
+            {
+                let seed = seed.insert(Seed::new(&layout, Some(tree), &settings)?);
+                rehearse(&layout, tree, &settings, *seed)?;
+            }
+            (size, layout, tree, seed)
         }
     };
     check_growth(&layout, arguments.growth())?;

@@ -5,7 +5,7 @@ use std::io::{self, IsTerminal, Write};
 use std::path::Path;
 
 use mkfs_rext3::{Layout, Size};
-use rext3_device::{Access, BlockIo, Caching, Device, OpenError, Place, signature};
+use rext3_device::{Access, BlockIo, Caching, Device, OpenError, Place, Room, Spot, signature};
 use rext3_format::Geometry;
 use rustix::fs::{SeekFrom, seek};
 use rustix::io::Errno;
@@ -51,28 +51,32 @@ impl Target {
         device.map(|device| device.file().metadata()).transpose()
     }
 
-    /// Settles how many bytes the volume gets: `asked`, or all that there are. At an offset, what
-    /// follows those is someone else's, and is neither looked at nor wiped.
+    /// Settles how many bytes the volume gets: `asked`, or all that there are. At an offset where no
+    /// partition starts, what follows those is someone else's, and is neither looked at nor wiped.
     pub(crate) fn claim(&mut self, asked: Option<Size>) -> Result<u64> {
         let mut size = self.volume_size(asked)?;
         // A volume ends on a whole block, and so does an image made for it.
         if (Layout::MIN_SIZE..=Layout::MAX_SIZE).contains(&Size(size)) {
             size -= size % u64::from(Geometry::REXT3_BLOCK_SIZE);
         }
-        if let Some(device) = self.device.as_mut().filter(|_| self.place.offset.is_some()) {
+        let is_shared = self.place.offset.is_some() && self.room().spot != Spot::Partition;
+        if let Some(device) = self.device.as_mut().filter(|_| is_shared) {
             device.confine(size);
         }
         Ok(size)
     }
 
+    fn room(&self) -> Room {
+        self.device.as_ref().map(Device::room).unwrap_or_default()
+    }
+
     fn volume_size(&self, asked: Option<Size>) -> Result<u64> {
         let name = self.place.name();
         let (path, device) = (name.display(), self.device.as_ref());
-        let partition = device.and_then(Device::partition_size);
-        let whole = device.map(|device| Size(device.size().min(partition.unwrap_or(u64::MAX))));
+        let whole = device.map(|device| Size(device.size()));
         let limit = match device.is_some_and(Device::is_block_device) {
             true => whole,
-            false => partition.map(Size),
+            false => self.room().len.map(Size),
         };
         let refusal = match (asked, whole, limit) {
             (Some(size), _, Some(has)) if size > has => format!(
@@ -85,7 +89,7 @@ impl Target {
                 Layout::MAX_SIZE
             ),
             (None, Some(has), _) => {
-                if self.place.offset > Some(0) && partition.is_none() {
+                if self.place.offset > Some(0) && self.room().spot != Spot::Partition {
                     complain(format_args!(
                         "warning: {path} is no partition and has no size given, so the volume takes all the {has} that follow"
                     ));
@@ -130,6 +134,22 @@ impl Target {
         )
     }
 
+    /// What the volume would be made in the middle of, as after a mistake in its offset.
+    fn surroundings(&self) -> Option<String> {
+        match self.room().spot {
+            Spot::InPartition => Some("a partition".into()),
+            Spot::InTable => Some("the partition table".into()),
+            Spot::Unpartitioned if self.device.is_some() && self.place.offset > Some(0) => {
+                let disk = Place {
+                    offset: None,
+                    ..self.place.clone()
+                };
+                blkid::identify(&disk, 0).ok().flatten()
+            }
+            Spot::Unpartitioned | Spot::Partition | Spot::Free => None,
+        }
+    }
+
     /// Where the magic numbers lie that wipefs knows. It cannot look at an offset.
     pub(crate) fn foreign_magic(&self) -> Vec<u64> {
         let device = self.used_device().filter(|_| self.place.offset.is_none());
@@ -151,10 +171,11 @@ impl Target {
         if arguments.force {
             return Ok(());
         }
-        let Some(contents) = self.contents()? else {
-            return Ok(());
+        let holds = match (self.contents()?, self.surroundings()) {
+            (Some(contents), _) => format!("{path} holds {contents}"),
+            (None, Some(other)) => format!("{path} lies inside {other} (an offset is in bytes)"),
+            (None, None) => return Ok(()),
         };
-        let holds = format!("{path} holds {contents}");
         if arguments.dry_run {
             complain(format_args!("warning: {holds}"));
             return Ok(());

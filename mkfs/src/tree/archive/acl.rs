@@ -9,9 +9,8 @@ use rext3_format::{FileType, Mode};
 
 use super::Node;
 use super::pax::{Records, decimal};
-use crate::tree::attributes::Attributes;
+use crate::tree::attributes::{ACCESS_ACL as ACCESS, Attributes};
 
-const ACCESS: &[u8] = b"system.posix_acl_access";
 const DEFAULT: &[u8] = b"system.posix_acl_default";
 const VERSION: [u8; 4] = 2u32.to_le_bytes();
 const NO_ID: u32 = u32::MAX;
@@ -72,6 +71,10 @@ pub(super) fn settle(node: &mut Node, users: &Ids, groups: &Ids) {
             (None, None) => continue,
         };
         let file_type = node.status.file_type;
+        if let Some(entries) = entries.as_ref().filter(|_| name == ACCESS) {
+            let group = entries.iter().find(|entry| entry.tag == Tag::OwningGroup);
+            node.attributes.group_permissions = group.map(|entry| entry.permissions & 7);
+        }
         let may_have =
             file_type == FileType::Directory || (name == ACCESS && file_type != FileType::Symlink);
         let Some((entries, permissions)) = entries.filter(|_| may_have).and_then(checked) else {
@@ -148,7 +151,8 @@ fn to_attribute(entries: &[Entry]) -> Vec<u8> {
     value
 }
 
-/// Each entry is `TAG:NAME:rwx`, perhaps followed by `:ID` or by a comment.
+/// Each entry is `TAG:NAME:rwx`, perhaps followed by `:ID` or by a comment. A name that is
+/// not known gets no id, which makes the ACL invalid.
 fn from_text(text: &[u8], users: &Ids, groups: &Ids) -> Option<Vec<Entry>> {
     if text.len() > Attributes::MOST_BYTES {
         return None;
@@ -157,14 +161,14 @@ fn from_text(text: &[u8], users: &Ids, groups: &Ids) -> Option<Vec<Entry>> {
         let mut fields = text.split(|byte| *byte == b':');
         let (tag, name, letters) = (fields.next()?, fields.next()?, fields.next()?);
         let mut id = |ids: &Ids| match fields.next().and_then(decimal).or(decimal(name)) {
-            Some(id) => id.try_into().ok(),
-            None => ids.0.get(name).copied(),
+            Some(id) => id.try_into().unwrap_or(NO_ID),
+            None => ids.0.get(name).copied().unwrap_or(NO_ID),
         };
         let (tag, id) = match (tag, name) {
             (b"user" | b"u", b"") => (Tag::Owner, NO_ID),
-            (b"user" | b"u", _) => (Tag::User, id(users)?),
+            (b"user" | b"u", _) => (Tag::User, id(users)),
             (b"group" | b"g", b"") => (Tag::OwningGroup, NO_ID),
-            (b"group" | b"g", _) => (Tag::Group, id(groups)?),
+            (b"group" | b"g", _) => (Tag::Group, id(groups)),
             (b"mask" | b"m", b"") => (Tag::Mask, NO_ID),
             (b"other" | b"o", b"") => (Tag::Other, NO_ID),
             _ => return None,

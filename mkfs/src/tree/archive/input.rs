@@ -10,6 +10,9 @@ use super::defect::Defect;
 /// Headers are this long, and contents are padded to a multiple of it.
 pub(super) const BLOCK: u64 = 512;
 
+/// The most zeros that a pipe may give after the archive, to fill its last record.
+const MOST_PADDING: u64 = 4 << 20;
+
 pub(super) struct Input {
     file: File,
     /// How much `file` holds so far.
@@ -77,6 +80,21 @@ impl Input {
         let mut bytes = vec![0; self.available(len)? as usize];
         self.file.read_exact_at(&mut bytes, self.position)?;
         Ok(bytes)
+    }
+
+    /// Whether only zeros are left. A pipe, which may never end, is allowed only so many.
+    pub(super) fn rest_is_padding(&mut self) -> io::Result<bool> {
+        if self.pipe.is_some() && self.available(MOST_PADDING + 1)? > MOST_PADDING {
+            return Ok(false);
+        }
+        while self.position < self.len {
+            let bytes = self.peek(MOST_PADDING)?;
+            if !crate::wipe::is_zero(&bytes) {
+                return Ok(false);
+            }
+            self.position += bytes.len() as u64;
+        }
+        Ok(true)
     }
 
     pub(super) fn into_file(self) -> File {

@@ -19,8 +19,6 @@ use crate::wipe::is_zero;
 const MOST_PATH: u64 = 64 << 10;
 /// The longest pax header. It may hold a sparse file's whole map.
 const MOST_PAX: u64 = 16 << 20;
-/// How much is read past the end of an archive, so that its writer can finish its last record.
-const MOST_PADDING: u64 = 4 << 20;
 
 const COMPRESSORS: [(&[u8], &str); 5] = [
     (b"\x1f\x8b", "gzip"),
@@ -125,7 +123,7 @@ impl Members {
                 if pax.is_some() || long_path.is_some() || long_target.is_some() {
                     return Err(Defect::CutShort);
                 }
-                let is_all = is_zero(&self.input.peek(MOST_PADDING)?);
+                let is_all = self.input.rest_is_padding()?;
                 return is_all.then_some(None).ok_or(Defect::Trailing);
             }
             if !has_right_checksum(&block) {
