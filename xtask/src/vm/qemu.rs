@@ -9,13 +9,16 @@ use anyhow::{Context, Result};
 
 use super::{Job, Machine};
 use crate::build::kernel::Flavour;
-use crate::process::{Run, command};
+use crate::process::{Run, command, read_lossy};
 
 #[derive(Clone, Copy)]
 pub(super) enum Accelerator {
     Kvm,
     Emulation,
 }
+
+/// A guest with less than this is meant to run out.
+const SCARCE_MEMORY_MIB: u32 = 256;
 
 const KERNEL_ARGUMENTS: &[&str] = &[
     "console=ttyS0 loglevel=4 printk.devkmsg=on",
@@ -131,7 +134,21 @@ fn kernel_arguments(machine: &Machine, job: &Job) -> String {
         Flavour::Stock => arguments.push("mitigations=off no5lvl nokaslr nowatchdog"),
     }
     arguments.extend(&job.kernel_arguments);
+    // An emulated guest reads the host's time stamp counter. If it is left to measure the rate
+    // while the host is busy, its clock can run ten times too fast.
+    let is_emulated = matches!(machine.accelerator, Accelerator::Emulation);
+    let rate = tsc_khz(&read_lossy(Path::new("/proc/cpuinfo")))
+        .filter(|_| is_emulated && !job.counts_instructions)
+        .map(|khz| format!("tsc_early_khz={khz}"));
+    arguments.extend(rate.as_deref());
     arguments.join(" ")
+}
+
+/// On x86 a BogoMIPS is 500 kHz of the counter. `cpu MHz` changes with the load.
+fn tsc_khz(cpuinfo: &str) -> Option<u64> {
+    let line = cpuinfo.lines().find(|line| line.starts_with("bogomips"))?;
+    let bogomips: f64 = line.split_once(':')?.1.trim().parse().ok()?;
+    Some((bogomips * 500.0).round() as u64)
 }
 
 fn export(qemu: &mut Command, tag: &str, folder: &Path, flags: &str) -> Result<()> {
@@ -157,9 +174,15 @@ fn attach(qemu: &mut Command, index: usize, image: &Path, job: &Job) -> Result<(
     } else {
         ""
     };
+    // virtio allocates indirect descriptors without sleeping. When that fails it does without, but
+    // the kernel prints a stack, which would count as a fault.
+    let indirect = match job.memory_mib < SCARCE_MEMORY_MIB {
+        true => ",indirect_desc=off",
+        false => "",
+    };
     qemu.arg("-device");
     qemu.arg(format!(
-        "virtio-blk-pci,drive=disk{index},serial=rext3-disk-{index},num-queues=1{boot}"
+        "virtio-blk-pci,drive=disk{index},serial=rext3-disk-{index},num-queues=1{boot}{indirect}"
     ));
     Ok(())
 }
@@ -181,6 +204,13 @@ fn option(settings: &str, path: &Path) -> Result<OsString> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_counter_has_the_rate_that_bogomips_gives() {
+        let cpuinfo = "cpu MHz\t\t: 1200.000\nbogomips\t: 5192.24\n";
+        assert_eq!(tsc_khz(cpuinfo), Some(2_596_120));
+        assert_eq!(tsc_khz("cpu MHz\t\t: 1200.000\n"), None);
+    }
 
     #[test]
     fn a_comma_in_a_path_cannot_start_another_setting() {
