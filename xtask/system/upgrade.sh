@@ -6,7 +6,7 @@ image=/boot/initrd.img-$release
 remove_kernel() {
     dpkg --purge --force-depends linux-{image,headers}-"$release"
     test ! -e "$image"
-    expect 1 'not found' modinfo -k "$release" rext3
+    test -z "$(find /usr/lib/modules -name 'rext3.ko*')"
 }
 
 # Its crates must be made, and the source is missing: the kernel is left without an initramfs.
