@@ -142,6 +142,10 @@ impl Driver for SbInfo {
         xattr::get(inode, name, buffer)
     }
 
+    fn locate_xattrs(inode: &Inode) -> Result<[Option<Range<u64>>; 2]> {
+        inode.inspect(|metadata, file| file.locate_xattrs(metadata))
+    }
+
     fn list_xattrs(inode: &Inode, visit: impl FnMut(Name<'_>)) -> Result {
         xattr::list(inode, visit)
     }

@@ -177,6 +177,8 @@ pub(crate) trait Driver: Sized + Send + Sync + 'static {
     fn get_xattr(inode: &Inode<Self>, name: Name<'_>, buffer: &mut [u8]) -> Result<Option<usize>>;
     /// Shows `visit`, which does not sleep, the name of each extended attribute.
     fn list_xattrs(inode: &Inode<Self>, visit: impl FnMut(Name<'_>)) -> Result;
+    /// The bytes of the device that hold extended attributes: those in the inode, and a block.
+    fn locate_xattrs(inode: &Inode<Self>) -> Result<[Option<Range<u64>>; 2]>;
     /// Sets or removes an extended attribute, once permitted.
     fn set_xattr(inode: &Locked<Self>, change: &XattrChange<'_>) -> Result;
 

@@ -11,6 +11,7 @@
 #include <linux/cred.h>
 #include <linux/exportfs.h>
 #include <linux/falloc.h>
+#include <linux/fiemap.h>
 #include <linux/fileattr.h>
 #include <linux/filelock.h>
 #include <linux/fs.h>

@@ -77,8 +77,55 @@ pub(super) unsafe extern "C" fn fiemap<D: Driver>(
     start: u64,
     len: u64,
 ) -> c_int {
-    // SAFETY: The request is passed on as it came.
-    unsafe { c::iomap_fiemap(inode, out, start, len, Tables::<D>::IOMAP) }
+    // SAFETY: `out` is live, and the request is passed on as it came.
+    unsafe {
+        match (*out).fi_flags & c::FIEMAP_FLAG_XATTR {
+            0 => c::iomap_fiemap(inode, out, start, len, Tables::<D>::IOMAP),
+            _ => status(fiemap_xattrs::<D>(inode, out, start, len)),
+        }
+    }
+}
+
+/// Attributes have no positions of their own, so those in the inode count as coming first.
+unsafe fn fiemap_xattrs<D: Driver>(
+    inode: *mut c::inode,
+    out: *mut c::fiemap_extent_info,
+    start: u64,
+    mut len: u64,
+) -> Result {
+    // SAFETY: The caller holds the inode, and `out` is ours to fill.
+    let [in_inode, block] = unsafe {
+        to_result(c::fiemap_prep(
+            inode,
+            out,
+            start,
+            &mut len,
+            c::FIEMAP_FLAG_XATTR,
+        ))?;
+        D::locate_xattrs(Inode::<D>::from_raw(inode))?
+    };
+    let last_if_alone = if block.is_none() {
+        c::FIEMAP_EXTENT_LAST
+    } else {
+        0
+    };
+    let mut logical = 0u64;
+    for (bytes, flags) in [
+        (in_inode, c::FIEMAP_EXTENT_DATA_INLINE | last_if_alone),
+        (block, c::FIEMAP_EXTENT_LAST),
+    ] {
+        let Some(bytes) = bytes else { continue };
+        let size = bytes.end.saturating_sub(bytes.start);
+        let end = logical.saturating_add(size);
+        if start < end && logical < start.saturating_add(len) {
+            // SAFETY: As above. No lock is held, so the copy to the user may fault.
+            to_result(unsafe {
+                c::fiemap_fill_next_extent(out, logical, bytes.start, size, flags)
+            })?;
+        }
+        logical = end;
+    }
+    Ok(())
 }
 
 unsafe extern "C" fn begin<D: Driver>(

@@ -113,7 +113,8 @@ pub(crate) fn place(store: &impl Store, number: InodeNr) -> Result<InodePlace> {
         .ok_or(Corruption::InodeNumber(number))?)
 }
 
-fn locate(store: &impl Store, number: InodeNr) -> Result<(BlockNr, Range<usize>)> {
+/// The block that holds an inode, and its bytes there.
+pub(crate) fn locate(store: &impl Store, number: InodeNr) -> Result<(BlockNr, Range<usize>)> {
     let place = place(store, number)?;
     let table = groups::state(store, place.group)?.tables().inode_table;
     let end = place

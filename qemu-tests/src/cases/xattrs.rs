@@ -7,14 +7,15 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
 use rustix::fs::{FileType, XattrFlags, lgetxattr, lremovexattr, lsetxattr};
 use rustix::io::Errno;
 
-use crate::support::files::{acl, assert_fails, make_node, set_xattr, stat, xattrs};
+use crate::support::files::{acl, assert_fails, make_node, read_at, set_xattr, stat, xattrs};
 use crate::support::pattern;
-use crate::support::programs::as_user;
+use crate::support::programs::{as_user, run};
 use crate::support::volume::Volume;
 
 cases![
     attributes_follow_the_model,
     an_attribute_goes_in_the_inode_if_it_fits_and_else_in_a_block,
+    fiemap_says_where_attributes_are,
     bad_requests_fail_as_on_ext3,
     every_type_of_file_takes_attributes,
     an_acl_grants_access_and_follows_chmod,
@@ -67,6 +68,39 @@ fn an_attribute_goes_in_the_inode_if_it_fits_and_else_in_a_block(volume: &mut Vo
     };
     // Of 96 spare bytes, the magic number, the entry with its name, and the end mark take 28.
     assert_eq!([68, 69, 68].map(blocks_with), [0, 1, 0]);
+}
+
+fn fiemap_says_where_attributes_are(volume: &mut Volume) {
+    let path = volume.path("file");
+    fs::write(&path, "").unwrap();
+    // The first sector of each extent.
+    let extents = || -> Vec<u64> {
+        let listing = run(&["xfs_io", "-c", "fiemap -a", path.to_str().unwrap()]);
+        let sectors = listing.lines().filter_map(|line| line.split("]: ").nth(1));
+        sectors
+            .filter_map(|range| range.split("..").next()?.parse().ok())
+            .collect()
+    };
+    assert_eq!(extents().len(), 0);
+    let values = [pattern::bytes(1, 0, 20), pattern::bytes(2, 0, 600)];
+    set_xattr(&path, "user.small", &values[0]);
+    assert_eq!(extents().len(), 1);
+    set_xattr(&path, "user.large", &values[1]);
+
+    volume.cycle();
+    let (sectors, disk) = (extents(), fs::File::open(&volume.device).unwrap());
+    assert_eq!(sectors.len(), 2);
+    for ((sector, len), value) in sectors
+        .into_iter()
+        .zip([512, volume.format.block_size()])
+        .zip(values)
+    {
+        let bytes = read_at(&disk, sector * 512, len);
+        assert!(
+            bytes.windows(value.len()).any(|found| found == value),
+            "sector {sector}"
+        );
+    }
 }
 
 fn bad_requests_fail_as_on_ext3(volume: &mut Volume) {

@@ -1,5 +1,7 @@
 //! Extended attributes: in the inode if they fit there, else in the file's xattr block.
 
+use core::ops::Range;
+
 use rext3_format::xattr::{self, BlockHeader, Name, BLOCK_ENTRIES};
 use rext3_format::{BlockNr, BlockRange, FileBlock, Inode, Tag, TagKind};
 
@@ -31,6 +33,26 @@ impl File {
             self.read_xattr_block(store, block, |body| walk(body, BLOCK_ENTRIES))?;
         }
         Ok(())
+    }
+
+    /// The bytes of the volume that hold its attributes: those in its inode, and its block of them.
+    pub fn locate_xattrs(&self, store: &impl Store) -> Result<[Option<Range<u64>>; 2]> {
+        let geometry = store.geometry();
+        let (table_block, slot) = inodes::locate(store, self.number())?;
+        let (area, block) = inodes::read(store, self.number(), |inode| {
+            (xattr::inode_area(inode), inode.file_acl())
+        })?;
+        let bytes = |block, within: Range<usize>| {
+            let at = |offset: usize| geometry.byte_offset(block).saturating_add(offset as u64);
+            at(within.start)..at(within.end)
+        };
+        let in_inode =
+            area.map(|area| bytes(table_block, slot.start.saturating_add(area.start)..slot.end));
+        if block == BlockNr::NONE {
+            return Ok([in_inode, None]);
+        }
+        let len = self.read_xattr_block(store, block, |_| Some(geometry.block_size() as usize))?;
+        Ok([in_inode, Some(bytes(block, 0..len))])
     }
 
     /// The length of the value of `name`, if the file has it. As much as fits goes to `buffer`.
