@@ -13,8 +13,8 @@ use crate::process::{Run, command, processors};
 use crate::system::archive::{Archive, BACKPORTS};
 use crate::system::{chroot, debian};
 
-/// What comes from backports. Each stands for the newest kernel.
-const KERNEL: [&str; 3] = ["linux-image-amd64", "linux-headers-amd64", "linux-source"];
+/// It stands for the newest kernel that has been signed.
+const IMAGE: &str = "linux-image-amd64";
 
 const TOOLS: [&str; 8] = [
     "bindgen",
@@ -63,12 +63,11 @@ impl Stock {
         );
         packages::ensure_installed(cache)?;
         let archive = Archive::open(cache)?;
-        let kernel = KERNEL.map(|name| format!("{name}/{BACKPORTS}"));
-        let version = archive.version(&kernel[0])?;
+        let version = archive.version(&format!("{IMAGE}/{BACKPORTS}"))?;
+        let kernel = kernel_packages(&version);
         let wanted = [&kernel.each_ref().map(String::as_str)[..], &TOOLS].concat();
         let base = debian::bootable_13(cache, &archive)?;
-        let inputs = [&wanted[..], &[&version]].concat();
-        let root = debian::entry(cache, "trixie-stock", &inputs, |root, log| {
+        let root = debian::entry(cache, "trixie-stock", &wanted, |root, log| {
             eprintln!("xtask: adding Linux {version} and its compilers");
             chroot::copy(&base, root)?;
             debian::download(archive.apt("apt-get"), root, &wanted, "tmp/debs", log)?;
@@ -120,6 +119,20 @@ impl Stock {
     }
 }
 
+/// The packages of kernel `version`, as apt takes them. A new kernel's source reaches the archive
+/// before its signed image does, so the newest of each may not match.
+fn kernel_packages(version: &str) -> [String; 4] {
+    let series: Vec<_> = version.split(['.', '-', '~']).take(2).collect();
+    let source = format!("linux-source-{}", series.join("."));
+    // Only naming the suite lets apt take what a package depends on from there.
+    [
+        format!("{IMAGE}/{BACKPORTS}"),
+        format!("linux-headers-amd64/{BACKPORTS}"),
+        format!("linux-source={version}"),
+        format!("{source}={version}"),
+    ]
+}
+
 /// A copy of that Debian in which the stock kernel's source can be built with other options.
 pub(crate) struct StockSource {
     root: PathBuf,
@@ -164,4 +177,17 @@ fn kbuild(root: &Path, work: &Path, lent: &[PathBuf], tree: &Path) -> Command {
     make.arg(format!("--jobs={}", processors()))
         .arg(format!("--directory={}", tree.display()));
     make
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_source_has_the_version_of_the_image() {
+        for (version, series) in [("7.3.4-1~bpo13+1", "7.3"), ("7.10-1~bpo13+1", "7.10")] {
+            let [.., source] = kernel_packages(version);
+            assert_eq!(source, format!("linux-source-{series}={version}"));
+        }
+    }
 }
