@@ -176,7 +176,7 @@ impl Probe {
         let superblock = Superblock(self.bytes(Superblock::OFFSET as u64, Superblock::SIZE)?);
         Some(match superblock.flavour() {
             Flavour::Rext3 => Kind::Rext3,
-            Flavour::Plain if !superblock.features().unknown().is_empty() => Kind::Ext4,
+            Flavour::Plain if !superblock.features().beyond_ext3().is_empty() => Kind::Ext4,
             Flavour::Plain if superblock.compat().contains(Compat::HAS_JOURNAL) => Kind::Ext3,
             Flavour::Plain => Kind::Ext2,
         })

@@ -5,6 +5,8 @@
 
 use core::fmt;
 
+use crate::OptionalFeature;
+
 flags! {
     /// Features that a driver may ignore. A checker may not.
     Compat(u32) {
@@ -108,7 +110,7 @@ impl Compat {
 }
 
 impl RoCompat {
-    /// The set that every rext3 volume has, which is also all that this release knows.
+    /// The set that every rext3 volume has.
     pub const REXT3: Self = Self::SPARSE_SUPER.with(Self::LARGE_FILE);
 }
 
@@ -127,25 +129,56 @@ pub struct Features {
     pub incompat: Incompat,
     /// rext3's compatible set: [`Self::REXT3_BAD_BLOCKS`].
     pub rext3_compat: u32,
-    /// rext3's read-only-compatible set. No flag is defined yet.
+    /// rext3's read-only-compatible set: [`OptionalFeature::DirNlink`].
     pub rext3_ro_compat: u32,
-    /// rext3's incompatible set. No flag is defined yet.
+    /// rext3's incompatible set: the other [`OptionalFeature`]s.
     pub rext3_incompat: u32,
 }
 
 impl Features {
     /// In [`Self::rext3_compat`]: inode 1 may hold a list of bad blocks, as on ext3.
     pub const REXT3_BAD_BLOCKS: u32 = 0x1;
+    pub(crate) const REXT3_DIR_NLINK: u32 = 0x1;
+    pub(crate) const REXT3_EXTENTS: u32 = 0x1;
+    pub(crate) const REXT3_INLINE_DATA: u32 = 0x2;
 
     /// Whether no flag is set.
     pub fn is_empty(self) -> bool {
         self == Self::default()
     }
 
+    /// Whether they are those of a rext3 volume.
+    pub(crate) fn is_rext3(self) -> bool {
+        self.incompat.contains(Incompat::REXT3)
+    }
+
     /// The flags that the driver does not understand.
     #[must_use]
     pub fn unknown(self) -> Self {
-        let is_rext3 = self.incompat.contains(Incompat::REXT3);
+        let known = OptionalFeature::ALL.map(|feature| feature.flag(self.is_rext3()));
+        known.into_iter().fold(self.beyond_ext3(), Self::without)
+    }
+
+    fn without(self, other: Self) -> Self {
+        Self {
+            compat: self.compat.without(other.compat),
+            ro_compat: self.ro_compat.without(other.ro_compat),
+            incompat: self.incompat.without(other.incompat),
+            rext3_compat: self.rext3_compat & !other.rext3_compat,
+            rext3_ro_compat: self.rext3_ro_compat & !other.rext3_ro_compat,
+            rext3_incompat: self.rext3_incompat & !other.rext3_incompat,
+        }
+    }
+
+    /// Whether `feature` is among them.
+    pub fn has(self, feature: OptionalFeature) -> bool {
+        feature.flag(self.is_rext3()).without(self).is_empty()
+    }
+
+    /// The flags that neither ext3 nor the first format of rext3 has.
+    #[must_use]
+    pub fn beyond_ext3(self) -> Self {
+        let is_rext3 = self.is_rext3();
         Self {
             compat: self.compat.without(if is_rext3 {
                 Compat::REXT3
@@ -163,7 +196,7 @@ impl Features {
     #[must_use]
     pub fn unknown_to_checker(self) -> Self {
         let unknown = self.unknown();
-        if self.incompat.contains(Incompat::REXT3) {
+        if self.is_rext3() {
             return unknown;
         }
         Self {
@@ -176,9 +209,9 @@ impl Features {
 
     /// Whether the volume has a feature that ext3's driver never had. `meta_bg` is not one.
     pub fn is_ext4(self) -> bool {
-        let unknown = self.unknown();
-        !self.incompat.contains(Incompat::REXT3)
-            && (unknown.ro_compat.0 != 0 || unknown.incompat.without(Incompat::META_BG).0 != 0)
+        let newer = self.beyond_ext3();
+        !self.is_rext3()
+            && (newer.ro_compat.0 != 0 || newer.incompat.without(Incompat::META_BG).0 != 0)
     }
 
     /// The unknown flags that bar writing.
@@ -276,8 +309,19 @@ impl fmt::Display for FeatureNames {
                 features.rext3_compat,
                 &[(Features::REXT3_BAD_BLOCKS, "bad_blocks")],
             ),
-            ("rext3_incompat", features.rext3_incompat, &[]),
-            ("rext3_ro_compat", features.rext3_ro_compat, &[]),
+            (
+                "rext3_incompat",
+                features.rext3_incompat,
+                &[
+                    (Features::REXT3_EXTENTS, "extent"),
+                    (Features::REXT3_INLINE_DATA, "inline_data"),
+                ],
+            ),
+            (
+                "rext3_ro_compat",
+                features.rext3_ro_compat,
+                &[(Features::REXT3_DIR_NLINK, "dir_nlink")],
+            ),
         ];
         let mut separator = "";
         for (set, bits, names) in sets {

@@ -40,6 +40,7 @@ mod inode;
 pub mod journal;
 mod mapping;
 mod number;
+mod optional;
 pub mod repair_log;
 mod superblock;
 mod tag;
@@ -56,6 +57,7 @@ pub use mapping::Mapping;
 pub use number::{
     to_index, to_u16, to_u32, to_usize, BlockNr, BlockRange, FileBlock, GroupNr, InodeNr, ZoneNr,
 };
+pub use optional::OptionalFeature;
 pub use superblock::{ErrorPolicy, State, Superblock, SuperblockFlags, SuperblockTime};
 pub use tag::{Owner, Tag, TagKind};
 pub use time::{InodeTime, Timestamp};

@@ -49,10 +49,30 @@ impl Geometry {
             FileType::Symlink if inode.i_size() <= Inode::MAX_INLINE_TARGET as u64 => {
                 Mapping::FastSymlink(inode.i_block())
             }
-            _ if has(InodeFlags::EXTENTS, Incompat::EXTENTS) => Mapping::Extents(inode.i_block()),
+            _ if inode.flags().contains(InodeFlags::EXTENTS) && self.allows_extents(file_type) => {
+                Mapping::Extents(inode.i_block())
+            }
             FileType::Regular | FileType::Directory | FileType::Symlink => {
                 Mapping::Indirect(inode.pointers())
             }
+        }
+    }
+
+    /// Whether a `file_type` may have an extent tree. On rext3 only a regular file may.
+    #[inline]
+    pub fn allows_extents(&self, file_type: FileType) -> bool {
+        self.has(Incompat::EXTENTS) && (file_type == FileType::Regular || !self.has_tags())
+    }
+
+    /// The link count of a directory that had `links`, and gains a subdirectory, if it may. With
+    /// `dir_nlink`, a count that outgrows [`Inode::MAX_LINKS`] becomes 1, and stays so.
+    pub fn links_with_subdirectory(&self, links: u16) -> Option<u16> {
+        let is_uncounted = links == 1 || links >= Inode::MAX_LINKS;
+        match is_uncounted && self.has_ro(RoCompat::DIR_NLINK) {
+            true => Some(1),
+            false => links
+                .checked_add(1)
+                .filter(|links| *links <= Inode::MAX_LINKS),
         }
     }
 

@@ -1,8 +1,9 @@
-//! The tag that ends each indirect, directory, attribute and symlink block of a rext3 volume.
+//! The tag that ends each indirect, extent, directory, attribute and symlink block of a rext3 volume.
 //!
 //! It is shaped like an unused directory entry, and lies at the same place in every kind of block,
 //! so a sweep can tell what a block is without knowing what points to it.
 
+use crate::ext4::extent::MAX_DEPTH;
 use crate::field::{halves, Field};
 use crate::{FileBlock, InodeNr};
 
@@ -18,6 +19,8 @@ pub enum TagKind {
     Xattr = 3,
     /// A long symlink's target.
     Symlink = 4,
+    /// A node of an extent tree.
+    Extent = 5,
 }
 
 /// A file, told apart from earlier ones that had its inode.
@@ -36,7 +39,7 @@ pub struct Tag {
     pub owner: Owner,
     /// What it holds.
     pub kind: TagKind,
-    /// For an indirect block 1, 2 or 3, where level 1 points to contents. Else 0.
+    /// For an indirect block or a node, 1 if it points to contents, and so on upwards. Else 0.
     pub level: u8,
     /// The first block of the file that it is or covers. For attributes, 0.
     pub first: FileBlock,
@@ -67,6 +70,7 @@ impl Tag {
             (2, 0) => TagKind::Directory,
             (3, 0) => TagKind::Xattr,
             (4, 0) => TagKind::Symlink,
+            (5, 1..=MAX_DEPTH) => TagKind::Extent,
             _ => return None,
         };
         Some(Self {
@@ -91,7 +95,7 @@ impl Tag {
         self.level.put(bytes, LEVEL);
         self.owner.inode.put(bytes, INODE);
         self.owner.generation.put(bytes, GENERATION);
-        // A rext3 block map reaches fewer than 2^30 blocks.
+        // No map reaches 2^32 blocks.
         halves(self.first.0).0.put(bytes, FIRST);
     }
 }

@@ -86,7 +86,7 @@ impl<'a, 'n> Draft<'a, 'n> {
         inode.attach(file, txn.handle.tid());
         let created = inode.stat().changed;
         Ok(inode.save_with(txn, |stored| {
-            stored.set_flags(flags);
+            stored.set_flags(stored.flags().with(flags));
             stored.set_time(InodeTime::Created, created);
         })?)
     }

@@ -1,11 +1,11 @@
 //! The driver's state for an inode, and how an inode gets to and from the disk.
 
-use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use kernel::prelude::*;
 use kernel::static_lock_class;
 use rext3_format::{FileType, InodeNr, InodeTime, Owner};
-use rext3_volume::{self as volume, credits, inodes, Corruption, File};
+use rext3_volume::{self as volume, credits, inodes, Corruption, File, Style};
 
 use super::metadata::{Metadata, Txn};
 use super::unwritten::Unwritten;
@@ -18,6 +18,14 @@ pub(crate) struct InodeInfo {
     /// The block map, under the map lock. `None` until the inode stands for a file.
     #[pin]
     file: RwSem<Option<File>>,
+    /// Whether it is a regular file that has extents, or will when it leaves its inode.
+    has_extents: AtomicBool,
+    /// Whether it is a regular file that lies in its inode. It changes under the map lock.
+    is_inline: AtomicBool,
+    /// A regular file's size on the disk. With extents, it follows `i_size` as writes end.
+    i_disksize: AtomicU64,
+    /// Whether the file has been truncated to nothing since a writer last closed it.
+    was_emptied: AtomicBool,
     /// The last transaction that changed the inode.
     changed_in: AtomicU32,
     /// The last that changed its size or its blocks.
@@ -31,6 +39,10 @@ impl InodeInfo {
     pub(super) fn new() -> impl PinInit<Self> {
         pin_init!(Self {
             file <- RwSem::new(None, c"rext3 map", static_lock_class!()),
+            has_extents: AtomicBool::new(false),
+            is_inline: AtomicBool::new(false),
+            i_disksize: AtomicU64::new(0),
+            was_emptied: AtomicBool::new(false),
             changed_in: AtomicU32::new(0),
             data_changed_in: AtomicU32::new(0),
             has_failed_fsync: AtomicBool::new(false),
@@ -113,6 +125,43 @@ impl Inode {
         self.file_type() == Some(FileType::Directory)
     }
 
+    pub(super) fn has_extents(&self) -> bool {
+        self.info().has_extents.load(Relaxed)
+    }
+
+    pub(super) fn is_inline(&self) -> bool {
+        self.info().is_inline.load(Relaxed)
+    }
+
+    /// The largest size that a regular file may be given.
+    pub(super) fn max_size(&self) -> u64 {
+        let geometry = self.superblock().geometry();
+        if self.has_extents() {
+            geometry.max_file_size()
+        } else {
+            geometry.max_indirect_file_size()
+        }
+    }
+
+    pub(super) fn i_disksize(&self) -> u64 {
+        self.info().i_disksize.load(Relaxed)
+    }
+
+    /// The caller has the map lock if writeback may end meanwhile, and saves the size in `txn`.
+    pub(super) fn set_i_disksize(&self, txn: &Txn<'_>, size: u64) {
+        txn.note_change();
+        self.info().i_disksize.store(size, Relaxed);
+    }
+
+    pub(super) fn note_emptied(&self) {
+        self.info().was_emptied.store(true, Relaxed);
+    }
+
+    /// Whether the file has been truncated to nothing since this was last asked.
+    pub(super) fn take_emptied(&self) -> bool {
+        self.info().was_emptied.swap(false, Relaxed)
+    }
+
     /// Runs `look` under the map lock, which others may hold for reading too.
     pub(super) fn with_file<T>(
         &self,
@@ -142,14 +191,36 @@ impl Inode {
         change: impl FnOnce(&mut File) -> volume::Result<T>,
     ) -> volume::Result<T> {
         self.note_data_change(txn.handle.tid());
+        self.change_in_memory(change)
+    }
+
+    /// Does [`Self::change_file`], for a change that the disk does not see.
+    pub(super) fn change_in_memory<T>(
+        &self,
+        change: impl FnOnce(&mut File) -> volume::Result<T>,
+    ) -> volume::Result<T> {
         self.info().file.write(|file| {
             let file = file
                 .as_mut()
                 .ok_or(Corruption::InodeNumber(self.number()))?;
             let result = change(file);
-            self.set_i_blocks(file.i_blocks());
+            self.follow(file);
             result
         })
+    }
+
+    /// Updates what is kept of `file` outside the map lock.
+    fn follow(&self, file: &File) {
+        let is_inline = file.file_type() == FileType::Regular && file.style() == Style::Inline;
+        self.info().is_inline.store(is_inline, Relaxed);
+        // tar takes a file that `stat(2)` shows with no blocks for one hole.
+        let per_block = u64::from(self.superblock().geometry().sectors_per_block());
+        let delayed = per_block.saturating_mul(file.delayed_blocks().into());
+        self.set_i_blocks(
+            file.i_blocks()
+                .saturating_add(delayed)
+                .saturating_add(is_inline.into()),
+        );
     }
 
     /// Writes the attributes that the VFS keeps to the inode on disk.
@@ -187,7 +258,7 @@ impl Inode {
                 stored.set_i_version(attributes.i_version);
             }
             if attributes.mode.file_type() == Some(FileType::Regular) {
-                stored.set_i_size(attributes.size);
+                stored.set_i_size(self.i_disksize());
             }
             change(stored);
         })
@@ -235,8 +306,12 @@ impl Inode {
 impl Locked {
     /// Makes the inode stand for `file`, which was last changed no later than in `tid`.
     pub(super) fn attach(&self, file: File, tid: Tid) {
-        self.set_i_blocks(file.i_blocks());
-        if file.file_type() != FileType::Regular {
+        self.follow(&file);
+        if file.file_type() == FileType::Regular {
+            let has_extents = self.superblock().has_extents() && file.style() != Style::Indirect;
+            self.info().has_extents.store(has_extents, Relaxed);
+            self.info().i_disksize.store(self.i_size(), Relaxed);
+        } else {
             self.set_i_size(file.i_size());
         }
         self.note_data_change(tid);
@@ -245,7 +320,10 @@ impl Locked {
 
     /// Sets the size of a regular file, in memory and on disk.
     pub(super) fn save_i_size(&self, txn: &Txn<'_>, size: u64) -> volume::Result {
-        self.set_i_size(size);
+        self.info().file.write(|_| {
+            self.set_i_size(size);
+            self.set_i_disksize(txn, size);
+        });
         self.note_data_change(txn.handle.tid());
         self.save(txn)
     }
@@ -281,8 +359,12 @@ impl Locked {
         Ok(())
     }
 
-    /// Counts one more link. The VFS has checked the limit.
+    /// Counts one more link. The limit has been checked, or `dir_nlink` lifts it.
     pub(super) fn add_link(&self) {
-        self.set_links(self.links().saturating_add(1));
+        let (geometry, links) = (self.superblock().geometry(), self.links());
+        let counted = geometry
+            .links_with_subdirectory(links)
+            .filter(|_| self.is_directory());
+        self.set_links(counted.unwrap_or(links.saturating_add(1)));
     }
 }

@@ -2,14 +2,18 @@
 
 mod contents;
 mod create;
+mod delayed;
 mod error;
+mod fallocate;
 mod fileattr;
+mod inline;
 mod inode;
 mod ioctl;
 mod metadata;
 mod mount;
 mod namei;
 mod options;
+mod ordered;
 mod orphans;
 mod readdir;
 mod rename;
@@ -30,8 +34,8 @@ use rext3_format::{InodeFlags, Owner};
 pub(crate) use superblock::SbInfo;
 
 use crate::sys::{
-    self, Creator, Details, DirContext, Disk, Driver, Folio, Iattr, Limits, LockedFolio, MapFor,
-    Mapping, NewFile, Rename, Source, Statfs, XattrChange,
+    self, Creator, Details, DirContext, Disk, Driver, Fallocate, Folio, Iattr, Limits, LockedFolio,
+    MapFor, Mapping, NewFile, Rename, Source, Statfs, XattrChange,
 };
 
 type Inode = sys::Inode<SbInfo>;
@@ -175,10 +179,12 @@ impl Driver for SbInfo {
     }
 
     fn evict(inode: &Locked) {
+        delayed::cancel(inode);
         inode.superblock().lost_files.remember(inode);
     }
 
     fn delete(inode: &Locked) {
+        delayed::cancel(inode);
         // A file that cannot be deleted now stays on the orphan list for the next mount.
         let _ = truncate::delete(inode);
     }
@@ -224,6 +230,22 @@ impl Driver for SbInfo {
         namei::read_link(inode)
     }
 
+    fn has_extents(inode: &Inode) -> bool {
+        inode.has_extents()
+    }
+
+    fn max_size(inode: &Inode) -> u64 {
+        inode.max_size()
+    }
+
+    fn is_inline(inode: &Inode) -> bool {
+        inode.is_inline()
+    }
+
+    fn read_inline(inode: &Inode, take: impl FnMut(u64, &[u8])) -> Result<bool> {
+        inline::read(inode, take)
+    }
+
     fn map(inode: &Inode, bytes: Range<u64>, purpose: MapFor) -> Result<Mapping> {
         contents::map(inode, bytes, purpose)
     }
@@ -232,8 +254,36 @@ impl Driver for SbInfo {
         contents::write(inode, source)
     }
 
-    fn punch_hole(inode: &Locked, bytes: Range<u64>) -> Result {
-        truncate::punch_hole(inode, bytes)
+    fn end_writeback(inode: &Inode, bytes: Range<u64>) -> Result {
+        delayed::end_writeback(inode, bytes)
+    }
+
+    fn begin_direct_write(inode: &Locked, start: u64) -> Result {
+        delayed::begin_direct_write(inode, start)
+    }
+
+    fn end_direct_write(inode: &Inode, bytes: Range<u64>) -> Result {
+        delayed::end_direct_write(inode, bytes)
+    }
+
+    fn undo_direct_write(inode: &Locked, bytes: Range<u64>) {
+        // Unwritten blocks that stay past the end harm nothing.
+        let _ = delayed::undo_direct_write(inode, bytes);
+    }
+
+    fn i_disksize(inode: &Inode) -> u64 {
+        inode.i_disksize()
+    }
+
+    fn fallocate(inode: &Locked, bytes: Range<u64>, mode: Fallocate) -> Result {
+        fallocate::fallocate(inode, bytes, mode)
+    }
+
+    fn close(inode: &Inode) {
+        // Nobody is told what this call returns. A failure is kept for the next `fsync`.
+        if inode.take_emptied() && inode.links() > 0 {
+            let _ = delayed::write_out(inode);
+        }
     }
 
     fn page_mkwrite<'a>(

@@ -5,21 +5,18 @@ use core::fmt;
 use kernel::prelude::*;
 use rext3_format::{
     journal, BlockNr, Compat, FileBlock, FileType, Flavour, Geometry, Incompat, Inode, InodeNr,
-    State, Superblock, Timestamp,
+    RoCompat, State, Superblock, Timestamp,
 };
 use rext3_volume::{self as volume, groups, inodes, Corruption, Extent, File, Store, Volume};
 
 use super::error::report;
 use super::metadata::{Metadata, VolumeState};
 use super::options::Options;
-use super::{inode, orphans, InodeRef, SbInfo, SuperBlock};
+use super::{inode, namei, orphans, InodeRef, SbInfo, SuperBlock};
 use crate::sys::{self, errno, Device, Disk, JournalRun, Limits};
 
 /// The largest journal that mke2fs makes. It bounds the table of the journal's runs.
 const MAX_JOURNAL_BLOCKS: u64 = 10_240_000;
-
-/// ext3's limit, which is what the C library's `pathconf` answers. A volume may hold higher counts.
-const MAX_LINKS: u16 = 32_000;
 
 /// Logs why `device` cannot be mounted, and returns `error`.
 fn refuse(device: &Device, error: Error, reason: fmt::Arguments<'_>) -> Error {
@@ -69,7 +66,7 @@ pub(super) fn read_super(disk: &mut Disk, options: &Options) -> Result<(SbInfo, 
         magic: Superblock::MAGIC,
         uuid: superblock.uuid(),
         max_file_size: geometry.max_file_size(),
-        max_links: MAX_LINKS,
+        max_links: (!geometry.has_ro(RoCompat::DIR_NLINK)).then_some(namei::MAX_LINKS),
         seconds: (
             Timestamp::MIN_SECONDS,
             if has_fine_times {
@@ -217,7 +214,7 @@ fn check_superblock(device: &Device, superblock: &Superblock<&[u8]>) -> Result<V
             format_args!("the volume has no internal journal"),
         ));
     }
-    Ok(volume)
+    Ok(volume.with_tree_pool())
 }
 
 fn refuse_journal(device: &Device, error: Error) -> Error {

@@ -20,6 +20,10 @@ pub(super) const UNLINK: Credits = credits::ORPHAN
     .and(credits::EDIT_DIRENT)
     .and(credits::UPDATE_INODE.times(2));
 
+/// ext3's limit, which is what the C library's `pathconf` answers. A volume may hold higher counts.
+pub(super) const MAX_LINKS: u16 = 32_000;
+/// The count of a directory that has had too many subdirectories to count, with `dir_nlink`.
+const UNCOUNTED: u16 = 1;
 /// The links of a directory with no subdirectories: its name and its `.`.
 const EMPTY_DIRECTORY_LINKS: u16 = 2;
 
@@ -50,6 +54,9 @@ pub(super) fn read_link(inode: &Inode) -> Result<KVec<u8>> {
 }
 
 pub(super) fn link(dir: &Locked, name: &[u8], inode: &Locked) -> Result {
+    if inode.links() >= MAX_LINKS {
+        return Err(EMLINK);
+    }
     dir.superblock().change_with_space(LINK, |txn| {
         let file_type = type_of(inode)?;
         dir.change_dirents(txn, |entries| {
@@ -113,6 +120,9 @@ pub(super) fn drop_name(txn: &Txn<'_>, dir: &Locked, inode: &Locked) -> Outcome 
 
 /// Counts the loss of a subdirectory's `..`.
 pub(super) fn drop_subdirectory(dir: &Locked) -> volume::Result {
+    if dir.links() == UNCOUNTED && dir.superblock().has_dir_nlink() {
+        return Ok(());
+    }
     let links = dir
         .links()
         .checked_sub(1)

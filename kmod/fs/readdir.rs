@@ -41,7 +41,8 @@ fn read_block<'a>(
 /// A position is the byte offset of an entry, or of the place where one was.
 fn list_by_offset(dir: &Inode, context: &mut DirContext<'_>, copy: &mut [u8]) -> Result {
     let shift = dir.superblock().geometry().block_shift();
-    while context.position() < dir.i_size() {
+    // An inline directory is shown as a whole block.
+    while context.position() < dir.i_size().next_multiple_of(1 << shift) {
         let block = FileBlock(context.position() >> shift);
         for entry in read_block(dir, block, copy)? {
             let position = (block.0 << shift).saturating_add(entry.offset as u64);

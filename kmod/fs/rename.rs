@@ -11,7 +11,7 @@ use super::create::{Draft, UNNAMED};
 use super::error::Outcome;
 use super::metadata::Txn;
 use super::namei::{check_removable, drop_name, drop_subdirectory, type_of, UNLINK};
-use super::{Inode, Locked, SbInfo};
+use super::{delayed, Inode, Locked, SbInfo};
 use crate::sys::{NewFile, Rename, RenameKind};
 
 /// A moved file's `..` and inode.
@@ -31,6 +31,12 @@ pub(super) fn rename(rename: &Rename<'_, SbInfo>) -> Result {
     } = rename;
     let (sb, number) = (inode.superblock(), inode.number());
     replaced.map_or(Ok(()), |replaced| check_removable(replaced))?;
+    if let RenameKind::Exchange(other) = &rename.kind {
+        delayed::write_out(other)?;
+        delayed::write_out(inode)?;
+    } else if replaced.is_some() {
+        delayed::write_out(inode)?;
+    }
     let finish = |txn: &Txn<'_>| -> Outcome {
         moved(txn, inode, old_dir, new_dir)?;
         old_dir.save(txn)?;

@@ -5,7 +5,7 @@ use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use kernel::prelude::*;
 use kernel::static_lock_class;
 use rext3_format::{
-    dir, Compat, ErrorPolicy, Flavour, Geometry, Incompat, Superblock, SuperblockTime,
+    dir, Compat, ErrorPolicy, Flavour, Geometry, Incompat, RoCompat, Superblock, SuperblockTime,
 };
 use rext3_volume::credits::Credits;
 use rext3_volume::Volume;
@@ -20,6 +20,8 @@ use crate::sys::{errno, task, Handle, RwSem, Statfs, Tid};
 
 /// How often an operation that finds the volume full waits for freed blocks and tries again.
 const FULL_RETRIES: u32 = 3;
+/// The same for one that has been promised its blocks, which others may get to first.
+const PROMISED_RETRIES: u32 = 32;
 /// The `creator_os` of a volume that the GNU Hurd made.
 const CREATOR_HURD: u32 = 1;
 
@@ -81,6 +83,16 @@ impl SbInfo {
     pub(super) fn geometry(&self) -> &Geometry {
         self.volume().geometry()
     }
+
+    /// Whether new regular files get extents.
+    pub(super) fn has_extents(&self) -> bool {
+        self.geometry().has(Incompat::EXTENTS)
+    }
+
+    /// Whether a directory may have any number of subdirectories.
+    pub(super) fn has_dir_nlink(&self) -> bool {
+        self.geometry().has_ro(RoCompat::DIR_NLINK)
+    }
 }
 
 impl SuperBlock {
@@ -134,14 +146,47 @@ impl SuperBlock {
         work(&txn).map_err(|failure| self.settle(failure, txn.has_changed()))
     }
 
-    /// As [`Self::change`], for work that takes blocks. Those freed by a transaction cannot be used
-    /// before it commits, so on a full volume this commits that one and tries again.
+    /// As [`Self::change`], for work that takes blocks. No folio may be locked.
     pub(super) fn change_with_space<T>(
         &self,
         credits: Credits,
         mut work: impl FnMut(&Txn<'_>) -> Outcome<T>,
     ) -> Result<T> {
-        for retries in 0..FULL_RETRIES {
+        self.with_promises_kept(|| self.change_after_commits(FULL_RETRIES, credits, &mut work))
+    }
+
+    /// The same for a task that has locked a folio of a file with extents, or ends its writeback.
+    pub(super) fn change_under_folio<T>(
+        &self,
+        credits: Credits,
+        work: impl FnMut(&Txn<'_>) -> Outcome<T>,
+    ) -> Result<T> {
+        self.change_after_commits(PROMISED_RETRIES, credits, work)
+    }
+
+    /// Runs `work`, and again after writeback if it finds the volume full. A promise is for the most
+    /// blocks that a write could need, so keeping it frees some. No folio may be locked.
+    pub(super) fn with_promises_kept<T>(&self, mut work: impl FnMut() -> Result<T>) -> Result<T> {
+        for _ in 0..FULL_RETRIES {
+            match work() {
+                Err(error) if error == ENOSPC && self.volume().has_promises() => {
+                    self.write_back()?
+                }
+                result => return result,
+            }
+        }
+        work()
+    }
+
+    /// Blocks freed by a transaction cannot be used before it commits, so on a full volume this
+    /// commits that one and tries again, up to `most` times.
+    fn change_after_commits<T>(
+        &self,
+        most: u32,
+        credits: Credits,
+        mut work: impl FnMut(&Txn<'_>) -> Outcome<T>,
+    ) -> Result<T> {
+        for retries in 0..most {
             let attempt = |txn: &Txn<'_>| {
                 txn.can_wait_for_held.set(retries == 0);
                 work(txn)
@@ -259,7 +304,7 @@ impl SuperBlock {
         let volume = self.volume();
         Statfs {
             blocks: self.capacity,
-            free_blocks: volume.free_blocks(),
+            free_blocks: volume.unpromised_blocks(),
             available_blocks: volume.available_blocks(),
             inodes: self.geometry().inode_count(),
             free_inodes: volume.free_inodes(),

@@ -121,7 +121,7 @@ unsafe fn mount<D: Driver>(raw: *mut c::super_block, options: &D::Options) -> Re
         (*raw).s_iflags |= (c::SB_I_CGROUPWB | c::SB_I_EVM_HMAC_UNSUPPORTED) as usize;
         (*raw).s_magic = magic.into();
         (*raw).s_maxbytes = loff(max_file_size);
-        (*raw).s_max_links = max_links.into();
+        (*raw).s_max_links = max_links.map_or(0, u32::from);
         ((*raw).s_time_min, (*raw).s_time_max) = seconds;
         (*raw).s_time_gran = time_step;
         c::rext3_super_set_uuid(raw, uuid.as_ptr(), uuid.len() as u32);

@@ -133,6 +133,24 @@ impl Device {
         to_result(unsafe { c::blkdev_issue_flush(self.raw()) })
     }
 
+    /// Writes `bytes`, which are as long as a block, to `block` past every cache, and waits.
+    pub(crate) fn write(&self, block: BlockNr, bytes: &KVec<u8>) -> Result {
+        let size = self.block_size();
+        if bytes.len() != size as usize || self.overlaps_journal(BlockRange::at(block, 1)) {
+            return Err(EIO);
+        }
+        // SAFETY: By the invariants the device is open. The allocation waits for memory. A `KVec`
+        // is in one piece of physical memory, which the borrow keeps until the write has ended.
+        unsafe {
+            let bio = c::rext3_bio_alloc(self.raw(), c::REXT3_REQ_URGENT_WRITE);
+            (*bio).bi_iter.bi_sector = block.0.saturating_mul((size >> c::SECTOR_SHIFT).into());
+            c::rext3_bio_add_kmalloc(bio, bytes.as_ptr().cast(), size);
+            let result = to_result(c::submit_bio_wait(bio));
+            c::bio_put(bio);
+            result
+        }
+    }
+
     /// The fewest bytes that it can discard, if it can discard at all.
     pub(crate) fn discard_granule(&self) -> Option<u32> {
         // SAFETY: By the invariants the device is open.

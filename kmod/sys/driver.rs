@@ -18,7 +18,8 @@ pub(crate) struct Limits {
     pub(crate) magic: u16,
     pub(crate) uuid: [u8; 16],
     pub(crate) max_file_size: u64,
-    pub(crate) max_links: u16,
+    /// The most links to a file of any type, unless the driver counts them itself.
+    pub(crate) max_links: Option<u16>,
     /// The first and last second that a time can be.
     pub(crate) seconds: (i64, i64),
     /// The step of times, in nanoseconds.
@@ -46,18 +47,59 @@ pub(crate) struct Details {
 pub(crate) enum MapFor {
     /// Reading, or telling a user where the bytes lie.
     Read,
-    /// Overwriting, directly or in the cache.
-    Write,
-    /// Writing a dirty folio. If there is no answer, it is marked clean all the same.
+    /// Overwriting, or finding out whether a write would be that.
+    Overwrite,
+    /// Writing past the cache. In a file with extents, a hole is given unwritten blocks.
+    DirectWrite,
+    /// Writing a dirty folio, which is locked. Delayed blocks become unwritten ones. If there is no
+    /// answer, the folio is marked clean all the same.
     Writeback,
+}
+
+/// What holds some of a file's bytes. An address is that of the first, on the device.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Storage {
+    /// Nothing: they are zeros.
+    Hole,
+    /// The cache alone, with a promise of blocks.
+    Delayed,
+    /// Blocks that read as zeros.
+    Unwritten(u64),
+    /// Blocks that have been written.
+    Written(u64),
+    /// The inode.
+    Inline,
+}
+
+impl Storage {
+    pub(crate) fn address(self) -> Option<u64> {
+        match self {
+            Self::Unwritten(address) | Self::Written(address) => Some(address),
+            Self::Hole | Self::Delayed | Self::Inline => None,
+        }
+    }
+
+    pub(crate) fn is_written(self) -> bool {
+        matches!(self, Self::Written(_))
+    }
 }
 
 /// Where some of a file's bytes lie.
 pub(crate) struct Mapping {
     /// Which bytes: whole blocks.
     pub(crate) bytes: Range<u64>,
-    /// Where on the device the first is, unless they are a hole.
-    pub(crate) address: Option<u64>,
+    pub(crate) storage: Storage,
+}
+
+/// What `fallocate(2)` is to do to some bytes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Fallocate {
+    /// Give them storage.
+    Allocate { keeps_size: bool },
+    /// Give them storage, and make them zeros.
+    ZeroRange { keeps_size: bool },
+    /// Make them a hole.
+    PunchHole,
 }
 
 /// What a new file starts with, beyond its mode.
@@ -204,12 +246,33 @@ pub(crate) trait Driver: Sized + Send + Sync + 'static {
     /// The target of a symlink.
     fn read_link(inode: &Inode<Self>) -> Result<KVec<u8>>;
 
-    /// Where the start of `bytes` lies. It must not allocate: folios are locked.
+    /// Whether a regular file has extents, or will when it leaves its inode. This never changes.
+    fn has_extents(inode: &Inode<Self>) -> bool;
+    /// The largest size that a regular file may be given.
+    fn max_size(inode: &Inode<Self>) -> u64;
+    /// Whether a regular file lies in its inode. Only a task that has it locked makes it so.
+    fn is_inline(inode: &Inode<Self>) -> bool;
+    /// Shows `take` each piece of the file and its position, and returns `true`, if it is inline.
+    fn read_inline(inode: &Inode<Self>, take: impl FnMut(u64, &[u8])) -> Result<bool>;
+    /// Where the start of `bytes` lies. Folios may be locked, but for a direct write.
     fn map(inode: &Inode<Self>, bytes: Range<u64>, purpose: MapFor) -> Result<Mapping>;
     /// Takes some of `source`, or fails. It is called again while any is left.
     fn write(inode: &Locked<Self>, source: &mut Source<'_, Self>) -> Result;
-    /// Makes `bytes` of a regular file a hole.
-    fn punch_hole(inode: &Locked<Self>, bytes: Range<u64>) -> Result;
+    /// Writeback has put `bytes` of a file with extents on the disk. Their folios wait for this.
+    fn end_writeback(inode: &Inode<Self>, bytes: Range<u64>) -> Result;
+    /// Gets a file with extents ready for a direct write at `start`, which may make it grow.
+    fn begin_direct_write(inode: &Locked<Self>, start: u64) -> Result;
+    /// A direct write has put `bytes` of a file with extents on the disk. If they reach past
+    /// `i_size`, the caller then raises that to [`Self::i_disksize`], even after a failure.
+    fn end_direct_write(inode: &Inode<Self>, bytes: Range<u64>) -> Result;
+    /// A direct write of `bytes`, which was to make the file grow, has found the volume full.
+    fn undo_direct_write(inode: &Locked<Self>, bytes: Range<u64>);
+    /// The size that a regular file has on the disk.
+    fn i_disksize(inode: &Inode<Self>) -> u64;
+    /// `fallocate(2)`, once permitted. A file with no extents is only asked to punch holes.
+    fn fallocate(inode: &Locked<Self>, bytes: Range<u64>, mode: Fallocate) -> Result;
+    /// A regular file that was open for writing has been closed.
+    fn close(inode: &Inode<Self>);
     /// The page at byte `start` is about to be written through a mapping. Gives storage to all of
     /// its `folio` that is in the file, and returns that locked; or `None`, if the page is no longer
     /// part of the file. The kernel may make the whole folio writable at this one fault.

@@ -18,7 +18,8 @@ use kernel::prelude::*;
 use rext3_format::{FileType, InodeNr};
 
 use super::{
-    c, errno, io_ops, ioctl_ops, loff, mapping_ops, position, status, Driver, Folio, Inode, Locked,
+    c, errno, io_ops, ioctl_ops, loff, mapping_ops, position, status, Driver, Fallocate, Folio,
+    Inode, Locked,
 };
 
 pub(super) struct Tables<D>(PhantomData<D>);
@@ -39,6 +40,7 @@ impl<D: Driver> Tables<D> {
         // Without it, io_uring sends a file one direct write at a time.
         fop_flags: c::REXT3_FOP_DIO_PARALLEL_WRITE,
         open: Some(open::<D>),
+        release: Some(release::<D>),
         llseek: Some(seek::<D>),
         read_iter: Some(io_ops::read_iter::<D>),
         write_iter: Some(io_ops::write_iter::<D>),
@@ -185,6 +187,16 @@ unsafe extern "C" fn open<D: Driver>(inode: *mut c::inode, file: *mut c::file) -
     }
 }
 
+unsafe extern "C" fn release<D: Driver>(inode: *mut c::inode, file: *mut c::file) -> c_int {
+    // SAFETY: The file still holds the inode.
+    unsafe {
+        if (*file).f_mode & c::REXT3_FMODE_WRITE != 0 {
+            D::close(Inode::from_raw(inode));
+        }
+    }
+    0
+}
+
 unsafe extern "C" fn seek<D: Driver>(
     file: *mut c::file,
     offset: c::loff_t,
@@ -210,16 +222,22 @@ unsafe extern "C" fn seek<D: Driver>(
     }
 }
 
-/// A block map has no way to say that a block is allocated but unwritten, so this only punches.
 unsafe extern "C" fn fallocate<D: Driver>(
     file: *mut c::file,
     mode: c_int,
     offset: c::loff_t,
     len: c::loff_t,
 ) -> isize {
-    if mode as u32 != c::FALLOC_FL_PUNCH_HOLE | c::FALLOC_FL_KEEP_SIZE {
-        return errno::not_supported().to_errno() as isize;
-    }
+    // SAFETY: The file is open and holds its inode.
+    let has_extents = D::has_extents(unsafe { Inode::from_raw((*file).f_inode) });
+    let keeps_size = mode as u32 & c::FALLOC_FL_KEEP_SIZE != 0;
+    // A block map has no way to say that a block is allocated but unwritten.
+    let mode = match mode as u32 & !c::FALLOC_FL_KEEP_SIZE {
+        0 if has_extents => Fallocate::Allocate { keeps_size },
+        c::FALLOC_FL_ZERO_RANGE if has_extents => Fallocate::ZeroRange { keeps_size },
+        c::FALLOC_FL_PUNCH_HOLE if keeps_size => Fallocate::PunchHole,
+        _ => return errno::not_supported().to_errno() as isize,
+    };
     let bytes = position(offset)..position(offset.saturating_add(len));
     // SAFETY: The file is open and holds its inode, which is locked around the change.
     status(unsafe {
@@ -227,12 +245,16 @@ unsafe extern "C" fn fallocate<D: Driver>(
         c::rext3_inode_lock(inode);
         let locked = Locked::<D>::from_raw(inode);
         // The VFS asked before it had the lock.
-        let punched = locked
+        let done = locked
             .check_mutable()
+            .and_then(|()| match keeps_size {
+                true => Ok(()),
+                false => to_result(c::inode_newsize_ok(inode, loff(bytes.end))),
+            })
             .and_then(|()| to_result(c::file_modified(file)))
-            .and_then(|()| D::punch_hole(locked, bytes));
+            .and_then(|()| D::fallocate(locked, bytes, mode));
         c::rext3_inode_unlock(inode);
-        punched
+        done
     }) as isize
 }
 

@@ -128,6 +128,18 @@ impl Lock<'_> {
         unsafe { c::rext3_folio_zero_segment(self.raw(), offsets.start.min(end), end) };
     }
 
+    /// Copies as much of `bytes`, which belong at `start`, as the folio caches.
+    fn write(&self, start: u64, bytes: &[u8]) {
+        let offsets = self.offsets(start..start.saturating_add(bytes.len() as u64));
+        if self.bytes().contains(&start) {
+            // SAFETY: By the invariants the folio is locked. The offsets lie within it, and are no
+            // further apart than `bytes` is long.
+            unsafe {
+                c::rext3_memcpy_to_folio(self.raw(), offsets.start, bytes.as_ptr(), offsets.len());
+            }
+        }
+    }
+
     fn wait_until_stable(&self) {
         // SAFETY: By the invariants the folio is locked and in a cache.
         unsafe { c::folio_wait_stable(self.raw()) };
@@ -139,6 +151,32 @@ impl Drop for Lock<'_> {
         // SAFETY: By the invariants this task has locked the folio.
         unsafe { c::folio_unlock(self.raw()) };
     }
+}
+
+/// Reads a folio of an inline file, and unlocks it unless the file has left its inode. Returns
+/// whether it has been read.
+///
+/// # Safety
+///
+/// The arguments must be those of a `read_folio` call.
+pub(super) unsafe fn read_inline<D: Driver>(inode: &Inode<D>, raw: *mut c::folio) -> Result<bool> {
+    // SAFETY: By the caller's promise the folio is in this cache, locked and not up to date.
+    let lock = Lock(unsafe {
+        c::rext3_folio_get(raw);
+        Folio::from_raw(raw, inode)
+    });
+    lock.zero(0..usize::MAX);
+    let is_inline = D::read_inline(inode, |start, bytes| lock.write(start, bytes))?;
+    // SAFETY: The folio is locked and initialised. Otherwise the lock goes back to the caller, and
+    // only our reference is dropped.
+    unsafe {
+        if is_inline {
+            c::rext3_folio_mark_uptodate(raw);
+        } else {
+            c::rext3_folio_put(ManuallyDrop::new(lock).raw());
+        }
+    }
+    Ok(is_inline)
 }
 
 /// A locked folio that a write is about to be copied into. It may hold uninitialised memory, so
@@ -210,6 +248,17 @@ impl LockedFolio<'_> {
         self.0.zero(self.0.offsets(bytes));
     }
 
+    /// Copies as much of `bytes`, which belong at `start`, as it caches.
+    pub(crate) fn write(&self, start: u64, bytes: &[u8]) {
+        self.0.write(start, bytes);
+    }
+
+    /// Waits until no write of it is in flight, or waits for [`Driver::end_writeback`].
+    pub(crate) fn wait_for_writeback(&self) {
+        // SAFETY: By the invariants the folio is held.
+        unsafe { c::folio_wait_writeback(self.0.raw()) };
+    }
+
     /// Has writeback write all of it that has storage.
     pub(crate) fn mark_dirty(&self) {
         // SAFETY: By the invariants the folio is locked, initialised, and in a regular file's
@@ -232,6 +281,33 @@ impl LockedFolio<'_> {
         self.wait_until_stable();
         // SAFETY: By the invariants we hold a reference, and `self` is not used again.
         unsafe { c::rext3_folio_put(ManuallyDrop::new(self).0.raw()) };
+    }
+}
+
+impl<D: Driver> Inode<D> {
+    /// Whether any folio is dirty, or is being written and could not be one of those of `bytes`.
+    pub(crate) fn has_writes_beside(&self, bytes: Range<u64>) -> bool {
+        let page = |byte: u64| (byte / PAGE_SIZE) as usize;
+        let before = page(bytes.start & !(MAX_FOLIO_SIZE - 1)).checked_sub(1);
+        let after = page(bytes.end.next_multiple_of(MAX_FOLIO_SIZE));
+        // SAFETY: By its invariants the inode is live, and these take the locks that they need.
+        unsafe {
+            c::rext3_has_dirty_folio(self.mapping())
+                || before.is_some_and(|last| c::rext3_has_writeback_in(self.mapping(), 0, last))
+                || c::rext3_has_writeback_in(self.mapping(), after, usize::MAX)
+        }
+    }
+
+    /// Writes back the cache of `bytes`, which must not be empty, and waits.
+    pub(crate) fn write_back(&self, bytes: Range<u64>) -> Result {
+        // SAFETY: By its invariants the inode is live.
+        to_result(unsafe {
+            c::filemap_write_and_wait_range(
+                self.mapping(),
+                loff(bytes.start),
+                loff(bytes.end.saturating_sub(1)),
+            )
+        })
     }
 }
 
@@ -259,6 +335,19 @@ impl<D: Driver> Locked<D> {
             c::folio_unlock(raw);
             Ok(Folio::from_raw(raw, self))
         }
+    }
+
+    /// The folio that caches `byte`, locked, if there is one that has been read.
+    pub(crate) fn cached_folio(&self, byte: u64) -> Option<LockedFolio<'_>> {
+        let index = (byte / PAGE_SIZE) as usize;
+        // SAFETY: By its invariants the inode is live. The call allocates nothing, and gives us a
+        // reference and the lock, which `Lock` drops.
+        let lock = Lock(unsafe {
+            let found = c::rext3_filemap_get_folio(self.mapping(), index, c::REXT3_FGP_LOCK);
+            Folio::from_raw(from_err_ptr(found).ok()?, self)
+        });
+        // INVARIANT: It is checked to be up to date.
+        lock.is_up_to_date().then_some(LockedFolio(lock))
     }
 
     /// The index of the page at `byte`, if a folio may be allocated for it now.
@@ -296,18 +385,11 @@ impl<D: Driver> Locked<D> {
     /// that fault ends, or in `mprotect` for as long as one of its pages is mapped dirty.
     pub(crate) fn without_write_faults<R>(&self, grow: impl FnOnce() -> R) -> R {
         self.with_invalidate_lock(|| {
-            let index = (self.i_size().saturating_sub(1) / PAGE_SIZE) as usize;
             // A fault drops the invalidate lock early, but has its folio locked to the end.
-            // SAFETY: By its invariants the inode is live. The call allocates nothing, and gives
-            // us a reference and the lock, which `Lock` drops. A folio that was mapped dirty is up
-            // to date, so it may be written back.
-            unsafe {
-                let found = c::rext3_filemap_get_folio(self.mapping(), index, c::REXT3_FGP_LOCK);
-                if let Ok(raw) = from_err_ptr(found) {
-                    let _lock = Lock(Folio::from_raw(raw, self));
-                    if c::folio_mkclean(raw) != 0 {
-                        c::folio_mark_dirty(raw);
-                    }
+            if let Some(last) = self.cached_folio(self.i_size().saturating_sub(1)) {
+                // SAFETY: By its invariants the folio is locked.
+                if unsafe { c::folio_mkclean(last.0.raw()) } != 0 {
+                    last.mark_dirty();
                 }
             }
             grow()
@@ -318,18 +400,6 @@ impl<D: Driver> Locked<D> {
     pub(crate) fn inode_dio_wait(&self) {
         // SAFETY: By its invariants the inode is live and locked.
         unsafe { c::inode_dio_wait(self.raw()) };
-    }
-
-    /// Writes back the cache of `bytes`, which must not be empty, and waits.
-    pub(crate) fn write_back(&self, bytes: Range<u64>) -> Result {
-        // SAFETY: By its invariants the inode is live.
-        to_result(unsafe {
-            c::filemap_write_and_wait_range(
-                self.mapping(),
-                loff(bytes.start),
-                loff(bytes.end.saturating_sub(1)),
-            )
-        })
     }
 
     /// Drops the cache of `bytes`, which must not be empty, or zeroes it where a folio has more.

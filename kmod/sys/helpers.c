@@ -36,7 +36,9 @@
 #include <linux/seq_file.h>
 #include <linux/slab.h>
 #include <linux/statfs.h>
+#include <linux/swap.h>
 #include <linux/uio.h>
+#include <linux/workqueue.h>
 #include <linux/writeback.h>
 #include <linux/xattr.h>
 
@@ -49,6 +51,8 @@ static const gfp_t REXT3_GFP_PAGE_CACHE __maybe_unused = GFP_HIGHUSER_MOVABLE & 
 static const slab_flags_t REXT3_INODE_SLAB_FLAGS __maybe_unused = SLAB_RECLAIM_ACCOUNT | SLAB_ACCOUNT;
 static const blk_opf_t REXT3_REQ_DURABLE __maybe_unused = REQ_SYNC | REQ_PREFLUSH | REQ_FUA;
 static const blk_opf_t REXT3_REQ_METADATA __maybe_unused = REQ_META | REQ_PRIO;
+static const blk_opf_t REXT3_REQ_URGENT_WRITE __maybe_unused = REQ_OP_WRITE | REQ_SYNC | REQ_META | REQ_PRIO;
+static const fmode_t REXT3_FMODE_WRITE __maybe_unused = FMODE_WRITE;
 static const fgf_t REXT3_FGP_WRITEBEGIN __maybe_unused = FGP_WRITEBEGIN;
 static const fgf_t REXT3_FGP_LOCK __maybe_unused = FGP_LOCK;
 static const unsigned int REXT3_SB_RDONLY __maybe_unused = SB_RDONLY;
@@ -99,6 +103,9 @@ struct mem_cgroup *rext3_root_memcg(void) { guard(rcu)(); return mem_cgroup_from
 #else
 struct mem_cgroup *rext3_root_memcg(void) { return NULL; }
 #endif
+struct workqueue_struct *rext3_alloc_workqueue(void) { return alloc_workqueue("rext3-written", WQ_MEM_RECLAIM | WQ_UNBOUND, 1); }
+void rext3_init_work(struct work_struct *work, work_func_t run) { INIT_WORK(work, run); }
+void rext3_queue_work(struct workqueue_struct *queue, struct work_struct *work) { queue_work(queue, work); }
 struct kmem_cache *rext3_kmem_cache_create(const char *name, unsigned int size, unsigned int align, slab_flags_t flags) { return kmem_cache_create(name, size, align, flags, NULL); }
 
 /* Devices and buffers */
@@ -109,6 +116,8 @@ unsigned int rext3_bdev_dma_alignment(struct block_device *bdev) { return bdev_d
 unsigned int rext3_bdev_max_discard_sectors(struct block_device *bdev) { return bdev_max_discard_sectors(bdev); }
 unsigned int rext3_bdev_discard_granularity(struct block_device *bdev) { return bdev_discard_granularity(bdev); }
 int rext3_sb_issue_discard(struct super_block *sb, sector_t block, sector_t count) { return sb_issue_discard(sb, block, count, GFP_NOFS, 0); }
+struct bio *rext3_bio_alloc(struct block_device *bdev, blk_opf_t flags) { return bio_alloc(bdev, 1, flags, GFP_NOFS); }
+void rext3_bio_add_kmalloc(struct bio *bio, const void *bytes, unsigned int len) { __bio_add_page(bio, virt_to_page(bytes), len, offset_in_page(bytes)); }
 struct buffer_head *rext3_sb_getblk(struct super_block *sb, sector_t block) { return sb_getblk(sb, block); }
 int rext3_filemap_check_wb_err(struct address_space *mapping, errseq_t since) { return filemap_check_wb_err(mapping, since); }
 void rext3_get_bh(struct buffer_head *bh) { get_bh(bh); }
@@ -210,6 +219,12 @@ bool rext3_folio_test_uptodate(struct folio *folio) { return folio_test_uptodate
 bool rext3_folio_test_private(struct folio *folio) { return folio_test_private(folio); }
 void rext3_folio_mark_uptodate(struct folio *folio) { folio_mark_uptodate(folio); }
 void rext3_folio_zero_segment(struct folio *folio, size_t start, size_t end) { folio_zero_segment(folio, start, end); }
+void rext3_memcpy_to_folio(struct folio *folio, size_t offset, const char *from, size_t len) { memcpy_to_folio(folio, offset, from, len); }
+bool rext3_has_dirty_folio(struct address_space *mapping) { return mapping_tagged(mapping, PAGECACHE_TAG_DIRTY); }
+bool rext3_has_writeback_in(struct address_space *mapping, unsigned long first, unsigned long last) { return xa_find(&mapping->i_pages, &first, last, PAGECACHE_TAG_WRITEBACK); }
+struct iomap_ioend *rext3_ioend_from_bio(struct bio *bio) { return iomap_ioend_from_bio(bio); }
+int rext3_iomap_swapfile_activate(struct swap_info_struct *swap, struct file *file, sector_t *span, const struct iomap_ops *ops) { return iomap_swapfile_activate(swap, file, span, ops); }
+size_t rext3_copy_from_iter(void *to, size_t len, struct iov_iter *iter) { return copy_from_iter(to, len, iter); }
 void rext3_flush_dcache_folio(struct folio *folio) { flush_dcache_folio(folio); }
 size_t rext3_iov_iter_count(struct iov_iter *iter) { return iov_iter_count(iter); }
 void rext3_iov_iter_truncate(struct iov_iter *iter, u64 count) { iov_iter_truncate(iter, count); }

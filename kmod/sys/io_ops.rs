@@ -8,12 +8,10 @@
     reason = "the callbacks share the contract above"
 )]
 
-use core::ptr::{null, null_mut};
-
 use kernel::error::to_result;
 use kernel::prelude::*;
 
-use super::{c, mapping_ops, position, status, Driver, Inode, Locked, MapFor, Source};
+use super::{c, direct_ops, position, status, Driver, Inode, Locked, Source};
 
 /// # Safety
 ///
@@ -39,15 +37,11 @@ pub(super) unsafe extern "C" fn read_iter<D: Driver>(
             return c::generic_file_read_iter(request, to);
         }
         c::rext3_inode_lock_shared(inode.raw());
-        let read = c::iomap_dio_rw(
-            request,
-            to,
-            mapping_ops::Tables::<D>::IOMAP,
-            null(),
-            0,
-            null_mut(),
-            0,
-        );
+        let read = if D::is_inline(inode) {
+            c::filemap_read(request, to, 0)
+        } else {
+            direct_ops::read::<D>(request, to)
+        };
         c::rext3_inode_unlock_shared(inode.raw());
         c::rext3_file_accessed(file);
         read
@@ -106,8 +100,8 @@ enum Written {
     Direct(isize),
 }
 
-/// Does a direct write that changes neither the file's map, its size nor its mode, and so can run
-/// beside others. `None` says that it is not one, and that nothing has been written.
+/// Does a direct write that can run beside others: it changes neither the file's size nor its
+/// mode. `None` says that it is not one, and that nothing has been written.
 ///
 /// # Safety
 ///
@@ -126,7 +120,7 @@ unsafe fn write_shared<D: Driver>(
         }
         match begin_write(inode, request, from)? {
             0 => Ok(Some(Written::Direct(0))),
-            len => overwrite_directly(inode, request, from, len),
+            len => Ok(direct_ops::write_shared(inode, request, from, len)?.map(Written::Direct)),
         }
     }
 }
@@ -148,11 +142,11 @@ unsafe fn write<D: Driver>(
                 Source::new(inode, request, from),
             )));
         }
-        if let Some(written) = overwrite_directly(inode, request, from, len)? {
-            return Ok(written);
+        if let Some(written) = direct_ops::write_alone(inode, request, from, len)? {
+            return Ok(Written::Direct(written));
         }
-        // Only the cache can order new blocks' contents before the commit. The write is still on
-        // the disk, and out of the cache, when it returns.
+        // With no extents, only the cache can order new blocks' contents before the commit. The
+        // write is still on the disk, and out of the cache, when it returns.
         inode.inode_dio_wait();
         let cached = write_to_cache(inode, Source::new(inode, request, from));
         Ok(Written::Cached(if cached > 0 {
@@ -180,59 +174,19 @@ unsafe fn begin_write<D: Driver>(
     // SAFETY: By the caller's promise.
     let allowed = unsafe { c::generic_write_checks(request, from) };
     let len = u64::try_from(allowed).map_err(|_| Error::from_errno(allowed as i32))?;
-    if len > 0 {
-        // SAFETY: By the caller's promise.
-        to_result(unsafe { c::kiocb_modified(request) })?;
+    if len == 0 {
+        return Ok(0);
     }
-    Ok(len)
-}
-
-/// Sends a write of `len` bytes straight to the disk. `None` says that it must go through the
-/// cache instead, and that nothing has been written.
-///
-/// # Safety
-///
-/// The pointers must be those of a direct `write_iter` call on `inode`, which is locked at least
-/// for reading. That keeps its blocks from being freed until the request has been counted, and
-/// `inode_dio_wait` then waits for it.
-unsafe fn overwrite_directly<D: Driver>(
-    inode: &Inode<D>,
-    request: *mut c::kiocb,
-    from: *mut c::iov_iter,
-    len: u64,
-) -> Result<Option<Written>> {
-    // SAFETY: By the caller's promise, and by `Device`'s invariants the device is open.
-    let (start, sector) = unsafe {
-        (
-            position((*request).ki_pos),
-            c::rext3_bdev_logical_block_size(inode.superblock().device().raw()),
-        )
-    };
-    if (start | len).trailing_zeros() < sector.trailing_zeros() {
-        return Err(EINVAL);
-    }
-    if !has_storage(inode, start..start.saturating_add(len))? {
-        return Ok(None);
-    }
-    let ops = mapping_ops::Tables::<D>::IOMAP;
     // SAFETY: By the caller's promise.
-    let written = unsafe { c::iomap_dio_rw(request, from, ops, null(), 0, null_mut(), 0) };
-    // That error says that cached pages are in the way.
-    Ok((written != ENOTBLK.to_errno() as isize).then_some(Written::Direct(written)))
-}
-
-fn has_storage<D: Driver>(inode: &Inode<D>, mut bytes: core::ops::Range<u64>) -> Result<bool> {
-    if bytes.end > inode.i_size() {
-        return Ok(false);
-    }
-    while !bytes.is_empty() {
-        let mapping = D::map(inode, bytes.clone(), MapFor::Write)?;
-        if mapping.address.is_none() {
-            return Ok(false);
+    unsafe {
+        let room = D::max_size(inode).saturating_sub(position((*request).ki_pos));
+        if room == 0 {
+            return Err(EFBIG);
         }
-        bytes.start = mapping.bytes.end;
+        c::rext3_iov_iter_truncate(from, room);
+        to_result(c::kiocb_modified(request))?;
+        Ok(len.min(room))
     }
-    Ok(true)
 }
 
 fn write_to_cache<D: Driver>(inode: &Locked<D>, mut source: Source<'_, D>) -> isize {

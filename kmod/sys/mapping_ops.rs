@@ -15,7 +15,7 @@ use kernel::error::to_result;
 use kernel::ffi::{c_int, c_uint};
 use kernel::prelude::*;
 
-use super::{c, loff, position, status, Driver, Inode, MapFor};
+use super::{c, completions, folio, loff, position, status, Driver, Inode, MapFor, Storage};
 
 pub(super) struct Tables<D>(PhantomData<D>);
 
@@ -26,6 +26,7 @@ impl<D: Driver> Tables<D> {
             readahead: Some(readahead::<D>),
             writepages: Some(writepages::<D>),
             bmap: Some(bmap::<D>),
+            swap_activate: Some(swap_activate::<D>),
             dirty_folio: Some(c::iomap_dirty_folio),
             release_folio: Some(c::iomap_release_folio),
             invalidate_folio: Some(c::iomap_invalidate_folio),
@@ -45,24 +46,48 @@ impl<D: Driver> Tables<D> {
 }
 
 unsafe extern "C" fn read_folio<D: Driver>(_file: *mut c::file, folio: *mut c::folio) -> c_int {
-    // SAFETY: The folio is locked, as iomap needs it.
-    unsafe { c::rext3_iomap_read_folio(folio, Tables::<D>::IOMAP) }
+    // SAFETY: The folio is locked, which keeps its inode. It still is if iomap is given it.
+    unsafe {
+        let inode = Inode::<D>::from_raw((*c::rext3_folio_owner(folio)).host);
+        match D::is_inline(inode).then(|| folio::read_inline(inode, folio)) {
+            None | Some(Ok(false)) => c::rext3_iomap_read_folio(folio, Tables::<D>::IOMAP),
+            Some(read) => status(read.map(drop)),
+        }
+    }
 }
 
 unsafe extern "C" fn readahead<D: Driver>(control: *mut c::readahead_control) {
-    // SAFETY: The request is passed on as it came.
-    unsafe { c::rext3_iomap_readahead(control, Tables::<D>::IOMAP) };
+    // SAFETY: The caller holds the inode, and drops the folios that are not read. Otherwise the
+    // request is passed on as it came.
+    unsafe {
+        if !D::is_inline(Inode::from_raw((*(*control).mapping).host)) {
+            c::rext3_iomap_readahead(control, Tables::<D>::IOMAP);
+        }
+    }
 }
 
 unsafe extern "C" fn writepages<D: Driver>(
     mapping: *mut c::address_space,
     control: *mut c::writeback_control,
 ) -> c_int {
-    // SAFETY: The request is passed on as it came.
-    unsafe { c::rext3_iomap_writepages(mapping, control, Some(map_blocks::<D>)) }
+    // SAFETY: The caller holds the inode, and the request is passed on as it came.
+    unsafe {
+        let end_io: c::bio_end_io_t = Some(completions::end_io::<D>);
+        let end_io = end_io.filter(|_| D::has_extents(Inode::from_raw((*mapping).host)));
+        c::rext3_iomap_writepages(mapping, control, Some(map_blocks::<D>), end_io)
+    }
 }
 
-/// For `FIBMAP` and for swap files.
+unsafe extern "C" fn swap_activate<D: Driver>(
+    swap: *mut c::swap_info_struct,
+    file: *mut c::file,
+    span: *mut c::sector_t,
+) -> c_int {
+    // SAFETY: The request is passed on as it came.
+    unsafe { c::rext3_iomap_swapfile_activate(swap, file, span, Tables::<D>::IOMAP) }
+}
+
+/// For `FIBMAP`.
 unsafe extern "C" fn bmap<D: Driver>(
     mapping: *mut c::address_space,
     block: c::sector_t,
@@ -138,34 +163,46 @@ unsafe extern "C" fn begin<D: Driver>(
 ) -> c_int {
     // SAFETY: The caller holds the inode, and `out` is ours to fill.
     let (inode, out) = unsafe { (Inode::<D>::from_raw(inode), &mut *out) };
-    let is_write = flags & c::IOMAP_WRITE != 0;
-    let purpose = if is_write {
-        MapFor::Write
-    } else {
-        MapFor::Read
+    status(describe_for(inode, offset, position(len), flags, out))
+}
+
+/// Describes the start of `len` bytes to the user of iomap that `flags` stand for.
+fn describe_for<D: Driver>(
+    inode: &Inode<D>,
+    offset: c::loff_t,
+    len: u64,
+    flags: c_uint,
+    out: &mut c::iomap,
+) -> Result {
+    let (is_direct, is_report) = (flags & c::IOMAP_DIRECT != 0, flags & c::IOMAP_REPORT != 0);
+    let purpose = match flags & c::IOMAP_WRITE {
+        0 => MapFor::Read,
+        _ if is_direct => MapFor::DirectWrite,
+        _ => MapFor::Overwrite,
     };
-    status(
-        describe(inode, offset, position(len), purpose, out).and_then(|()| {
-            let is_hole = out.type_ == c::IOMAP_HOLE as u16;
-            if is_write && is_hole {
-                // Writeback skips holes, so the data would be lost.
-                return Err(EIO);
-            }
-            if flags & c::IOMAP_DIRECT != 0 && !is_write && !is_hole {
-                // iomap flushed the range before it began, but a fault may have given it new blocks
-                // since, and the disk must not show what they held before.
-                let last = out
-                    .offset
-                    .saturating_add(loff(out.length))
-                    .saturating_sub(1);
-                // SAFETY: The inode is live, and a direct read holds no folio.
-                to_result(unsafe {
-                    c::filemap_write_and_wait_range(inode.mapping(), out.offset, last)
-                })?;
-            }
-            Ok(())
-        }),
-    )
+    match (purpose, describe(inode, offset, len, purpose, out)?) {
+        (MapFor::Read, Storage::Delayed) if is_report => out.type_ = c::IOMAP_DELALLOC as u16,
+        (MapFor::Read, Storage::Inline) if is_report => {
+            // Any other user would follow `inline_data`.
+            let size = inode.i_size().max(position(offset).saturating_add(1));
+            (out.type_, out.addr, out.length) = (c::IOMAP_INLINE as u16, 0, out.length.min(size));
+        }
+        (MapFor::Read, Storage::Written(_)) if is_direct && !D::has_extents(inode) => {
+            // iomap flushed the range before it began, but a fault may have given it new blocks
+            // since, and the disk must not show what they held before.
+            let start = position(out.offset);
+            inode.write_back(start..start.saturating_add(out.length))?;
+        }
+        (_, Storage::Inline) => return Err(EIO),
+        (MapFor::Read, _) => {}
+        // The map may not be committed, so a direct `O_DSYNC` write must end with an fsync.
+        (_, Storage::Written(_)) | (MapFor::DirectWrite, Storage::Unwritten(_)) => {
+            out.flags |= c::IOMAP_F_DIRTY as u16;
+        }
+        // Nothing would record where the data went.
+        _ => return Err(EIO),
+    }
+    Ok(())
 }
 
 /// The last answer is never reused: it holds only while its folio is locked.
@@ -177,16 +214,17 @@ unsafe extern "C" fn map_blocks<D: Driver>(
 ) -> c_int {
     // SAFETY: The caller holds the inode, and `out` is ours to fill.
     let (inode, out) = unsafe { (Inode::<D>::from_raw(inode), &mut *out) };
-    status(describe(inode, offset, len.into(), MapFor::Writeback, out))
+    status(describe(inode, offset, len.into(), MapFor::Writeback, out).map(drop))
 }
 
+/// Describes whatever has no address as a hole.
 fn describe<D: Driver>(
     inode: &Inode<D>,
     offset: c::loff_t,
     len: u64,
     purpose: MapFor,
     out: &mut c::iomap,
-) -> Result {
+) -> Result<Storage> {
     let start = position(offset);
     let mapping = D::map(inode, start..start.saturating_add(len), purpose)?;
     // iomap marks whole blocks as read, whatever part of them the answer covers.
@@ -195,21 +233,24 @@ fn describe<D: Driver>(
     let edges = [
         mapping.bytes.start,
         mapping.bytes.end,
-        mapping.address.unwrap_or(0),
+        mapping.storage.address().unwrap_or(0),
     ];
     if !mapping.bytes.contains(&start) || !edges.into_iter().all(is_aligned) {
         return Err(EIO);
     }
     out.offset = loff(mapping.bytes.start);
     out.length = mapping.bytes.end.saturating_sub(mapping.bytes.start);
-    out.addr = mapping.address.unwrap_or(u64::MAX);
-    out.type_ = if mapping.address.is_some() {
-        c::IOMAP_MAPPED
-    } else {
-        c::IOMAP_HOLE
+    out.addr = mapping.storage.address().unwrap_or(u64::MAX);
+    out.type_ = match mapping.storage {
+        Storage::Written(_) => c::IOMAP_MAPPED,
+        Storage::Unwritten(_) => c::IOMAP_UNWRITTEN,
+        Storage::Hole | Storage::Delayed | Storage::Inline => c::IOMAP_HOLE,
     } as u16;
-    // The block map may not be committed, so a direct `O_DSYNC` write must end with an fsync.
-    out.flags = (c::IOMAP_F_MERGED | c::IOMAP_F_DIRTY) as u16;
+    out.flags = if D::has_extents(inode) {
+        0
+    } else {
+        c::IOMAP_F_MERGED as u16
+    };
     out.bdev = inode.superblock().device().raw();
-    Ok(())
+    Ok(mapping.storage)
 }

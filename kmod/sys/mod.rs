@@ -20,9 +20,11 @@
 
 mod buffer;
 mod compat;
+mod completions;
 mod context_ops;
 mod crc;
 mod device;
+mod direct_ops;
 mod disk;
 mod driver;
 mod export_ops;
@@ -51,7 +53,8 @@ pub(crate) use crc::crc32c;
 pub(crate) use device::Device;
 pub(crate) use disk::Disk;
 pub(crate) use driver::{
-    Details, Driver, Limits, MapFor, Mapping, NewFile, Rename, RenameKind, Statfs,
+    Details, Driver, Fallocate, Limits, MapFor, Mapping, NewFile, Rename, RenameKind, Statfs,
+    Storage,
 };
 pub(crate) use file_ops::DirContext;
 pub(crate) use folio::{Folio, FolioToWrite, LockedFolio, MAX_FOLIO_SIZE};

@@ -67,6 +67,30 @@ impl<'a, D: Driver> Source<'a, D> {
         }
     }
 
+    /// Copies as much as `buffer` has room for, and shows it to `accept`, which says whether it has
+    /// been written. This touches user memory.
+    pub(crate) fn offer(
+        &mut self,
+        buffer: &mut [u8],
+        accept: impl FnOnce(&[u8]) -> Result<bool>,
+    ) -> Result<bool> {
+        task::check_no_handle()?;
+        let (to, room) = (buffer.as_mut_ptr().cast(), buffer.len());
+        // SAFETY: By the invariants the iterator is a write's, and ours. The buffer has that room.
+        let copied = unsafe { c::rext3_copy_from_iter(to, room, self.from) };
+        let bytes = buffer.get(..copied).filter(|bytes| !bytes.is_empty());
+        let accepted = bytes.map_or(Err(EFAULT), accept);
+        // SAFETY: By the invariants both are ours. The iterator goes back as far as it advanced.
+        unsafe {
+            if accepted == Ok(true) {
+                (*self.request).ki_pos = loff(self.position().saturating_add(copied as u64));
+            } else {
+                c::iov_iter_revert(self.from, copied);
+            }
+        }
+        accepted
+    }
+
     /// Gets ready to copy `len` bytes: waits if too much memory is dirty, and faults them in.
     pub(crate) fn prepare(&mut self, len: u64) -> Result {
         task::check_no_handle()?;

@@ -27,10 +27,20 @@ pub struct Case {
 }
 
 impl Case {
-    /// Half are rext3. Half have one piece of damage, and the rest up to six.
+    /// One with block maps. Half are rext3.
     pub fn new(seed: u64) -> Self {
+        let formats = [Format::Rext3, Format::Ext3, Format::Rext3, Format::Ext2];
+        Self::on(formats[seed as usize % 4], seed)
+    }
+
+    /// One with extents and inline data. Half are rext3.
+    pub fn with_extents(seed: u64) -> Self {
+        Self::on(Format::EXTENT[seed as usize % 2], seed)
+    }
+
+    /// Half have one piece of damage, and the rest up to six.
+    fn on(format: Format, seed: u64) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
-        let format = [Format::Rext3, Format::Ext3, Format::Rext3, Format::Ext2][seed as usize % 4];
         let mut case = Self {
             format,
             patient: format.patient(),
@@ -110,7 +120,7 @@ impl Case {
             );
 
             self.ensure_bystanders_unchanged()?;
-            match (asks_e2fsck && self.format != Format::Rext3)
+            match (asks_e2fsck && !self.patient.geometry.has_tags())
                 .then(|| e2fsck_objection_to(disk))
                 .flatten()
             {
@@ -177,10 +187,10 @@ pub struct Tally {
     pub kinds: BTreeMap<&'static str, u64>,
 }
 
-/// Runs the cases with these `seeds`. With `asks_e2fsck`, it must accept each plain result too.
-pub fn run(seeds: Range<u64>, asks_e2fsck: bool) -> Tally {
+/// Runs what `make` makes of `seeds`. With `asks_e2fsck`, it must accept each plain result too.
+pub fn run(make: fn(u64) -> Case, seeds: Range<u64>, asks_e2fsck: bool) -> Tally {
     judge_each(seeds, move |seed| {
-        let case = Case::new(seed);
+        let case = make(seed);
         (
             case.description.clone(),
             Box::new(move || case.run(asks_e2fsck)),

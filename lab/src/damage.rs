@@ -54,7 +54,7 @@ struct Anatomy {
 
 impl Anatomy {
     fn of(format: Format) -> &'static Self {
-        static ALL: [OnceLock<Anatomy>; 3] = [const { OnceLock::new() }; 3];
+        static ALL: [OnceLock<Anatomy>; Format::COUNT] = [const { OnceLock::new() }; Format::COUNT];
         ALL[format as usize].get_or_init(|| Self::study(format))
     }
 

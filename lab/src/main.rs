@@ -36,6 +36,9 @@ enum Task {
         /// Damage ext4 volumes instead. e2fsck judges each, and must not save more
         #[arg(long)]
         ext4: bool,
+        /// Damage rext3 and ext3 volumes that have extents and inline data
+        #[arg(long, conflicts_with = "ext4")]
+        extent: bool,
         /// With --ext4, write the first damaged volume to this file, and run nothing
         #[arg(long, value_name = "FILE", requires = "ext4")]
         write: Option<PathBuf>,
@@ -112,13 +115,16 @@ fn main() -> Result<()> {
             count,
             e2fsck,
             ext4,
+            extent,
             write: None,
         } => {
             let seeds = first..first.saturating_add(count);
             let tally = if ext4 {
                 ext4::campaign::run(seeds)
+            } else if extent {
+                campaign::run(Case::with_extents, seeds, e2fsck)
             } else {
-                campaign::run(seeds, e2fsck)
+                campaign::run(Case::new, seeds, e2fsck)
             };
             tally
                 .failures

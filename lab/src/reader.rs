@@ -6,8 +6,10 @@ use std::ops::Range;
 
 use rext3_device::BlockIo;
 use rext3_format::block_map::{self, Subtree};
+use rext3_format::ext4::extent::Node;
 use rext3_format::{
-    BlockNr, Descriptor, FileType, Geometry, GroupNr, Inode, InodeNr, Mode, Superblock, dir, xattr,
+    BlockNr, Descriptor, FileBlock, FileType, Geometry, GroupNr, Inode, InodeNr, Mapping, Mode,
+    Superblock, dir, xattr,
 };
 
 use crate::disk::Disk;
@@ -94,6 +96,13 @@ impl<'a> Reader<'a> {
     /// A file's blocks, unless a pointer is out of range or there are more than the volume has.
     pub fn blocks(&self, inode: &Inode<Vec<u8>>) -> Option<Blocks> {
         let (shape, mut found) = (self.geometry.map_shape(), Vec::new());
+        match self.mapping(inode) {
+            Some(Mapping::Extents(root)) => {
+                return self.add_extents(&root, &mut found).map(|()| found);
+            }
+            Some(Mapping::Inline(_)) => return Some(found),
+            _ => {}
+        }
         let roots = inode
             .pointers()
             .into_iter()
@@ -128,9 +137,72 @@ impl<'a> Reader<'a> {
         Some(found)
     }
 
+    fn mapping(&self, inode: &Inode<Vec<u8>>) -> Option<Mapping> {
+        Some(self.geometry.mapping(inode, inode.mode().file_type()?))
+    }
+
+    /// Adds the nodes below `node`, each a level above its depth, and the written blocks.
+    fn add_extents(&self, node: &[u8], found: &mut Blocks) -> Option<()> {
+        let (node, volume) = (Node(node), self.geometry.blocks());
+        let level = u8::try_from(node.depth())
+            .ok()
+            .filter(|_| node.is_sound())?;
+        for entry in node.entries() {
+            let (index, extent) = (entry.index(), entry.extent());
+            if found.len() as u64 > volume.len() {
+                return None;
+            } else if level > 0 {
+                found.push((
+                    Subtree {
+                        level,
+                        first: index.first,
+                    },
+                    index.child,
+                ));
+                let bytes = self.block(index.child)?;
+                let child = Some(self.geometry.body(&bytes));
+                self.add_extents(
+                    child.filter(|body| Node(body).depth() < node.depth())?,
+                    found,
+                )?;
+            } else if extent.blocks.end > volume.end {
+                return None;
+            } else if !extent.is_unwritten {
+                let places = (extent.first.0..).map(|first| Subtree {
+                    level,
+                    first: FileBlock(first),
+                });
+                found.extend(places.zip(extent.blocks.iter()));
+            }
+        }
+        Some(())
+    }
+
+    /// `i_block` and the value of `system.data`, if the contents lie there.
+    fn inline_parts(&self, inode: &Inode<Vec<u8>>) -> Option<[Vec<u8>; 2]> {
+        let Mapping::Inline(head) = self.mapping(inode)? else {
+            return None;
+        };
+        let mut entries = xattr::entries(&inode.0[xattr::inode_area(inode)?], 0).flatten();
+        let tail = entries.find(|entry| entry.is(xattr::Name::INLINE_DATA))?;
+        Some([head.to_vec(), tail.value()?.to_vec()])
+    }
+
     /// The blocks of a file's contents that lie within its size, each with its offset in the file.
     pub fn pieces(&self, inode: &Inode<Vec<u8>>) -> Option<Vec<(u64, Vec<u8>)>> {
         let is_data = inode.mode().file_type() == Some(FileType::Regular);
+        match self.inline_parts(inode) {
+            // The parent's number comes before the two chains of entries.
+            Some([head, tail]) if inode.mode().file_type() == Some(FileType::Directory) => {
+                return Some(vec![(0, head[4..].to_vec()), (60, tail)]);
+            }
+            Some(parts) => {
+                let mut bytes = parts.concat();
+                bytes.truncate(inode.i_size() as usize);
+                return Some(vec![(0, bytes)]);
+            }
+            None => {}
+        }
         let step = if is_data {
             self.geometry.block_size() as usize
         } else {
@@ -185,6 +257,7 @@ impl<'a> Reader<'a> {
             .flat_map(|(area, start)| xattr::entries(area, start).flatten());
         let attributes = hash(
             &entries
+                .filter(|entry| !entry.is(xattr::Name::INLINE_DATA))
                 .map(|entry| (entry.name, entry.value()))
                 .collect::<Vec<_>>(),
         );

@@ -4,7 +4,7 @@
 
 use std::sync::OnceLock;
 
-use mkfs_rext3::{Inodes, Layout, Options};
+use mkfs_rext3::{Feature, Inodes, Layout, Options};
 use rext3_device::{BlockIo, crc32c};
 use rext3_format::xattr::{self, BlockHeader, RawEntry};
 use rext3_format::{
@@ -24,6 +24,10 @@ pub enum Format {
     Ext3,
     /// 4 KiB blocks and 128-byte inodes, with no types in directory entries.
     Ext2,
+    /// With every optional feature.
+    Rext3Extent,
+    /// [`Self::Ext3`] with the same.
+    Ext3Extent,
 }
 
 pub struct Sample {
@@ -35,10 +39,23 @@ pub struct Sample {
 const HASH_SEED: &str = "hash_seed=01010101-0101-0101-0101-010101010101";
 
 impl Format {
+    /// Those with block maps.
     pub const ALL: [Self; 3] = [Self::Rext3, Self::Ext3, Self::Ext2];
+    /// Those with extents and inline data.
+    pub const EXTENT: [Self; 2] = [Self::Rext3Extent, Self::Ext3Extent];
+    pub(crate) const COUNT: usize = Self::ALL.len() + Self::EXTENT.len();
+
+    fn features(self) -> &'static [Feature] {
+        if Self::EXTENT.contains(&self) {
+            &Feature::ALL
+        } else {
+            &[]
+        }
+    }
 
     pub fn sample(self) -> &'static Sample {
-        static SAMPLES: [OnceLock<Sample>; 3] = [const { OnceLock::new() }; 3];
+        static SAMPLES: [OnceLock<Sample>; Format::COUNT] =
+            [const { OnceLock::new() }; Format::COUNT];
         SAMPLES[self as usize].get_or_init(|| Sample::build(self))
     }
 
@@ -49,11 +66,12 @@ impl Format {
 
     pub fn empty(self) -> Disk {
         match self {
-            Self::Rext3 => {
+            Self::Rext3 | Self::Rext3Extent => {
                 let options = Options {
                     inodes: Inodes::AtLeast(512),
                     blocks_per_group: Some(512),
                     groups_per_zone: 4,
+                    features: self.features().to_vec(),
                     ..Options::default()
                 };
                 let disk = rext3(16, &options);
@@ -70,9 +88,16 @@ impl Format {
                 }
                 disk
             }
-            Self::Ext3 => mke2fs(
+            Self::Ext3 | Self::Ext3Extent => mke2fs(
                 6,
                 &[
+                    "-O",
+                    &self
+                        .features()
+                        .iter()
+                        .fold("has_journal".to_owned(), |list, feature| {
+                            list + "," + feature.name()
+                        }),
                     "-t",
                     "ext3",
                     "-b",
@@ -305,6 +330,27 @@ impl<'a> Builder<'a> {
         }
     }
 
+    /// What only a volume with the optional features can hold.
+    fn extents_and_inline_data(&mut self) {
+        self.write("/media/scattered", (0..400).map(|index| 2 * index));
+        self.write("/media/allocated", 0..3);
+        let mut allocated = self.open("/media/allocated");
+        allocated
+            .mark_unwritten(&self.store, FileBlock(1), 1)
+            .unwrap();
+        allocated
+            .preallocate(&self.store, FileBlock(3), 20)
+            .unwrap();
+        self.create("/tiny", FileType::Directory);
+        for len in [1, 60, 61, 128] {
+            let mut file = self.create(&format!("/tiny/{len}"), FileType::Regular);
+            let bytes: Vec<_> = (0..len).map(|_| self.random.u8(1..)).collect();
+            assert_eq!(file.store_inline(&self.store, &bytes), Ok(true));
+            inodes::update(&self.store, file.number(), |inode| inode.set_i_size(len)).unwrap();
+        }
+        self.create("/tiny/in-the-second-chain", FileType::Directory);
+    }
+
     /// Frees inodes and tagged blocks, and uses some of them again.
     fn age(&mut self) {
         for directory in 0..8 {
@@ -392,6 +438,9 @@ impl Sample {
         let (disk, mut block) = (format.empty(), BlockNr::NONE);
         Builder::edit(&disk, 1, |builder| {
             builder.one_of_everything();
+            if Format::EXTENT.contains(&format) {
+                builder.extents_and_inline_data();
+            }
             block = blocks::allocate(
                 &builder.store,
                 AllocationRequest {

@@ -217,6 +217,10 @@ fn identity(options: &Options) -> OwnedSuperblock {
     superblock.set_compat(Compat::REXT3);
     superblock.set_ro_compat(RoCompat::REXT3);
     superblock.set_incompat(Incompat::FILETYPE.with(Incompat::REXT3));
+    options
+        .features
+        .iter()
+        .for_each(|feature| superblock.enable(*feature));
     superblock.set_uuid(options.uuid.unwrap_or_else(Uuid::new_v4).into_bytes());
     superblock.set_label(label);
     superblock.set_log_block_size(log_block_size);

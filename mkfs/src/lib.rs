@@ -36,6 +36,7 @@ pub use rext3_device::{
     Access, BlockIo, Caching, Device, MemoryDevice, OpenError, Percent, Request, Size, SyntaxError,
     Usage,
 };
+pub use rext3_format::OptionalFeature as Feature;
 pub use tree::{Tree, Warning};
 
 /// For the `mkfs-rext3` command. It may change in any release.

@@ -2,7 +2,7 @@
 
 use uuid::Uuid;
 
-use crate::{Percent, Size};
+use crate::{Feature, Percent, Size};
 
 /// How many inodes a volume gets. The count is rounded up to fill whole blocks of each table.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -38,6 +38,8 @@ pub struct Options {
     pub groups_per_zone: u32,
     /// The share of each zone that is its indirect region.
     pub region: Percent,
+    /// The optional features. With none, the volume is of format 1.
+    pub features: Vec<Feature>,
     /// `#[non_exhaustive]` would forbid those literals too.
     #[doc(hidden)]
     pub _future: (),
@@ -54,6 +56,7 @@ impl Default for Options {
             blocks_per_group: None,
             groups_per_zone: 16,
             region: Percent::whole(4),
+            features: Vec::new(),
             _future: (),
         }
     }

@@ -25,10 +25,16 @@ pub fn smallest(
     };
     let least = tree.least_needs(&empty, settings)?;
     let seed = Seed::new(&holding(least, options)?, Some(tree), settings)?;
-    let mut room = least;
+    let (mut room, roomy) = (
+        least,
+        Options {
+            features: options.features.clone(),
+            ..Options::default()
+        },
+    );
     let blocks = loop {
         room.blocks += room.blocks / 4 + 1024;
-        match rehearse(&holding(room, &Options::default())?, tree, settings, seed) {
+        match rehearse(&holding(room, &roomy)?, tree, settings, seed) {
             // Files that were added since they were counted need inodes too.
             Err(Error::Full(_)) => room.inodes += room.inodes / 4 + 16,
             blocks => break blocks?,

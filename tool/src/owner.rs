@@ -179,7 +179,7 @@ fn note_claim(reader: &Reader, uses: &mut Uses, claim: Claim) {
             *holds = match claim.kind {
                 None if Some(claim.inode) == reader.volume.journal() => "journal",
                 None => "data",
-                Some(TagKind::Indirect) => "indirect",
+                Some(TagKind::Indirect | TagKind::Extent) => "indirect",
                 Some(TagKind::Directory) => "directory",
                 Some(TagKind::Xattr) => "attribute",
                 Some(TagKind::Symlink) => "symlink",

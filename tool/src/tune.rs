@@ -7,7 +7,7 @@ use std::path::PathBuf;
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use rext3_device::{Access, Caching, Percent, UuidChoice, crc32c};
-use rext3_format::{ErrorPolicy, Superblock};
+use rext3_format::{Compat, ErrorPolicy, Inode, OptionalFeature, Superblock};
 use serde::Serialize;
 
 use crate::Error;
@@ -44,6 +44,9 @@ struct Settings {
     /// A check is due after this many days, or with w, m or s weeks, months or seconds; 0 for never
     #[arg(short, long, value_name = "TIME", value_parser = interval)]
     interval: Option<u32>,
+    /// Turn features on, for good: extent, inline_data, dir_nlink. Old files stay as they are
+    #[arg(short = 'O', long, value_name = "FEATURE,...", value_delimiter = ',', value_parser = feature)]
+    features: Vec<OptionalFeature>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, Serialize)]
@@ -76,6 +79,13 @@ fn label(text: OsString) -> Result<[u8; 16], String> {
     ))?
     .copy_from_slice(text.as_bytes());
     Ok(label)
+}
+
+fn feature(text: &str) -> Result<OptionalFeature, &'static str> {
+    match text.strip_prefix('^') {
+        Some(_) => Err("a feature cannot be turned off; copy the files to a new volume"),
+        None => OptionalFeature::named(text).ok_or("expected extent, inline_data or dir_nlink"),
+    }
 }
 
 fn reserved(text: &str) -> Result<Percent, &'static str> {
@@ -124,6 +134,9 @@ impl Settings {
         if let Some(seconds) = self.interval {
             superblock.set_check_interval(seconds);
         }
+        self.features
+            .iter()
+            .for_each(|feature| superblock.enable(*feature));
         superblock
     }
 
@@ -166,6 +179,20 @@ pub(crate) fn run(
         return Err(Error::about(
             path,
             "its external journal knows it by its UUID; use tune2fs, which changes both",
+        ));
+    }
+    if !settings.features.is_empty() && volume.superblock.revision() == 0 {
+        return Err(Error::about(
+            path,
+            "is of revision 0, which has no features",
+        ));
+    }
+    let has_inode_xattrs = volume.geometry.inode_size() > Inode::BASE_SIZE
+        && volume.superblock.compat().contains(Compat::EXT_ATTR);
+    if settings.features.contains(&OptionalFeature::InlineData) && !has_inode_xattrs {
+        return Err(Error::about(
+            path,
+            "inline_data needs ext_attr, and inodes of at least 256 bytes",
         ));
     }
     settings.write(&volume).map_err(|cause| {

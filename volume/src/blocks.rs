@@ -2,30 +2,65 @@
 
 use core::ops::Range;
 
-use rext3_format::{bitmap, to_usize, BlockNr, BlockRange, Flavour, Geometry, GroupFlags, GroupNr};
+use rext3_format::{
+    bitmap, to_usize, BlockNr, BlockRange, Flavour, Geometry, GroupFlags, GroupNr, Incompat,
+};
 
 use crate::groups::{self, narrow, OwnedDescriptor};
 use crate::policy::{self, Fit, Search};
-use crate::{AllocationRequest, Corruption, Error, Kind, Result, Store, Transaction};
+use crate::promises::Reach;
+use crate::{AllocationRequest, Corruption, Error, Kind, Purpose, Result, Store, Transaction};
 
 /// [`Fit::FromEnd`] fills windows of this many blocks, each in ascending order.
 const CLUSTER: u32 = 256;
 
 /// Takes a run of between one and `request.len` blocks, all in one group.
 pub fn allocate(txn: &impl Transaction, request: AllocationRequest) -> Result<BlockRange> {
-    let volume = txn.volume();
-    let mut len = request.len.max(1).min(volume.available_blocks());
-    if len == 0 && txn.may_use_reserve() {
-        len = request.len.max(1).min(volume.free_blocks());
+    match allocate_within(txn, Reach::Available, request) {
+        // Asking for the right may be audited, so it is done only when it matters.
+        None if txn.may_use_reserve() => allocate_within(txn, Reach::Reserve, request),
+        taken => taken,
     }
-    if len > 0 {
-        for search in policy::searches(volume.geometry(), request) {
-            if search.is_intrusion() && txn.can_wait_for_held() && policy::data_is_held(txn) {
-                break;
+    .unwrap_or(Err(Error::NoSpace))
+}
+
+/// As [`allocate`], or `None` if no block is within `reach`.
+pub(crate) fn allocate_within(
+    txn: &impl Transaction,
+    reach: Reach,
+    request: AllocationRequest,
+) -> Option<Result<BlockRange>> {
+    let (volume, most) = (txn.volume(), request.len.max(1));
+    // With no promise to keep, racing tasks may as well reach a little too far.
+    if !volume.geometry().has(Incompat::EXTENTS) {
+        let len = volume.reachable(reach).min(most);
+        let taken = (len > 0).then(|| allocate_promised(txn, request, len))?;
+        return Some(taken.inspect(|run| volume.promise_anyway(run.short_len())));
+    }
+    let len = volume.promise(reach, 1, most)?;
+    let taken = allocate_promised(txn, request, len);
+    volume.end_promise(len.saturating_sub(taken.map_or(0, |run| run.short_len())));
+    Some(taken)
+}
+
+/// As [`allocate`], for a caller that has been promised `len` blocks. Those that it gets are no
+/// longer promised.
+pub(crate) fn allocate_promised(
+    txn: &impl Transaction,
+    request: AllocationRequest,
+    len: u32,
+) -> Result<BlockRange> {
+    for search in policy::searches(txn.geometry(), request) {
+        if search.is_intrusion() && txn.can_wait_for_held() && policy::data_is_held(txn) {
+            break;
+        }
+        if let Some(run) = take(txn, search, len)? {
+            if let Purpose::Small { .. } = request.purpose {
+                txn.volume()
+                    .log_heads
+                    .set(txn.geometry(), request.home, run.end);
             }
-            if let Some(run) = take(txn, search, len)? {
-                return Ok(run);
-            }
+            return Ok(run);
         }
     }
     Err(Error::NoSpace)
@@ -41,6 +76,7 @@ pub fn free(txn: &impl Transaction, run: BlockRange) -> Result {
     txn.with_group_locked(group, || {
         let mut descriptor = with_bitmap_written(txn, group)?;
         mark(txn, group, &mut descriptor, run, false)?;
+        txn.volume().end_promise(run.short_len());
         txn.hold(descriptor.block_bitmap(), bits_of(geometry, group, run))
     })
 }

@@ -1,6 +1,7 @@
 //! Journal credits: the most that each operation can add to a transaction. JBD2 must be told first.
 
 use rext3_format::block_map::MAX_LEVEL;
+use rext3_format::ext4::extent::MAX_DEPTH;
 
 /// An upper bound on the work of an operation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,6 +23,22 @@ impl Credits {
         Self {
             blocks: self.blocks.saturating_add(other.blocks),
             revokes: self.revokes.saturating_add(other.revokes),
+        }
+    }
+
+    /// The credits for either.
+    #[must_use]
+    const fn or(self, other: Self) -> Self {
+        const fn max(a: u16, b: u16) -> u16 {
+            if a > b {
+                a
+            } else {
+                b
+            }
+        }
+        Self {
+            blocks: max(self.blocks, other.blocks),
+            revokes: max(self.revokes, other.revokes),
         }
     }
 
@@ -50,15 +67,28 @@ const BITMAP: Credits = Credits::changing(2);
 pub const NOTHING: Credits = Credits::changing(0);
 /// [`crate::superblock::update`].
 pub const UPDATE_SUPERBLOCK: Credits = ONE_BLOCK;
-/// [`crate::inodes::update`].
+/// [`crate::inodes::update`] or [`crate::File::store_inline`].
 pub const UPDATE_INODE: Credits = ONE_BLOCK;
 /// [`crate::orphans::push`] or [`crate::orphans::remove`].
 pub const ORPHAN: Credits = Credits::changing(2);
 /// [`crate::File::create`].
 pub const CREATE: Credits = BITMAP.and(UPDATE_INODE);
-/// [`crate::File::allocate`]: a run and a block of each level, the new indirect blocks, and the
-/// old one above them.
-pub const ALLOCATE: Credits = BITMAP.and(ONE_BLOCK).times(LEVELS + 1).and(UPDATE_INODE);
+/// [`crate::File::mark_written`] or [`crate::File::mark_unwritten`]: at each depth the node that
+/// was there, and one that is made or freed. The root may also take in its last child.
+pub const EDIT_EXTENT: Credits = BITMAP
+    .and(Credits {
+        blocks: 2,
+        revokes: 1,
+    })
+    .times(MAX_DEPTH as u16 + 1)
+    .and(UPDATE_INODE);
+/// [`crate::File::allocate`], [`crate::File::preallocate`] or [`crate::File::move_out`]. In a block
+/// map that is a run and a block of each level, the new indirect blocks, and the old one above them.
+pub const ALLOCATE: Credits = BITMAP
+    .and(ONE_BLOCK)
+    .times(LEVELS + 1)
+    .and(UPDATE_INODE)
+    .or(BITMAP.and(EDIT_EXTENT));
 /// [`crate::File::make_directory`] or [`crate::File::add_empty_block`].
 pub const ADD_BLOCK: Credits = ALLOCATE.and(ONE_BLOCK);
 /// [`crate::File::add_dirent`]: a new node and a new leaf, and the root, node and leaf that were
@@ -80,7 +110,8 @@ pub const TRUNCATE: Credits = BITMAP
         revokes: TRUNCATE_METADATA_RUN,
     })
     .times(TRUNCATE_RUNS + LEVELS)
-    .and(UPDATE_INODE);
+    .and(UPDATE_INODE)
+    .or(BITMAP.times(TRUNCATE_RUNS).and(EDIT_EXTENT));
 /// [`crate::File::release`]: the xattr block, and the inode.
 pub const RELEASE: Credits = BITMAP
     .and(Credits {

@@ -44,6 +44,8 @@ pub enum Corruption {
     Pointer(InodeNr, BlockNr),
     /// A file points to a block that does not say it belongs there.
     Tag(InodeNr, BlockNr),
+    /// A file's extent tree has an impossible node.
+    ExtentTree(InodeNr),
     /// A block in use is free in the bitmap.
     FreeBlock(BlockNr),
     /// A directory or a symlink has a hole.
@@ -87,6 +89,7 @@ impl fmt::Display for Corruption {
                     "inode {inode} points to block {block}, which belongs elsewhere"
                 )
             }
+            Self::ExtentTree(inode) => write!(f, "the extent tree of inode {inode} is damaged"),
             Self::FreeBlock(block) => write!(f, "block {block} is in use but marked free"),
             Self::Hole(inode) => write!(f, "inode {inode} lacks one of its blocks"),
             Self::Dirents(inode, broken) => write!(f, "in directory {inode}, {broken}"),

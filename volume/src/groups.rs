@@ -84,6 +84,9 @@ pub fn load(store: &impl Store) -> Result {
 /// Does the work of [`load`] for one group. It may be done again, as after a journal's replay.
 pub fn load_one(store: &impl Store, group: GroupNr) -> Result {
     let descriptor = read(store, group)?;
+    let known = state(store, group)?.free_blocks();
+    let more = i64::from(descriptor.free_blocks()).saturating_sub(known.into());
+    store.volume().unpromised.fetch_add(more, Relaxed);
     publish(store, group, &descriptor)
 }
 
@@ -93,9 +96,11 @@ pub fn format(txn: &impl Transaction) -> Result {
     for block in geometry.descriptor_blocks().iter() {
         txn.create(block, Kind::Records, |_| ())?;
     }
-    geometry
-        .groups()
-        .try_for_each(|group| write(txn, group, &mut unused(geometry, group)))
+    geometry.groups().try_for_each(|group| {
+        let mut descriptor = unused(geometry, group);
+        txn.volume().end_promise(descriptor.free_blocks().into());
+        write(txn, group, &mut descriptor)
+    })
 }
 
 /// The descriptor, with no checksum yet, of a rext3 group in which only the fixed blocks are in

@@ -31,12 +31,13 @@ pub mod groups;
 pub mod inodes;
 pub mod orphans;
 mod policy;
+mod promises;
 mod read_ahead;
 mod store;
 pub mod superblock;
 
 pub use error::{Corruption, Error, Result};
-pub use file::{Extent, File, Leaves, Order, Progress};
+pub use file::{Extent, File, Leaves, Order, Progress, Style};
 pub use groups::GroupState;
 pub use policy::{AllocationRequest, Purpose};
 pub use read_ahead::read_ahead;

@@ -8,7 +8,8 @@ use core::iter::{once_with, successors};
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use rext3_format::{
-    to_u32, to_usize, BlockNr, BlockRange, Flavour, Geometry, GroupNr, InodeNr, Zone, ZoneNr,
+    to_u32, to_usize, BlockNr, BlockRange, Flavour, Geometry, GroupNr, Incompat, InodeNr, Zone,
+    ZoneNr,
 };
 
 use crate::{groups, GroupState, Store};
@@ -22,6 +23,11 @@ const GOOD_RUN: u32 = 256;
 /// How many groups are searched for a long run before a shorter one will do.
 const NEAR_GROUPS: u32 = 16;
 
+/// A file of up to this many blocks is small.
+pub(crate) const SMALL_FILE: u64 = 4;
+/// The small-file log is the first one part in this many of each data area.
+const LOG_DIVISOR: u64 = 16;
+
 /// What a block is wanted for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
@@ -34,6 +40,47 @@ pub enum Purpose {
         /// How long a free run to look for, if the goal is taken.
         room: u32,
     },
+    /// The contents of a small file, on a volume that [has a log](has_log) for them.
+    Small {
+        /// Where the last that its zone was given ends.
+        head: Option<BlockNr>,
+    },
+}
+
+/// Whether small files are kept apart from large ones. It takes delayed allocation to tell which a
+/// file will be, and zones to give them room.
+pub(crate) fn has_log(geometry: &Geometry) -> bool {
+    geometry.flavour() == Flavour::Rext3 && geometry.has(Incompat::EXTENTS)
+}
+
+/// The small-file log of `zone`, and the rest of its data area.
+fn split_data(geometry: &Geometry, zone: &Zone) -> (BlockRange, BlockRange) {
+    zone.data.split_at(if has_log(geometry) {
+        zone.data.len() / LOG_DIVISOR
+    } else {
+        0
+    })
+}
+
+/// Where the small files of the zones that were last written to go on.
+#[derive(Debug, Default)]
+pub(crate) struct LogHeads([AtomicU32; 32]);
+
+impl LogHeads {
+    fn slot(&self, geometry: &Geometry, home: GroupNr) -> Option<&AtomicU32> {
+        self.0.get(to_usize(geometry.zone_of(home).number.0 % 32))
+    }
+
+    /// It may be another zone's.
+    pub(crate) fn get(&self, geometry: &Geometry, home: GroupNr) -> Option<BlockNr> {
+        Some(BlockNr(self.slot(geometry, home)?.load(Relaxed).into()))
+    }
+
+    pub(crate) fn set(&self, geometry: &Geometry, home: GroupNr, head: BlockNr) {
+        if let Some(slot) = self.slot(geometry, home) {
+            slot.store(to_u32(head.0), Relaxed);
+        }
+    }
 }
 
 /// A request for a run of blocks.
@@ -146,6 +193,23 @@ fn zones_from(geometry: &Geometry, first: ZoneNr) -> impl Iterator<Item = Zone> 
         .map(|number| geometry.zone(ZoneNr(number)))
 }
 
+/// The places in the log for a small file: the next that fits after the `head`, else a long free run
+/// to go on in, else any hole. So files that are written back together lie in a row, and holes are
+/// plugged, in one pass, only when the log has no other room.
+fn log_searches(log: BlockRange, head: Option<BlockNr>, len: u32) -> impl Iterator<Item = Search> {
+    let search = |range, least| Search {
+        range,
+        area: Area::Data,
+        fit: Fit::Lowest { room: least, least },
+    };
+    let onward = head
+        .filter(|head| log.contains(*head))
+        .map(|start| search(BlockRange { start, ..log }, len));
+    onward
+        .into_iter()
+        .chain([search(log, GOOD_RUN), search(log, len)])
+}
+
 /// The places to look for `request`, best first. The last is the whole volume.
 ///
 /// Data first holds out for a long run nearby, and then for shorter ones. Otherwise each file on a
@@ -160,6 +224,7 @@ pub(crate) fn searches(
             let goal = goal.filter(|goal| geometry.blocks().contains(*goal));
             (goal, room, Area::Data, Area::Region)
         }
+        Purpose::Small { .. } => (None, request.len, Area::Data, Area::Region),
     };
     let start = geometry.zone_of(goal.map_or(request.home, |goal| geometry.group_of(goal)));
     let each_zone = move |area, fit| {
@@ -178,6 +243,11 @@ pub(crate) fn searches(
         .min(GOOD_RUN)
         .min(geometry.blocks_per_group() / 8)
         .max(1);
+    let (log, _) = split_data(geometry, &start);
+    let in_log = match request.purpose {
+        Purpose::Small { head } => Some(log_searches(log, head, request.len.max(1))),
+        _ => None,
+    };
     let onward = goal.map(|goal| Search {
         range: BlockRange {
             start: goal,
@@ -190,7 +260,21 @@ pub(crate) fn searches(
     let near_zones = to_usize(NEAR_GROUPS.div_ceil(geometry.groups_per_zone()));
     let choosy = successors(Some(good), |least| Some(least / 4))
         .take_while(|least| *least > 1)
-        .flat_map(move |least| each_zone(own_area, Fit::Lowest { room, least }).take(near_zones));
+        .flat_map(move |least| {
+            let near = move || {
+                zones_from(geometry, start.number)
+                    .take(near_zones)
+                    .map(|zone| split_data(geometry, &zone))
+            };
+            let ranges = near()
+                .map(|(_, rest)| rest)
+                .chain(near().map(|(log, _)| log));
+            ranges.map(move |range| Search {
+                range,
+                area: Area::Data,
+                fit: Fit::Lowest { room, least },
+            })
+        });
     let own_zones = if geometry.flavour() == Flavour::Plain && own_area == Area::Region {
         PLAIN_REGIONS_TRIED
     } else {
@@ -201,8 +285,10 @@ pub(crate) fn searches(
         area: Area::Anywhere,
         fit: Fit::Lowest { room: 1, least: 1 },
     };
-    onward
+    in_log
         .into_iter()
+        .flatten()
+        .chain(onward)
         .chain(choosy)
         .chain(each_zone(own_area, Fit::Lowest { room, least: 1 }).take(own_zones))
         .chain(each_zone(other_area, Fit::FromEnd))

@@ -1,7 +1,7 @@
 //! What this crate needs from its host: a cache of metadata blocks, and a way to change them.
 
 use core::ops::Range;
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use core::sync::atomic::{AtomicI64, AtomicU32, Ordering::Relaxed};
 
 use rext3_format::hash::{HashKind, NameHasher};
 use rext3_format::{
@@ -9,7 +9,7 @@ use rext3_format::{
     SuperblockFlags,
 };
 
-use crate::policy::Tails;
+use crate::policy::{LogHeads, Tails};
 use crate::{Corruption, GroupState, Result};
 
 /// What a block is expected to hold, which says how its checksum is verified and set.
@@ -21,7 +21,7 @@ pub enum Kind {
     BlockBitmap(u32),
     /// An inode bitmap, with the checksum from its descriptor.
     InodeBitmap(u32),
-    /// An indirect, directory, attribute or symlink block. The store must checksum it with
+    /// A map, directory, attribute or symlink block. The store must checksum it with
     /// [`Checksums::block_csum_set`] on its way to the disk, so once however often it changed.
     Tagged,
 }
@@ -34,8 +34,12 @@ pub struct Volume {
     hasher: NameHasher,
     index_hash: Option<HashKind>,
     pub(crate) tails: Tails,
+    pub(crate) log_heads: LogHeads,
     pub(crate) reserved_blocks: u32,
+    pub(crate) tree_pool: u32,
     pub(crate) free_blocks: AtomicU32,
+    /// The free blocks less those promised. A block is promised before it is taken.
+    pub(crate) unpromised: AtomicI64,
     pub(crate) free_inodes: AtomicU32,
 }
 
@@ -53,10 +57,13 @@ impl Volume {
             hasher: NameHasher::of(superblock),
             index_hash: HashKind::from_code(superblock.default_hash()).filter(|_| has_indexes),
             tails: Tails::default(),
+            log_heads: LogHeads::default(),
             geometry: Geometry::of(superblock)?,
             checksums: Checksums::of(superblock, crc32c),
             reserved_blocks: superblock.reserved_blocks(),
+            tree_pool: 0,
             free_blocks: AtomicU32::new(0),
+            unpromised: AtomicI64::new(0),
             free_inodes: AtomicU32::new(0),
         })
     }
@@ -84,11 +91,6 @@ impl Volume {
     /// Free blocks, the reserved ones included.
     pub fn free_blocks(&self) -> u32 {
         self.free_blocks.load(Relaxed)
-    }
-
-    /// Free blocks that anyone may use.
-    pub fn available_blocks(&self) -> u32 {
-        self.free_blocks().saturating_sub(self.reserved_blocks)
     }
 
     /// Free inodes.

@@ -55,11 +55,12 @@ impl Geometry {
 
     /// Checks the dimensions that `superblock` gives. Its checksum is not looked at.
     ///
-    /// This is the driver's view: it refuses or ignores every feature of ext4.
+    /// This is the driver's view: it refuses or ignores every feature of ext4 that is not an
+    /// [`OptionalFeature`](crate::OptionalFeature).
     pub fn of(superblock: &Superblock<impl AsRef<[u8]>>) -> Result<Self, GeometryDefect> {
         let features = superblock.features();
         Self::check_identity(superblock, features.barring_reads(), features.unknown())?;
-        Self::honouring(superblock, Features::default())
+        Self::honouring(superblock, features.optional())
     }
 
     /// The same in the checker's view, which takes in ext4.
@@ -70,9 +71,9 @@ impl Geometry {
         Self::honouring(
             superblock,
             if superblock.flavour() == Flavour::Plain {
-                features.unknown()
+                features.beyond_ext3()
             } else {
-                Features::default()
+                features.optional()
             },
         )
     }

@@ -9,6 +9,7 @@ pub use inodes::InodePlace;
 use core::num::{NonZeroU32, NonZeroU64};
 
 use crate::block_map::Shape;
+use crate::ext4::extent;
 use crate::field::halves;
 use crate::{
     to_u32, to_usize, BlockNr, BlockRange, GroupNr, Incompat, Inode, InodeNr, RoCompat, Tag,
@@ -69,7 +70,7 @@ impl Geometry {
         self.flavour
     }
 
-    /// Whether the volume has this incompatible `feature` of ext4.
+    /// Whether the volume has this incompatible `feature` of ext4, or rext3's own form of it.
     #[inline]
     pub fn has(&self, feature: Incompat) -> bool {
         self.ext4.0.contains(feature)
@@ -106,7 +107,7 @@ impl Geometry {
         blocks.div_ceil(1 << self.cluster_shift)
     }
 
-    /// Whether each indirect, directory, xattr and symlink block ends in a [`Tag`].
+    /// Whether each map, directory, xattr and symlink block ends in a [`Tag`].
     #[inline]
     pub fn has_tags(&self) -> bool {
         self.flavour == Flavour::Rext3
@@ -198,21 +199,35 @@ impl Geometry {
         self.block_size() / Inode::SECTOR_SIZE
     }
 
-    /// The largest size that a driver lets a file reach.
+    /// The largest size that a driver lets a new file reach.
     pub fn max_file_size(&self) -> u64 {
-        let mut blocks = self.map_shape().capacity();
+        if !self.has(Incompat::EXTENTS) {
+            return self.max_indirect_file_size();
+        }
+        // A tree's blocks are at least half full, and no extent may end at `FILE_END`.
+        let entries = extent::capacity(self.body_len()) as u64 / 2;
+        self.max_size(
+            extent::FILE_END.0.saturating_sub(1),
+            entries.saturating_sub(1),
+        )
+    }
+
+    /// The same for a file that has indirect blocks.
+    pub fn max_indirect_file_size(&self) -> u64 {
+        self.max_size(self.map_shape().capacity(), self.map_shape().fanout())
+    }
+
+    /// The same for a map that reaches this many `blocks`, and takes one for each `fanout` of them.
+    fn max_size(&self, mut blocks: u64, fanout: u64) -> u64 {
         if self.flavour == Flavour::Plain {
             if !self.has_large_files {
                 return i32::MAX as u64;
             }
-            // The 32-bit sector count must also cover the indirect blocks, each of which but the
-            // three at the top fills one of `fanout` slots; six may be part full, and one block may
-            // hold attributes.
+            // The 32-bit sector count must also cover the map's blocks, of which six may be part
+            // full, and one block that may hold attributes.
             let countable = u64::from(u32::MAX) << 9 >> self.block_shift();
-            let indirect = countable
-                .div_ceil(self.map_shape().fanout())
-                .saturating_add(7);
-            blocks = blocks.min(countable.saturating_sub(indirect));
+            let map = countable.div_ceil(fanout.max(1)).saturating_add(7);
+            blocks = blocks.min(countable.saturating_sub(map));
         }
         blocks << self.block_shift()
     }

@@ -293,8 +293,8 @@ fn each_impossible_field_is_named() {
             "extent",
         ),
         (
-            |superblock| superblock.set_rext3_incompat(1),
-            "rext3_incompat_0x1",
+            |superblock| superblock.set_rext3_incompat(0x100),
+            "rext3_incompat_0x100",
         ),
         (|superblock| superblock.set_log_block_size(0), "block size"),
         (

@@ -8,6 +8,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use rext3_format::ext4::extent::Node;
 use rext3_format::{BlockNr, BlockRange, FileBlock, FileType, InodeNr, Owner, Tag, TagKind};
 
 use crate::bitset::{self, BitSet, bits, one};
@@ -144,6 +145,10 @@ impl LostBlocks {
                 .iter()
                 .map(|run| run.blocks().intersect(geometry.blocks()))
                 .collect(),
+            Content::Bytes(node) if tag.level == 1 => Node(node)
+                .extents()
+                .map(|extent| extent.blocks.intersect(geometry.blocks()))
+                .collect(),
             _ => Vec::new(),
         };
         let is_allocated =
@@ -266,7 +271,7 @@ impl LostBlocks {
 
 fn file_type(kinds: impl Iterator<Item = TagKind>) -> Option<FileType> {
     let types = kinds.filter_map(|kind| match kind {
-        TagKind::Indirect => Some(FileType::Regular),
+        TagKind::Indirect | TagKind::Extent => Some(FileType::Regular),
         TagKind::Directory => Some(FileType::Directory),
         TagKind::Symlink => Some(FileType::Symlink),
         TagKind::Xattr => None,

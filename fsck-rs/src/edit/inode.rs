@@ -33,7 +33,8 @@ impl Editor<'_> {
         let mut inode = self.blank_inode();
         inode.set_mode(mode);
         inode.set_links_count(1);
-        if self.geometry.has(Incompat::EXTENTS) {
+        // On rext3 the checker's own files have indirect blocks.
+        if self.geometry.has(Incompat::EXTENTS) && !self.geometry.has_tags() {
             inode.set_flags(InodeFlags::EXTENTS);
         }
         inode.set_generation(generation);

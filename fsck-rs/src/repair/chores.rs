@@ -125,7 +125,9 @@ impl Repairer<'_, '_> {
 
     fn convert_to_extents(&mut self, number: InodeNr, file_type: FileType) -> Result<(), NoRoom> {
         let inode = self.volume.inode(number);
-        if !matches!(self.volume.mapping(&inode, file_type), Mapping::Indirect(_)) {
+        if !matches!(self.volume.mapping(&inode, file_type), Mapping::Indirect(_))
+            || !self.volume.geometry.allows_extents(file_type)
+        {
             return Ok(());
         }
         let mut map = FileMap::load(self.volume, number, &inode);

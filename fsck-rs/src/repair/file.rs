@@ -4,16 +4,20 @@
 //! shows in use, but that nothing points to any more.
 
 use rext3_format::block_map::{self, Subtree};
+use rext3_format::ext4::extent;
 use rext3_format::xattr::Name;
 use rext3_format::{
-    BlockNr, FileBlock, FileType, InodeFlags, InodeNr, Mapping, Mode, Tag, TagKind, dir, to_index,
+    BlockNr, FileBlock, FileType, InodeFlags, InodeNr, Mapping, Mode, Owner, Tag, TagKind, dir,
+    to_index,
 };
 
 use super::{NoRoom, Repairer};
 use crate::bitset::{self, bits, one};
 use crate::finding::Finding;
 use crate::rules::{directory, inode};
-use crate::volume::{Extent, FileMap, Naming, Node, OwnedInode, Style, xattr};
+use crate::volume::{
+    Extent, FileMap, Naming, Node, OwnedInode, Style, csum, is_valid_extent, xattr,
+};
 
 impl Repairer<'_, '_> {
     pub(super) fn fix_file(
@@ -110,6 +114,15 @@ impl Repairer<'_, '_> {
         let mut inode = self
             .volume
             .new_inode(Mode::new(file_type, permissions), generation);
+        let owner = Owner {
+            inode: number,
+            generation,
+        };
+        let mut lost = self.case.lost_blocks(self.volume).of(owner);
+        if file_type == FileType::Regular && lost.any(|(tag, _)| tag.kind == TagKind::Extent) {
+            inode.set_flags(InodeFlags::EXTENTS);
+        }
+        drop(lost);
         let mut map = FileMap::empty(self.volume, number, &inode);
         self.graft_lost_blocks(&mut map, &|_| true);
         inode.set_file_acl(self.fix_xattr_block(map.owner, BlockNr::NONE));
@@ -196,6 +209,19 @@ impl Repairer<'_, '_> {
                     .peekable();
                 targets.peek().is_some() && targets.all(|target| survey.is_unaccounted(target))
             }
+            TagKind::Extent => {
+                let node = extent::Node(body);
+                let targets: Vec<_> = match expected.level {
+                    1 => node.extents().map(|extent| extent.blocks).collect(),
+                    _ => node.indexes().map(|index| one(index.child)).collect(),
+                };
+                node.is_sound()
+                    && !targets.is_empty()
+                    && targets
+                        .iter()
+                        .flat_map(|run| run.iter())
+                        .all(|target| survey.is_unaccounted(target))
+            }
             TagKind::Directory => {
                 let mut names = dir::dirents(body)
                     .flatten()
@@ -231,7 +257,10 @@ impl Repairer<'_, '_> {
 
     /// Fills the places where `map` has nothing with those of the file's lost blocks that are chosen.
     fn graft_lost_blocks(&self, map: &mut FileMap, is_chosen: &dyn Fn(Tag) -> bool) {
-        let (volume, survey) = (&*self.volume, &self.case.survey);
+        if map.style == Style::Extents {
+            return self.graft_lost_leaves(map, is_chosen);
+        }
+        let volume = &*self.volume;
         let shape = volume.geometry.map_shape();
         let mut grafts: Vec<Extent> = Vec::new();
         for (tag, block) in self.case.lost_blocks(volume).of(map.owner) {
@@ -254,11 +283,7 @@ impl Repairer<'_, '_> {
                 continue;
             }
             for extent in map.load_part(volume, Node { subtree, block }).extents {
-                let unclaimed = survey
-                    .found_blocks
-                    .gaps(bits(extent.blocks))
-                    .map(|run| extent.part(bitset::blocks(run)));
-                grafts.extend(unclaimed.flat_map(|part| self.allocated_parts(part)));
+                grafts.extend(self.lost_parts(extent));
             }
             if tag.level > 0 {
                 map.nodes.insert(subtree, block);
@@ -266,6 +291,39 @@ impl Repairer<'_, '_> {
         }
         map.extents.append(&mut grafts);
         map.extents.sort_unstable_by_key(|extent| extent.first);
+    }
+
+    /// The same for an extent tree. Its leaves may overlap, if one of them was freed, so those that
+    /// more than a tag speaks for go first.
+    fn graft_lost_leaves(&self, map: &mut FileMap, is_chosen: &dyn Fn(Tag) -> bool) {
+        let (volume, lost) = (&*self.volume, self.case.lost_blocks(self.volume));
+        let is_leaf = |tag: Tag| (tag.kind, tag.level) == (TagKind::Extent, 1) && is_chosen(tag);
+        let mut leaves: Vec<_> = lost
+            .of(map.owner)
+            .filter(|(tag, _)| is_leaf(*tag))
+            .collect();
+        leaves.sort_by_key(|(tag, _)| !lost.is_vouched_for(*tag));
+        for (_, block) in leaves {
+            let (mut bytes, before) = (volume.read_block(block), map.extents.len());
+            csum::check_block(volume, block, &mut bytes);
+            extent::Node(volume.geometry.body(&bytes))
+                .extents()
+                .filter(|extent| is_valid_extent(&volume.geometry, *extent))
+                .flat_map(|extent| self.lost_parts(extent))
+                .for_each(|part| map.fill_holes(part));
+            if map.extents.len() > before && !map.nodes.values().any(|node| *node == block) {
+                map.add_tree_block(0, block);
+            }
+        }
+        map.retain(|extent| [extent]);
+    }
+
+    /// The parts of `extent` that are in use, and that no file has.
+    fn lost_parts(&self, extent: Extent) -> Vec<Extent> {
+        let unclaimed = self.case.survey.found_blocks.gaps(bits(extent.blocks));
+        unclaimed
+            .flat_map(|run| self.allocated_parts(extent.part(bitset::blocks(run))))
+            .collect()
     }
 
     /// The parts of `extent` that no trustworthy bitmap shows as free.

@@ -1,8 +1,9 @@
 //! Repairs that change one inode, block or field where it lies, and need no room.
 
+use rext3_format::ext4::extent::{Entry, Extent, Node};
 use rext3_format::{
-    BlockNr, Compat, FileType, Incompat, Inode, InodeNr, Mapping, Mode, Owner, RoCompat, Tag,
-    block_map, to_index, xattr,
+    BlockNr, BlockRange, Compat, FileType, Incompat, Inode, InodeFlags, InodeNr, Mapping, Mode,
+    OptionalFeature, Owner, RoCompat, Tag, block_map, to_index, xattr,
 };
 
 use super::Repairer;
@@ -23,33 +24,29 @@ impl Repairer<'_, '_> {
             }
             Finding::HighWaterTooLow { group, right, .. } => volume.set_high_water(group, right),
             Finding::FeatureMissing(Feature::BadBlocks) => volume.allow_bad_blocks(),
-            Finding::FeatureMissing(feature) => {
-                volume.edit_superblock(|superblock| {
-                    make_revision_1(superblock);
-                    match feature {
-                        Feature::LargeFile => superblock
-                            .set_ro_compat(superblock.ro_compat().with(RoCompat::LARGE_FILE)),
-                        Feature::BadBlocks => {}
-                        Feature::Extents => {
-                            superblock.set_incompat(superblock.incompat().with(Incompat::EXTENTS))
-                        }
-                        Feature::InlineData => superblock
-                            .set_incompat(superblock.incompat().with(Incompat::INLINE_DATA)),
-                        Feature::Encrypt => {
-                            superblock.set_incompat(superblock.incompat().with(Incompat::ENCRYPT))
-                        }
-                        Feature::ValueInodes => {
-                            superblock.set_incompat(superblock.incompat().with(Incompat::EA_INODE))
-                        }
-                        Feature::Verity => {
-                            superblock.set_ro_compat(superblock.ro_compat().with(RoCompat::VERITY))
-                        }
-                        Feature::Attributes => {
-                            superblock.set_compat(superblock.compat().with(Compat::EXT_ATTR))
-                        }
+            Finding::FeatureMissing(feature) => volume.edit_superblock(|superblock| {
+                make_revision_1(superblock);
+                match feature {
+                    Feature::LargeFile => {
+                        superblock.set_ro_compat(superblock.ro_compat().with(RoCompat::LARGE_FILE))
                     }
-                })
-            }
+                    Feature::BadBlocks => {}
+                    Feature::Extents => superblock.enable(OptionalFeature::Extent),
+                    Feature::InlineData => superblock.enable(OptionalFeature::InlineData),
+                    Feature::Encrypt => {
+                        superblock.set_incompat(superblock.incompat().with(Incompat::ENCRYPT))
+                    }
+                    Feature::ValueInodes => {
+                        superblock.set_incompat(superblock.incompat().with(Incompat::EA_INODE))
+                    }
+                    Feature::Verity => {
+                        superblock.set_ro_compat(superblock.ro_compat().with(RoCompat::VERITY))
+                    }
+                    Feature::Attributes => {
+                        superblock.set_compat(superblock.compat().with(Compat::EXT_ATTR))
+                    }
+                }
+            }),
             // Reading corrects a single bit, and writing sets the checksum.
             Finding::InodeChecksum {
                 inode,
@@ -111,7 +108,11 @@ impl Repairer<'_, '_> {
     /// `inode` with the generation that one of its blocks is tagged with, if that makes its checksum right.
     fn with_generation_of_tags(&self, number: InodeNr, inode: &OwnedInode) -> Option<OwnedInode> {
         let volume = &*self.volume;
-        let blocks = inode.pointers().into_iter().chain([inode.file_acl()]);
+        let blocks = match volume.mapping(inode, FileType::Regular) {
+            Mapping::Extents(root) => Node(root).indexes().map(|index| index.child).collect(),
+            _ => inode.pointers().to_vec(),
+        };
+        let blocks = blocks.into_iter().chain([inode.file_acl()]);
         let tags = blocks
             .filter(|block| volume.geometry.has_tags() && volume.may_hold_metadata(*block))
             .filter_map(|block| Tag::read(&volume.read_block(block)));
@@ -130,17 +131,32 @@ impl Repairer<'_, '_> {
         if let Some(proven) = self.with_generation_of_tags(number, &inode) {
             return self.volume.write_inode(number, proven);
         }
+        // Nor must it change the volume's format.
+        for (flag, feature) in [
+            (InodeFlags::EXTENTS, Incompat::EXTENTS),
+            (InodeFlags::INLINE_DATA, Incompat::INLINE_DATA),
+        ] {
+            if self.volume.geometry.has_tags() && !self.volume.geometry.has(feature) {
+                inode.set_flags(inode.flags().without(flag));
+            }
+        }
         if inode.mode().file_type() == Some(FileType::Regular) {
             inode.set_mode(Mode(inode.mode().0 & !SET_ID));
             // The tags of indirect blocks speak for the other pointers.
-            if let Mapping::Indirect(mut pointers) = self.volume.mapping(&inode, FileType::Regular)
-            {
-                for pointer in &mut pointers[..block_map::DIRECT_POINTERS] {
-                    if self.is_free(*pointer) {
-                        *pointer = BlockNr::NONE;
+            match self.volume.mapping(&inode, FileType::Regular) {
+                Mapping::Indirect(mut pointers) => {
+                    for pointer in &mut pointers[..block_map::DIRECT_POINTERS] {
+                        if self.is_free(*pointer) {
+                            *pointer = BlockNr::NONE;
+                        }
                     }
+                    inode.set_pointers(&pointers);
                 }
-                inode.set_pointers(&pointers);
+                Mapping::Extents(mut root) => {
+                    self.cut_at_free_blocks(&mut root);
+                    inode.set_i_block(root);
+                }
+                _ => {}
             }
         }
         self.volume.write_inode(number, inode);
@@ -162,7 +178,35 @@ impl Repairer<'_, '_> {
                 }
             }
         }
+        if is_broken && role == Role::ExtentNode(0) {
+            self.cut_at_free_blocks(volume.geometry.body_mut(&mut bytes));
+        }
         volume.write_metadata(block, owner, role, &mut bytes);
+    }
+
+    /// On rext3, ends each extent of a leaf that may be wrong where it reaches a free block.
+    fn cut_at_free_blocks(&self, leaf: &mut [u8]) {
+        let mut leaf = Node(leaf);
+        if !self.volume.geometry.has_tags() || !leaf.is_sound() || leaf.depth() > 0 {
+            return;
+        }
+        let cut = |extent: Extent| {
+            let end = extent
+                .blocks
+                .iter()
+                .find(|block| self.is_free(*block))
+                .unwrap_or(extent.blocks.end);
+            (end > extent.blocks.start).then(|| {
+                extent
+                    .part(BlockRange {
+                        end,
+                        ..extent.blocks
+                    })
+                    .into()
+            })
+        };
+        let kept: Vec<Entry> = leaf.extents().filter_map(cut).collect();
+        leaf.splice(0..leaf.count().into(), &kept);
     }
 }
 

@@ -193,14 +193,17 @@ impl Repairer<'_, '_> {
                 volume.write_tagged(block, tag, &mut bytes);
             }
         }
+        let before = inode.clone();
         if let (FileType::Directory, Mapping::Inline(mut start)) =
             (map.file_type, volume.mapping(&inode, map.file_type))
         {
             start[..4].copy_from_slice(&parent.0.to_le_bytes());
             inode.set_i_block(start);
-            volume.write_inode(number, inode);
-        } else if volume.geometry.has_parent_hints() {
+        }
+        if volume.geometry.has_parent_hints() {
             inode.set_parent_hint(parent);
+        }
+        if inode.0 != before.0 {
             volume.write_inode(number, inode);
         }
     }

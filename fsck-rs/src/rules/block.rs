@@ -104,6 +104,7 @@ impl CheckedBlock {
             + match &self.content {
                 Content::Pointers(runs) => size_of_val(&runs[..]),
                 Content::Dirents(summary) => summary.weight(),
+                Content::Bytes(bytes) => bytes.len(),
                 _ => 0,
             }
     }
@@ -129,11 +130,12 @@ impl Content {
             }
             Role::Indirect(_) => Self::Pointers(runs(&volume.geometry, body)),
             Role::ExtentNode(depth)
-                if usable_depth(&volume.geometry, &Node(bytes), Some(depth)).is_none() =>
+                if usable_depth(&volume.geometry, &Node(body), Some(depth)).is_none() =>
             {
                 Self::Nonsense
             }
-            Role::ExtentNode(_) | Role::JournalSuperblock => Self::Bytes(bytes.to_vec()),
+            Role::ExtentNode(_) => Self::Bytes(body.to_vec()),
+            Role::JournalSuperblock => Self::Bytes(bytes.to_vec()),
             Role::Directory => {
                 let checker = directory::Checker {
                     volume,

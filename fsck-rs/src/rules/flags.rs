@@ -25,7 +25,7 @@ pub(crate) fn right_flags(volume: &Volume, inode: &Inode<impl AsRef<[u8]>>) -> I
     let is_usual = match geometry.has(Incompat::EXTENTS) {
         true => {
             flags == InodeFlags::EXTENTS
-                && matches!(file_type, Some(FileType::Regular | FileType::Directory))
+                && matches!(file_type, Some(kind @ (FileType::Regular | FileType::Directory)) if geometry.allows_extents(kind))
                 && Node(inode.i_block()).is_sound()
         }
         false => flags.0 == 0 && !geometry.has(Incompat::INLINE_DATA),
@@ -39,6 +39,13 @@ pub(crate) fn right_flags(volume: &Volume, inode: &Inode<impl AsRef<[u8]>>) -> I
             if geometry.has_ext2_history() =>
         {
             ext4_flags(volume, inode, file_type)
+        }
+        Some(file_type @ (FileType::Regular | FileType::Directory | FileType::Symlink)) => {
+            let shared = match file_type {
+                FileType::Regular => InodeFlags::INLINE_DATA.with(InodeFlags::EXTENTS),
+                _ => InodeFlags::INLINE_DATA,
+            };
+            InodeFlags(ext4_flags(volume, inode, file_type).0 & shared.0)
         }
         _ => InodeFlags(0),
     };
@@ -88,6 +95,8 @@ fn ext4_flags(volume: &Volume, inode: &Inode<impl AsRef<[u8]>>, file_type: FileT
     let may_be_indirect = root.magic() != extent::MAGIC
         && !root.has_sound_counts()
         && geometry.cluster_shift() == 0
+        // The tags of its leaves can restore a root that has been zeroed.
+        && !(geometry.has_tags() && root.0 == [0; 60])
         && block_map::pointers(&root.0).all(|block| block < geometry.blocks().end);
     let has_tree = match (is_set(InodeFlags::EXTENTS), geometry.has(Incompat::EXTENTS)) {
         (false, false) => false,

@@ -16,7 +16,7 @@ impl Session<'_> {
         let (asked, geometry) = (&self.options.chores, &volume.geometry);
         if asked.convert_to_extents && !geometry.has(Incompat::EXTENTS) {
             return Err(Error::Impossible(
-                "has no `extent` feature for bmap2extent to use; set it with tune2fs".into(),
+                "has no `extent` feature for bmap2extent to use; set it with `rext3 tune` or tune2fs".into(),
             ));
         }
         let chores = [

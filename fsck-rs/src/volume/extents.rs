@@ -4,10 +4,11 @@ use std::collections::HashSet;
 use std::ops::Range;
 
 use rext3_format::block_map::Subtree;
-use rext3_format::ext4::extent::{self, FILE_END, MAX_DEPTH, MAX_LEN, Node, ROOT_CAPACITY};
-use rext3_format::{BlockNr, FileBlock, FileType, Geometry};
+use rext3_format::ext4::extent::{self, FILE_END, Index, MAX_DEPTH, MAX_LEN, Node, ROOT_CAPACITY};
+use rext3_format::{BlockNr, FileBlock, FileType, Geometry, Tag};
 
 use super::csum::{self, Csum};
+use super::indirect::Judge;
 use super::{Extent, FileMap, Role, Volume};
 use crate::bitset::{self, BitSet, bits};
 
@@ -51,9 +52,16 @@ pub(crate) fn is_valid_extent(geometry: &Geometry, extent: Extent) -> bool {
 impl FileMap {
     /// Where two extents claim the same part of the file, the one that starts first keeps it. But if
     /// together they have more blocks than the inode `counts`, it is that one which is too long.
-    pub(super) fn load_tree(&mut self, volume: &Volume, root: &[u8], counts: u64) {
+    pub(super) fn load_tree(&mut self, volume: &Volume, root: &[u8], counts: u64, judge: Judge) {
         let mut found = Vec::new();
-        self.load_node(volume, Node(root), None, &mut found, &mut HashSet::new());
+        self.load_node(
+            volume,
+            Node(root),
+            None,
+            judge,
+            &mut found,
+            &mut HashSet::new(),
+        );
         self.is_whole &= found.is_sorted_by(|a: &Extent, b| a.end() <= b.first);
         found.sort_by_key(|extent| extent.first);
         if found.iter().map(|extent| extent.blocks.len()).sum::<u64>() > counts {
@@ -97,6 +105,7 @@ impl FileMap {
         volume: &Volume,
         node: Node<&[u8]>,
         depth: Option<u8>,
+        judge: Judge,
         found: &mut Vec<Extent>,
         seen: &mut HashSet<BlockNr>,
     ) {
@@ -116,30 +125,45 @@ impl FileMap {
             self.is_whole &= found.len() - before == node.count().into();
             return;
         };
-        for block in node.indexes().map(|index| index.child) {
+        let role = Role::ExtentNode(below);
+        for Index {
+            first,
+            child: block,
+        } in node.indexes()
+        {
             if !volume.may_hold_metadata(block) || !seen.insert(block) {
                 self.is_whole = false;
                 continue;
             }
             let mut bytes = volume.read_block(block);
-            self.has_valid_csums &= csum::check_metadata(
-                volume,
-                self.owner,
-                Role::ExtentNode(below),
-                block,
-                &mut bytes,
-            ) == Csum::Valid;
-            if usable_depth(&volume.geometry, &Node(&bytes), Some(below)).is_some() {
-                let at = |first| Subtree {
-                    level: below + 1,
-                    first: FileBlock(first),
-                };
-                let last = self.nodes.range(at(0)..=at(u64::MAX)).next_back();
-                self.nodes
-                    .insert(at(last.map_or(0, |(last, _)| last.first.0 + 1)), block);
+            self.has_valid_csums &=
+                csum::check_metadata(volume, self.owner, role, block, &mut bytes) == Csum::Valid;
+            let expected = role
+                .tag(self.owner, first)
+                .filter(|_| volume.geometry.has_tags());
+            if expected
+                .is_some_and(|tag| Tag::read(&bytes) != Some(tag) && !judge(tag, block, &bytes))
+            {
+                self.is_whole = false;
+                continue;
             }
-            self.load_node(volume, Node(&bytes), Some(below), found, seen);
+            let child = Node(volume.geometry.body(&bytes));
+            if usable_depth(&volume.geometry, &child, Some(below)).is_some() {
+                self.add_tree_block(below, block);
+            }
+            self.load_node(volume, child, Some(below), judge, found, seen);
         }
+    }
+
+    /// Counts `block` as one more node of this `depth`.
+    pub(crate) fn add_tree_block(&mut self, depth: u8, block: BlockNr) {
+        let at = |first| Subtree {
+            level: depth + 1,
+            first: FileBlock(first),
+        };
+        let last = self.nodes.range(at(0)..=at(u64::MAX)).next_back();
+        self.nodes
+            .insert(at(last.map_or(0, |(last, _)| last.first.0 + 1)), block);
     }
 
     /// The contents, cut into extents that are short enough for a tree.
@@ -159,7 +183,7 @@ impl FileMap {
         let (mut needed, mut count, mut level) = (Vec::new(), self.tree_extents().count(), 0);
         while count > ROOT_CAPACITY {
             (count, level) = (
-                count.div_ceil(extent::capacity(geometry.block_size() as usize)),
+                count.div_ceil(extent::capacity(geometry.body_len())),
                 level + 1,
             );
             needed.extend((0..count as u64).map(|number| Subtree {

@@ -7,8 +7,7 @@ use std::ops::Range;
 
 use rext3_format::block_map::Subtree;
 use rext3_format::{
-    BlockNr, BlockRange, FileBlock, FileType, Geometry, Incompat, Inode, InodeNr, Mapping, Owner,
-    Tag,
+    BlockNr, BlockRange, FileBlock, FileType, Geometry, Inode, InodeNr, Mapping, Owner, Tag,
 };
 
 use super::indirect::{Judge, Node};
@@ -56,7 +55,7 @@ impl FileMap {
         // The bad-blocks inode has no mode.
         let file_type = inode.mode().file_type().unwrap_or(FileType::Regular);
         let is_indirect = matches!(volume.mapping(inode, file_type), Mapping::Indirect(_))
-            || !volume.geometry.has(Incompat::EXTENTS);
+            || !volume.geometry.allows_extents(file_type);
         Self {
             owner: Owner {
                 inode: number,
@@ -92,7 +91,7 @@ impl FileMap {
             Mapping::Extents(root) => {
                 let counts = volume.geometry.i_blocks(inode)
                     / u64::from(volume.geometry.sectors_per_block());
-                map.load_tree(volume, &root, counts)
+                map.load_tree(volume, &root, counts, judge)
             }
             Mapping::Inline(_)
             | Mapping::FastSymlink(_)
@@ -102,8 +101,11 @@ impl FileMap {
         map
     }
 
-    /// The tag of the block that covers `subtree`, unless that is file data.
+    /// The tag of the block that covers `subtree`, unless that is file data or a node of a tree.
     pub(crate) fn tag(&self, subtree: Subtree) -> Option<Tag> {
+        if self.style == Style::Extents && subtree.level > 0 {
+            return None;
+        }
         Role::of(self.file_type, subtree.level)?.tag(self.owner, subtree.first)
     }
 
@@ -200,6 +202,20 @@ impl FileMap {
                 .partition_point(|extent| extent.end() <= position),
         )?;
         (extent.first <= position).then(|| extent.blocks.start.plus(position.since(extent.first)))
+    }
+
+    /// Adds those parts of `extent` that lie in holes.
+    pub(crate) fn fill_holes(&mut self, extent: Extent) {
+        let mut next = extent.first;
+        while next < extent.end() {
+            let index = self.extents.partition_point(|old| old.end() <= next);
+            let after = self.extents.get(index).copied();
+            let part = extent.within(next..after.map_or(extent.end(), |after| after.first));
+            if !part.blocks.is_empty() {
+                self.extents.insert(index, part);
+            }
+            next = after.map_or(extent.end(), Extent::end);
+        }
     }
 
     /// Makes `span` a hole, and puts `extent` there if there is one.

@@ -29,6 +29,7 @@ impl Role {
     pub(crate) fn of_tag(tag: Tag) -> Self {
         match tag.kind {
             TagKind::Indirect => Self::Indirect(tag.level),
+            TagKind::Extent => Self::ExtentNode(tag.level.saturating_sub(1)),
             TagKind::Directory => Self::Directory,
             TagKind::Xattr => Self::Xattr,
             TagKind::Symlink => Self::Symlink,
@@ -43,7 +44,8 @@ impl Role {
             Self::Directory => (TagKind::Directory, 0),
             Self::Xattr => (TagKind::Xattr, 0),
             Self::Symlink => (TagKind::Symlink, 0),
-            Self::ExtentNode(_) | Self::JournalSuperblock => return None,
+            Self::ExtentNode(depth) => (TagKind::Extent, depth + 1),
+            Self::JournalSuperblock => return None,
         };
         Some(Tag {
             owner,

@@ -142,7 +142,7 @@ fn a_damaged_log_is_not_applied() {
 #[test]
 fn the_log_of_a_later_format_is_left_for_a_later_ffsck() {
     let edits: [fn(&mut Superblock<Vec<u8>>); 2] = [
-        |superblock| superblock.set_rext3_incompat(1),
+        |superblock| superblock.set_rext3_incompat(0x100),
         |superblock| superblock.set_format_version(2),
     ];
     for edit in edits {

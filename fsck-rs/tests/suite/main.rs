@@ -10,6 +10,7 @@ mod ext4;
 mod ext4_crashes;
 mod ext4_keeping;
 mod ext4_names;
+mod extent;
 mod faults;
 mod fixtures;
 mod flaky;

@@ -4,9 +4,16 @@ use rext3_lab::{campaign, fuzz, recovery};
 
 #[test]
 fn a_slice_of_the_damage_campaign_passes() {
-    let tally = campaign::run(0..240, true);
+    let tally = campaign::run(campaign::Case::new, 0..240, true);
     assert!(tally.failures.is_empty(), "{}", tally.failures.join("\n\n"));
     assert!(tally.repaired > 180 && tally.kinds.len() > 30, "{tally:?}");
+}
+
+#[test]
+fn a_slice_of_the_damage_campaign_passes_with_extents_and_inline_data() {
+    let tally = campaign::run(campaign::Case::with_extents, 0..160, true);
+    assert!(tally.failures.is_empty(), "{}", tally.failures.join("\n\n"));
+    assert!(tally.repaired > 120 && tally.kinds.len() > 30, "{tally:?}");
 }
 
 /// In these, blocks are claimed both as data and as indirect blocks.

@@ -82,12 +82,14 @@ ssize_t rext3_iomap_file_buffered_write(struct kiocb *iocb, struct iov_iter *fro
 #endif
 }
 
-/* Writeback: `map` says where some bytes of a dirty folio lie, and iomap writes them there. */
+/* Writeback: `map` says where some bytes of a dirty folio lie, and iomap writes them there.
+ * `end_io`, unless it is null, takes the place of iomap's own. */
 typedef int (*rext3_map_blocks)(struct inode *inode, loff_t offset, unsigned int len, struct iomap *out);
 
 struct rext3_writeback {
 	struct iomap_writepage_ctx context;
 	rext3_map_blocks map;
+	bio_end_io_t *end_io;
 };
 
 #ifdef REXT3_HAS_IOMAP_WRITEBACK_RANGE
@@ -99,15 +101,26 @@ static ssize_t writeback_range(struct iomap_writepage_ctx *context, struct folio
 	       iomap_add_to_ioend(context, folio, offset, end, len);
 }
 
-int rext3_iomap_writepages(struct address_space *mapping, struct writeback_control *control, rext3_map_blocks map)
+static int writeback_submit(struct iomap_writepage_ctx *context, int error)
+{
+	struct rext3_writeback *writeback = container_of(context, struct rext3_writeback, context);
+	struct iomap_ioend *ioend = context->wb_ctx;
+
+	if (writeback->end_io)
+		ioend->io_bio.bi_end_io = writeback->end_io;
+	return iomap_ioend_writeback_submit(context, error);
+}
+
+int rext3_iomap_writepages(struct address_space *mapping, struct writeback_control *control, rext3_map_blocks map, bio_end_io_t *end_io)
 {
 	static const struct iomap_writeback_ops ops = {
 		.writeback_range = writeback_range,
-		.writeback_submit = iomap_ioend_writeback_submit,
+		.writeback_submit = writeback_submit,
 	};
 	struct rext3_writeback writeback = {
 		.context = { .inode = mapping->host, .wbc = control, .ops = &ops },
 		.map = map,
+		.end_io = end_io,
 	};
 
 	return iomap_writepages(&writeback.context);
@@ -118,11 +131,23 @@ static int map_blocks(struct iomap_writepage_ctx *context, struct inode *inode, 
 	return container_of(context, struct rext3_writeback, context)->map(inode, offset, len, &context->iomap);
 }
 
-int rext3_iomap_writepages(struct address_space *mapping, struct writeback_control *control, rext3_map_blocks map)
+/* This hook is not given the context, so the one `end_io` of the module waits for it here. */
+static bio_end_io_t *own_end_io;
+
+static int prepare_ioend(struct iomap_ioend *ioend, int error)
 {
-	static const struct iomap_writeback_ops ops = { .map_blocks = map_blocks };
+	ioend->io_bio.bi_end_io = READ_ONCE(own_end_io);
+	return error;
+}
+
+int rext3_iomap_writepages(struct address_space *mapping, struct writeback_control *control, rext3_map_blocks map, bio_end_io_t *end_io)
+{
+	static const struct iomap_writeback_ops plain = { .map_blocks = map_blocks };
+	static const struct iomap_writeback_ops hooked = { .map_blocks = map_blocks, .prepare_ioend = prepare_ioend };
 	struct rext3_writeback writeback = { .map = map };
 
-	return iomap_writepages(mapping, control, &writeback.context, &ops);
+	if (end_io)
+		WRITE_ONCE(own_end_io, end_io);
+	return iomap_writepages(mapping, control, &writeback.context, end_io ? &hooked : &plain);
 }
 #endif

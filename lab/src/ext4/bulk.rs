@@ -88,7 +88,7 @@ struct Directory {
 fn map(inode: &mut Inode<Vec<u8>>, blocks: BlockRange) {
     let mut root = Node([0; 60]);
     root.format(0);
-    root.push_extent(Extent::written(FileBlock(0), blocks));
+    root.push(Extent::written(FileBlock(0), blocks));
     inode.set_i_block(root.0);
 }
 

@@ -4,9 +4,9 @@ use std::collections::HashMap;
 use std::ffi::{CStr, CString};
 use std::path::{Path, PathBuf};
 
-use rext3_format::{FileType, Inode, InodeNr, InodeTime, Timestamp};
+use rext3_format::{FileType, Inode, InodeNr, InodeTime, Timestamp, to_index};
 use rext3_store::CachedStore;
-use rext3_volume::{File, inodes};
+use rext3_volume::{File, Store, inodes};
 
 use super::attributes::Attributes;
 use super::contents::{Pipeline, place};
@@ -131,7 +131,7 @@ impl Copier<'_> {
         into.add_dirent(self.store, name.to_bytes(), inode, status.file_type)?;
         self.add_link(inode, path)?;
         if is_directory {
-            self.add_link(parent, from.path())?;
+            self.add_subdirectory(parent, from.path())?;
         }
         Ok(is_directory.then_some(inode))
     }
@@ -140,7 +140,16 @@ impl Copier<'_> {
     fn file(&mut self, fetched: Fetched, parent: InodeNr, path: &Path) -> Result<InodeNr, Error> {
         let status = &fetched.status;
         let mut file = self.create(parent, status)?;
+        let is_tiny = (1..=File::most_inline(self.store.geometry()) as u64).contains(&status.size);
         match fetched.body {
+            Body::Regular(source) if is_tiny => {
+                // Attributes come first: in a block they would cost a check more than contents do.
+                self.copy_attributes(&fetched.attributes, &mut file, path)?;
+                if !self.inline_contents(&*source, status.size, &mut file, path)? {
+                    self.contents(&*source, status.size, &mut file, path)?;
+                }
+                return Ok(file.number());
+            }
             Body::Regular(source) => self.contents(&*source, status.size, &mut file, path)?,
             Body::Symlink(target) => file.write_target(self.store, &target)?,
             Body::None
@@ -157,6 +166,26 @@ impl Copier<'_> {
         }
         self.copy_attributes(&fetched.attributes, &mut file, path)?;
         Ok(file.number())
+    }
+
+    /// Puts the contents in the inode, if they fit. Returns whether they did.
+    fn inline_contents(
+        &mut self,
+        source: &dyn Contents,
+        size: u64,
+        file: &mut File,
+        path: &Path,
+    ) -> Result<bool, Error> {
+        let (failed, mut bytes) = (|cause| unreadable(path, cause), vec![0; to_index(size)]);
+        let len = source.read_up_to(0, &mut bytes).map_err(failed)?;
+        if len < bytes.len() || !file.store_inline(self.store, &bytes)? {
+            return Ok(false);
+        }
+        inodes::update(self.store, file.number(), |inode| inode.set_i_size(size))?;
+        if source.has_changed().map_err(failed)? {
+            self.warnings.push(Warning::Changed(path.to_path_buf()));
+        }
+        Ok(true)
     }
 
     fn contents(
@@ -211,6 +240,18 @@ impl Copier<'_> {
             return Err(Error::TooManyLinks(path.to_path_buf()));
         }
         Ok(())
+    }
+
+    /// Counts a new subdirectory of `number`.
+    fn add_subdirectory(&self, number: InodeNr, path: &Path) -> Result<(), Error> {
+        let counted = inodes::update(self.store, number, |inode| {
+            let links = self
+                .store
+                .geometry()
+                .links_with_subdirectory(inode.links_count());
+            links.map(|links| inode.set_links_count(links))
+        })?;
+        counted.ok_or_else(|| Error::TooManyLinks(path.to_path_buf()))
     }
 
     /// Opens a directory of the volume. A new one gets its first block only now, so that the rest

@@ -7,7 +7,8 @@ use std::collections::HashMap;
 use std::ffi::CString;
 use std::path::PathBuf;
 
-use rext3_format::{FileType, Geometry, Inode, dir};
+use rext3_format::{FileType, Geometry, Incompat, Inode, RoCompat, dir};
+use rext3_volume::File;
 
 use super::source::{Body, Directory, Identity, Listed, Status, Visitor, stretches, unreadable};
 use super::{Fit, Needs, Tree};
@@ -42,7 +43,11 @@ pub(super) fn survey(tree: &Tree, layout: &Layout, settings: &Settings) -> Resul
     let mut survey = Survey::take(tree, layout.geometry(), settings, false)?;
     // Each file, the root and lost+found too, may need a block for its attributes. A split leaves
     // a directory's blocks about half full, and it has an index.
-    let most = survey.blocks + survey.inodes + 2 + 4 * survey.directory_blocks;
+    let mut most = survey.blocks + survey.inodes + 2 + 4 * survey.directory_blocks;
+    // The count takes all that may be inline to be so, and leaves extent trees out.
+    if layout.geometry().has(Incompat::INLINE_DATA) || layout.geometry().has(Incompat::EXTENTS) {
+        most += 2 * survey.inodes + survey.blocks / 64;
+    }
     let fit = match most <= layout.free_blocks() {
         true => Fit::Sure,
         false => Fit::Unsure,
@@ -67,7 +72,8 @@ pub(super) fn survey(tree: &Tree, layout: &Layout, settings: &Settings) -> Resul
     Ok(fit)
 }
 
-/// The inodes that `tree` needs, and a lower bound of its blocks. They are the same in any `geometry`.
+/// The inodes that `tree` needs, and a lower bound of its blocks. They are the same in any `geometry`
+/// with the same features.
 pub(super) fn least_needs(
     tree: &Tree,
     geometry: &Geometry,
@@ -125,10 +131,12 @@ impl<'a> Survey<'a> {
                     most,
                 });
             }
-            FileType::Regular if self.finds_holes => self.blocks_less_holes(directory, entry)?,
+            FileType::Regular if self.finds_holes => {
+                self.least_blocks(status.size, self.data_blocks(directory, entry)?)
+            }
             FileType::Regular => {
                 directory.check_readable(name)?;
-                blocks_with_map(self.geometry, status.size.div_ceil(BLOCK))
+                self.least_blocks(status.size, status.size.div_ceil(BLOCK))
             }
             FileType::Symlink if status.size > self.geometry.max_symlink_len() as u64 => {
                 return Err(Error::TooLong(directory.path_of(name)));
@@ -141,18 +149,28 @@ impl<'a> Survey<'a> {
         Ok(())
     }
 
-    fn blocks_less_holes(&self, directory: &dyn Directory, entry: &Listed) -> Result<u64, Error> {
+    /// The least that a regular file of `size` bytes takes, if this many `blocks` of it are no hole.
+    /// Holes can only add to the indirect blocks that so many need.
+    fn least_blocks(&self, size: u64, blocks: u64) -> u64 {
+        if size <= File::most_inline(self.geometry) as u64 {
+            0
+        } else if self.geometry.has(Incompat::EXTENTS) {
+            blocks
+        } else {
+            blocks_with_map(self.geometry, blocks)
+        }
+    }
+
+    fn data_blocks(&self, directory: &dyn Directory, entry: &Listed) -> Result<u64, Error> {
         let fetched = directory.fetch(entry)?;
         let Some(Body::Regular(contents)) = fetched.map(|file| file.canonical(self.settings).body)
         else {
             return Ok(0);
         };
-        let blocks = stretches(&*contents)
+        stretches(&*contents)
             .map(|data| data.map(|data| (data.end - data.start).div_ceil(BLOCK)))
             .sum::<Result<u64, _>>()
-            .map_err(|cause| unreadable(&directory.path_of(&entry.name), cause))?;
-        // Holes can only add to the indirect blocks that this many need.
-        Ok(blocks_with_map(self.geometry, blocks))
+            .map_err(|cause| unreadable(&directory.path_of(&entry.name), cause))
     }
 }
 
@@ -186,13 +204,18 @@ impl Visitor for Survey<'_> {
                 (_, false) => self.count(directory, &entry, &status)?,
             }
         }
-        if subdirectories.len() + 2 > Inode::MAX_LINKS.into() {
+        if subdirectories.len() + 2 > Inode::MAX_LINKS.into()
+            && !self.geometry.has_ro(RoCompat::DIR_NLINK)
+        {
             return Err(Error::TooManyLinks(directory.path().to_path_buf()));
         }
-        let blocks = blocks_with_map(
-            self.geometry,
-            entry_bytes.div_ceil(self.geometry.body_len()) as u64,
-        );
+        let blocks = match entry_bytes - 2 * dir::MIN_REC_LEN < File::most_inline(self.geometry) {
+            true => 0,
+            false => blocks_with_map(
+                self.geometry,
+                entry_bytes.div_ceil(self.geometry.body_len()) as u64,
+            ),
+        };
         let (new_inodes, blocks_in_layout) = match role {
             Role::Root => (0, 1),
             Role::LostAndFound => (0, LOST_AND_FOUND_BLOCKS),

@@ -27,6 +27,8 @@ cases![
     no_file_shows_anothers_data_after_an_abort,
     all_that_was_synced_can_be_read_after_an_abort,
     new_blocks_that_an_abort_left_unwritten_cannot_be_read,
+];
+cases![BLOCK_MAP_CASES:
     an_unreadable_map_in_writeback_of_old_blocks_leaves_the_volume_writable,
     an_unreadable_map_in_writeback_of_new_blocks_aborts_the_journal,
 ];
@@ -176,7 +178,11 @@ fn writeback_after_a_failed_checkpoint_spares_the_file_that_now_has_the_blocks(
     drop(mapper);
     repair_and_mount(volume);
     assert_pattern(volume.path("taker"), TAKER_KEY, handover.taker_len);
-    assert_fails(synced, Errno::IO);
+    // The giver's extents are all in its inode, which is in memory, so no map has to be read back.
+    assert_eq!(
+        errno(&synced),
+        (!volume.format.has_extents()).then_some(Errno::IO)
+    );
 }
 
 fn no_file_shows_anothers_data_after_an_abort(volume: &mut Volume) {

@@ -70,6 +70,11 @@ fn an_unknown_option_or_value_is_refused_by_name(volume: &mut Volume) {
     }
 }
 
+/// A file's flags, without the two that say that it has extents or is inline.
+fn chosen_flags(file: &File) -> IFlags {
+    ioctl_getflags(file).unwrap() - IFlags::from_bits_retain(0x1008_0000)
+}
+
 fn inode_flags_are_kept_enforced_and_inherited(volume: &mut Volume) {
     let [frozen, log, dir] = ["frozen", "log", "dir"].map(|name| volume.path(name));
     ioctl_setflags(open(&frozen), IFlags::IMMUTABLE).unwrap();
@@ -84,7 +89,7 @@ fn inode_flags_are_kept_enforced_and_inherited(volume: &mut Volume) {
     fs::write(dir.join("child"), "").unwrap();
 
     volume.cycle();
-    assert_eq!(ioctl_getflags(open(dir.join("child"))), Ok(inherited));
+    assert_eq!(chosen_flags(&open(dir.join("child"))), inherited);
     assert_fails(fs::remove_file(&frozen), Errno::PERM);
     assert_fails(fs::write(&log, "over"), Errno::PERM);
     File::options()
@@ -125,7 +130,7 @@ fn the_other_flags_of_an_immutable_file_cannot_be_changed(volume: &mut Volume) {
         let both = IFlags::IMMUTABLE | IFlags::NODUMP;
         assert_fails(ioctl_setflags(&file, both), Errno::PERM);
         assert!(as_user(&volume.root, &format!("chattr +i {name}")));
-        assert_eq!(ioctl_getflags(&file), Ok(IFlags::IMMUTABLE));
+        assert_eq!(chosen_flags(&file), IFlags::IMMUTABLE);
         assert_eq!(changed(), before);
 
         ioctl_setflags(&file, IFlags::NOATIME).unwrap();
@@ -167,7 +172,10 @@ fn trimming_discards_the_free_blocks_and_no_others(volume: &mut Volume) {
     (0..8)
         .step_by(2)
         .for_each(|key| fs::remove_file(volume.path(key.to_string())).unwrap());
-    let free = volume.free().0 * volume.format.block_size();
+    let block = volume.format.block_size();
+    // statfs does not show the pool for extent trees.
+    let pool = u64::from(volume.format.has_extents()) * super::VOLUME_SIZE / block / 50;
+    let free = (volume.free().0 + pool) * block;
     let report = run(&["fstrim", "-v", volume.root_name()]);
     assert!(
         report.contains(&format!("({free} bytes)")),
@@ -228,9 +236,9 @@ fn only_root_may_use_the_reserved_blocks(volume: &mut Volume) {
         &volume.root,
         "dd if=/dev/zero of=large bs=1M || dd if=/dev/zero of=crumbs bs=1k"
     ));
-    assert_eq!(
-        (volume.statfs().f_bavail, volume.statfs().f_bfree),
-        (0, reserved)
-    );
+    // The large file's extent tree may take a block from its pool, after the last that a user may have.
+    let least = reserved - u64::from(volume.format.has_extents());
+    assert_eq!(volume.statfs().f_bavail, 0);
+    assert!((least..=reserved).contains(&volume.statfs().f_bfree));
     write_pattern(volume.path("roots"), 1, MIB);
 }

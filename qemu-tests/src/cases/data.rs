@@ -16,15 +16,17 @@ use crate::support::volume::{Format, Volume};
 use crate::support::{KIB, MIB};
 
 cases![
-    a_dense_file_reaches_double_indirection,
-    a_sparse_file_takes_only_the_blocks_on_its_path,
     truncation_at_each_boundary_keeps_exactly_what_lies_before,
-    a_file_cannot_outgrow_its_block_map,
     growing_a_file_never_shows_what_was_cut_off,
     stores_through_a_mapping_reach_the_disk,
     stores_to_every_page_of_a_large_folio_reach_the_disk,
     mprotect_cannot_make_a_hole_writable,
     a_file_can_be_written_from_its_own_mapping,
+];
+cases![BLOCK_MAP_CASES:
+    a_dense_file_reaches_double_indirection,
+    a_sparse_file_takes_only_the_blocks_on_its_path,
+    a_file_cannot_outgrow_its_block_map,
 ];
 
 /// The first file block under the single, the double and the triple indirect block.

@@ -15,7 +15,8 @@ cases![
     stress_ng_finds_no_fault,
 ];
 
-/// Every feature that Linux has. `posix_fallocate` is the C library's, which writes zeros.
+/// Every feature that Linux has. With no extents, `posix_fallocate` is the C library's, which writes
+/// zeros.
 const PJDFSTEST: &str = "
 [features]
 posix_fallocate = {}
@@ -90,7 +91,8 @@ fn pjdfstest_passes_with_nothing_skipped(volume: &mut Volume) {
 fn fsx_finds_no_difference(volume: &mut Volume) {
     const AT_ONCE: u64 = 2;
     const RUN: u64 = 2000;
-    let [program, settings] = install("fsx", FSX);
+    let allocation = u8::from(volume.format.has_extents()) * 3;
+    let [program, settings] = install("fsx", &format!("{FSX}posix_fallocate = {allocation}\n"));
     let count = RUN.to_string();
     std::thread::scope(|scope| {
         for index in 0..AT_ONCE {

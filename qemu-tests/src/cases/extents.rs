@@ -2,7 +2,6 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
-use std::path::Path;
 
 use rustix::fs::{FallocateFlags, OFlags, SeekFrom, fallocate, seek};
 use rustix::io::Errno;
@@ -10,7 +9,8 @@ use rustix::pipe::{SpliceFlags, splice};
 use vm_memory::{Bytes, ReadVolatile, VolatileMemory};
 
 use crate::support::files::{
-    assert_fails, assert_pattern, map, open, punch, read_direct, stat, write_direct, write_pattern,
+    assert_fails, assert_pattern, map, open, punch, read_direct, runs, stat, write_direct,
+    write_pattern,
 };
 use crate::support::pattern::{self, assert_same};
 use crate::support::programs::{attempt, run};
@@ -19,7 +19,6 @@ use crate::support::{KIB, MIB};
 
 cases![
     a_punched_hole_frees_its_blocks_and_can_be_found,
-    preallocation_is_not_supported,
     direct_io_appends_overwrites_and_must_be_aligned,
     a_direct_read_into_the_files_own_holes_shows_no_old_contents,
     files_that_grow_side_by_side_get_long_runs,
@@ -28,17 +27,7 @@ cases![
     splice_moves_data_in_and_out,
     a_file_can_be_swapped_to,
 ];
-
-/// How many runs FIEMAP gives.
-fn runs(path: &Path) -> u64 {
-    let report = run(&["filefrag", path.to_str().unwrap()]);
-    report
-        .split_whitespace()
-        .nth(1)
-        .unwrap()
-        .parse()
-        .expect(&report)
-}
+cases![BLOCK_MAP_CASES: preallocation_is_not_supported];
 
 fn a_punched_hole_frees_its_blocks_and_can_be_found(volume: &mut Volume) {
     let (block, fan_out) = (
@@ -56,7 +45,8 @@ fn a_punched_hole_frees_its_blocks_and_can_be_found(volume: &mut Volume) {
     let mut expected = pattern::bytes(1, 0, len);
     expected[start as usize..end as usize].fill(0);
     assert_same(&fs::read(&path).unwrap(), &expected, "the file");
-    assert_eq!(volume.free().0 - free, 2 + fan_out + 1 + 5);
+    let indirect = u64::from(!volume.format.has_extents());
+    assert_eq!(volume.free().0 - free, 2 + fan_out + indirect + 5);
     let file = open(&path);
     assert_eq!(seek(&file, SeekFrom::Hole(0)), Ok(10 * block));
     assert_eq!(seek(&file, SeekFrom::Data(10 * block)), Ok(end - 7));

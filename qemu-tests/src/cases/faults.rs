@@ -12,7 +12,7 @@ use walkdir::WalkDir;
 use crate::support::files::{assert_fails, assert_pattern, errno, open, set_xattr, write_pattern};
 use crate::support::mapper::Mapper;
 use crate::support::programs::{attempt, run};
-use crate::support::volume::{Format, Volume};
+use crate::support::volume::Volume;
 use crate::support::{KIB, MIB, guest};
 
 cases![
@@ -45,6 +45,12 @@ fn read_disk(volume: &Volume) -> Vec<u8> {
 fn with_marked_entry(volume: &mut Volume) -> u64 {
     volume.reformat(SIZE, &[]);
     fs::create_dir(volume.path("dir")).unwrap();
+    if volume.format.has_extents() {
+        // This moves the directory out of its inode.
+        let long = volume.path("dir").join("n".repeat(200));
+        fs::write(&long, "").unwrap();
+        fs::remove_file(&long).unwrap();
+    }
     fs::write(volume.path("dir").join(MARKER), "").unwrap();
     write_pattern(volume.path("other"), 1, 10 * KIB);
     volume.unmount();
@@ -283,11 +289,7 @@ fn failed_allocations_of_memory_are_survived(volume: &mut Volume) {
 
 fn damaged_volumes_can_be_walked_and_written(volume: &mut Volume) {
     // Without checksums the damage gets further, so most of the rounds go to plain ext3.
-    let rounds = guest::scaled(if volume.format == Format::Rext3 {
-        6
-    } else {
-        14
-    });
+    let rounds = guest::scaled(if volume.format.is_rext3() { 6 } else { 14 });
     volume.unmount();
     open(&volume.device)
         .write_all_at(&vec![0; SIZE as usize], 0)

@@ -20,6 +20,8 @@ use crate::support::{KIB, MIB};
 cases![
     each_driver_reads_and_recovers_what_the_other_wrote,
     changing_attributes_that_ext4_shares_leaves_the_other_file_alone,
+];
+cases![BLOCK_MAP_CASES:
     a_file_that_points_into_the_journal_is_damage,
     a_journal_too_old_for_revoke_records_is_refused,
     a_journal_with_fast_commits_is_left_for_ext4_to_replay,

@@ -6,7 +6,7 @@ use std::io;
 use std::os::unix::fs::{FileExt, PermissionsExt, lchown, symlink};
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{Advice, fadvise};
+use rustix::fs::{Advice, FallocateFlags, fadvise, fallocate};
 use vm_memory::{Bytes, VolatileMemory};
 
 use crate::support::files::{errno, map, open, punch, read_direct, write_direct};
@@ -44,6 +44,11 @@ enum FileOperation {
         offset: u64,
         len: u64,
     },
+    Fallocate {
+        mode: FallocateFlags,
+        offset: u64,
+        len: u64,
+    },
     DirectWrite {
         offset: u64,
         len: u64,
@@ -64,6 +69,10 @@ pub(super) struct ModelledFile {
     /// The offsets that operations gather around.
     hot_spots: Vec<u64>,
     operations: u64,
+    /// Whether it is also given blocks with `fallocate`.
+    preallocates: bool,
+    /// Whether it stays about as small as an inode.
+    is_tiny: bool,
 }
 
 impl ModelledFile {
@@ -73,6 +82,22 @@ impl ModelledFile {
             expected: Vec::new(),
             hot_spots: hot_spots.to_vec(),
             operations: 0,
+            preallocates: false,
+            is_tiny: false,
+        }
+    }
+
+    pub(super) fn tiny(path: PathBuf) -> Self {
+        Self {
+            is_tiny: true,
+            ..Self::new(path, &[])
+        }
+    }
+
+    pub(super) fn preallocating(self, preallocates: bool) -> Self {
+        Self {
+            preallocates,
+            ..self
         }
     }
 
@@ -124,6 +149,18 @@ impl ModelledFile {
         let mut len = fastrand::u64(1..=[100, 8 * KIB, 96 * KIB][fastrand::usize(..3)]);
         if fastrand::u8(..4) == 0 {
             (offset, len) = (offset.next_multiple_of(KIB), len.next_multiple_of(KIB));
+        }
+        if self.is_tiny {
+            // Only an empty file goes back to its inode.
+            if fastrand::u8(..6) == 0 {
+                return FileOperation::Truncate { size: 0 };
+            }
+            (offset, len) = (fastrand::u64(..100), fastrand::u64(1..50));
+        }
+        if self.preallocates && fastrand::u8(..8) == 0 {
+            let flags = [FallocateFlags::KEEP_SIZE, FallocateFlags::ZERO_RANGE];
+            let mode = flags.into_iter().filter(|_| fastrand::bool()).collect();
+            return FileOperation::Fallocate { mode, offset, len };
         }
         let sectors = |bytes: u64| bytes.next_multiple_of(512);
         match fastrand::u8(..25) {
@@ -185,11 +222,17 @@ impl ModelledFile {
             }
             FileOperation::Punch { offset, len } => {
                 punch(file, offset, len);
-                self.expected
-                    .iter_mut()
-                    .skip(offset as usize)
-                    .take(len as usize)
-                    .for_each(|byte| *byte = 0);
+                self.record_zeros(offset, len);
+            }
+            FileOperation::Fallocate { mode, offset, len } => {
+                fallocate(file, mode, offset, len).expect(&what);
+                if mode.contains(FallocateFlags::ZERO_RANGE) {
+                    self.record_zeros(offset, len);
+                }
+                if !mode.contains(FallocateFlags::KEEP_SIZE) {
+                    self.expected
+                        .resize(self.size().max(offset + len) as usize, 0);
+                }
             }
             FileOperation::DirectWrite { offset, len } => {
                 write_direct(&self.path.clone(), offset, self.record_write(offset, len))
@@ -208,6 +251,11 @@ impl ModelledFile {
                 fadvise(file, 0, None, Advice::DontNeed).expect(&what);
             }
         }
+    }
+
+    fn record_zeros(&mut self, offset: u64, len: u64) {
+        let from_offset = self.expected.iter_mut().skip(offset as usize);
+        from_offset.take(len as usize).for_each(|byte| *byte = 0);
     }
 
     /// Puts new bytes in the model, and returns them.
@@ -238,7 +286,8 @@ fn file_contents_follow_the_model(volume: &mut Volume) {
             volume.path("large"),
             &[single, double, double, double + fan_out * block_size],
         ),
-    ];
+    ]
+    .map(|file| file.preallocating(volume.format.has_extents()));
     for _ in 0..MOUNTS {
         for _ in 0..guest::scaled(5) {
             files[0].exercise(60);

@@ -21,6 +21,7 @@ cases![
     symlinks_keep_targets_up_to_a_block,
     special_files_keep_their_type_and_device_number,
 ];
+cases![DIR_NLINK_CASES: a_directory_stops_counting_its_subdirectories_but_a_file_has_a_limit];
 
 fn calls_on_the_wrong_kind_of_name_fail_and_change_nothing(volume: &mut Volume) {
     let (file, dir, absent) = (
@@ -226,4 +227,31 @@ fn special_files_keep_their_type_and_device_number(volume: &mut Volume) {
     }
     // A device number that was taken for a block pointer would have freed a block.
     assert_eq!(volume.free(), free);
+}
+
+/// debugfs sets the counts, since making so many links takes minutes under emulation.
+fn a_directory_stops_counting_its_subdirectories_but_a_file_has_a_limit(volume: &mut Volume) {
+    let set_counts = |volume: &mut Volume, counts: [u16; 2]| {
+        volume.unmount();
+        for (name, count) in ["dir", "file"].into_iter().zip(counts) {
+            let request = format!("set_inode_field {name} links_count {count}");
+            crate::support::programs::run(&["debugfs", "-w", "-R", &request, &volume.device]);
+        }
+        volume.mount();
+    };
+    let [dir, file] = ["dir", "file"].map(|name| volume.path(name));
+    fs::create_dir(&dir).unwrap();
+    fs::write(&file, "").unwrap();
+    set_counts(volume, [64_999, 31_999]);
+
+    for (name, count) in [("a", 65_000), ("b", 1), ("c", 1)] {
+        fs::create_dir(dir.join(name)).unwrap();
+        assert_eq!(stat(&dir).nlink(), count);
+    }
+    fs::remove_dir(dir.join("a")).unwrap();
+    fs::rename(dir.join("b"), volume.path("b")).unwrap();
+    assert_eq!(stat(&dir).nlink(), 1);
+    fs::hard_link(&file, volume.path("last")).unwrap();
+    assert_fails(fs::hard_link(&file, volume.path("more")), Errno::MLINK);
+    set_counts(volume, [3, 2]);
 }

@@ -47,7 +47,8 @@ fn a_temporary_file_is_freed_unless_it_is_linked(volume: &mut Volume) {
 
     volume.cycle();
     assert_eq!(fs::read(volume.path("name")).unwrap(), b"kept");
-    assert_eq!(volume.free(), (free.0 - 1, free.1 - 1));
+    let blocks = u64::from(!volume.format.has_extents());
+    assert_eq!(volume.free(), (free.0 - blocks, free.1 - 1));
 }
 
 fn an_exchange_swaps_a_file_and_a_directory(volume: &mut Volume) {

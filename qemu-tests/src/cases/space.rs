@@ -8,7 +8,7 @@ use rustix::io::Errno;
 use rustix::mount::{MountFlags, mount_remount};
 
 use crate::support::files::{
-    assert_fails, assert_pattern, list, open, read_at, stat, write_pattern,
+    assert_fails, assert_pattern, list, open, read_at, stat, write_pattern, write_until_full,
 };
 use crate::support::pattern::{self, assert_same};
 use crate::support::volume::Volume;
@@ -39,27 +39,12 @@ fn statfs_accounts_for_every_block_and_inode(volume: &mut Volume) {
 
     fs::create_dir(volume.path("dir")).unwrap();
     write_pattern(volume.path("dir/file"), 1, 20 * block_size);
-    // The directory's block, the file's twenty, and its indirect block.
-    let expected = (empty.f_bfree - 22, empty.f_ffree - 2);
+    // The file's twenty blocks, and in format 1 the directory's block and an indirect one.
+    let used = if volume.format.has_extents() { 20 } else { 22 };
+    let expected = (empty.f_bfree - used, empty.f_ffree - 2);
     assert_eq!(volume.free(), expected);
     volume.cycle();
     assert_eq!(volume.free(), expected);
-}
-
-/// Writes the pattern of `key` until the volume is full, and returns how much went in.
-fn write_until_full(path: &Path, key: u64) -> u64 {
-    let file = open(path);
-    let mut len = 0;
-    loop {
-        match file.write_at(&pattern::bytes(key, len, 256 * KIB), len) {
-            Ok(count) => len += count as u64,
-            failure => {
-                assert_fails(failure, Errno::NOSPC);
-                assert_eq!(file.metadata().unwrap().len(), len);
-                return len;
-            }
-        }
-    }
 }
 
 fn a_volume_fills_to_its_last_block_and_empties_again(volume: &mut Volume) {
@@ -72,7 +57,9 @@ fn a_volume_fills_to_its_last_block_and_empties_again(volume: &mut Volume) {
     let crumbs_len = write_until_full(&crumbs, 2);
     assert_eq!(volume.free(), (0, empty.1 - 2));
 
-    assert_fails(fs::create_dir(&late), Errno::NOSPC);
+    if !volume.format.has_extents() {
+        assert_fails(fs::create_dir(&late), Errno::NOSPC);
+    }
     assert_fails(symlink("long".repeat(50), &late), Errno::NOSPC);
     assert_fails(open(&large).write_at(b"x", 1 << 30), Errno::NOSPC);
     assert_eq!(volume.free(), (0, empty.1 - 2));

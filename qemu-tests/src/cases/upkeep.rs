@@ -1,18 +1,20 @@
 //! What `rext3 grow` and `rext3 tune` change, as the driver sees it.
 
 use std::fs;
+use std::os::unix::fs::{FileExt, MetadataExt};
 
 use rustix::io::Errno;
 
-use crate::support::files::{assert_fails, assert_pattern, write_pattern};
+use crate::support::files::{assert_fails, assert_pattern, open, stat, write_pattern};
 use crate::support::info::Info;
 use crate::support::programs::{attempt, run};
-use crate::support::volume::Volume;
+use crate::support::volume::{FEATURES, Volume};
 use crate::support::{KIB, MIB, pattern};
 
 cases![
     a_grown_volume_keeps_its_files_and_fills_to_its_new_end,
     tuning_takes_effect_at_the_next_mount,
+    old_files_keep_their_maps_when_features_are_turned_on,
     a_mounted_volume_is_neither_grown_nor_tuned,
 ];
 
@@ -91,4 +93,24 @@ fn a_mounted_volume_is_neither_grown_nor_tuned(volume: &mut Volume) {
             outcome.transcript
         );
     }
+}
+
+fn old_files_keep_their_maps_when_features_are_turned_on(volume: &mut Volume) {
+    let [old, empty, new] = ["old", "empty", "new"].map(|name| volume.path(name));
+    write_pattern(&old, 1, MIB);
+    fs::write(&empty, "").unwrap();
+    volume.unmount();
+    run(&["rext3", "tune", "-O", FEATURES, &volume.device]);
+    volume.mount();
+    for (path, len) in [(&old, 2 * MIB), (&empty, 10), (&new, MIB)] {
+        write_pattern(path, 1, len);
+    }
+    volume.cycle();
+    for (path, len, blocks) in [(&old, 2 * MIB, 513), (&empty, 10, 1), (&new, MIB, 256)] {
+        assert_pattern(path, 1, len);
+        assert_eq!(stat(path).blocks(), blocks * 8);
+    }
+    assert_fails(open(&old).set_len(1 << 43), Errno::FBIG);
+    assert_fails(open(&old).write_at(b"x", 1 << 43), Errno::FBIG);
+    open(&new).set_len(1 << 43).unwrap();
 }

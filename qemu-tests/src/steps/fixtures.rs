@@ -11,7 +11,7 @@ use walkdir::WalkDir;
 
 use crate::support::files::{acl, fsync, make_node, open, set_times, set_xattr};
 use crate::support::programs::run;
-use crate::support::volume::{Format, Volume};
+use crate::support::volume::{FEATURES, Format, Volume};
 use crate::support::{GIB, KIB, MIB, manifest};
 
 /// The same files are made here, on tmpfs, so that no code of ours has a say in a manifest.
@@ -129,7 +129,8 @@ fn write_text(path: &Path, spans: &[(u64, u64)]) {
     }
 }
 
-/// The volume must hold just what its manifest says, and take more.
+/// The volume must hold just what its manifest says, and take more, before and after it is given
+/// every feature.
 pub(super) fn verify(mut volume: Volume, disk: usize) {
     volume.mount();
     let found = manifest::of(&volume.root);
@@ -142,5 +143,17 @@ pub(super) fn verify(mut volume: Volume, disk: usize) {
 
     fs::write(volume.path("first/indexed/new"), "new").unwrap();
     fs::remove_file(volume.path("first/sparse")).unwrap();
+    volume.cycle();
+
+    let before = manifest::of(&volume.root);
+    volume.unmount();
+    run(&["rext3", "tune", "-O", FEATURES, &volume.device]);
+    volume.mount();
+    assert!(
+        manifest::of(&volume.root) == before,
+        "the upgrade changed a file"
+    );
+    write_text(&volume.path("first/indirect"), &[(MIB, 100 * KIB)]);
+    write_text(&volume.path("first/extents"), &[(0, 100), (MIB, 100 * KIB)]);
     volume.check();
 }

@@ -14,7 +14,7 @@ use rustix::fs::{
 use rustix::io::Errno;
 use vm_memory::{FileOffset, MmapRegion};
 
-use super::{pattern, programs};
+use super::{KIB, pattern, programs};
 
 /// Opens a file for reading and writing, creating it if need be.
 #[track_caller]
@@ -62,6 +62,29 @@ pub(crate) fn map(file: &File, len: u64) -> MmapRegion {
 pub(crate) fn punch(file: &File, offset: u64, len: u64) {
     let mode = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
     rustix::fs::fallocate(file, mode, offset, len).unwrap();
+}
+
+/// How many runs FIEMAP gives.
+pub(crate) fn runs(path: &Path) -> u64 {
+    let report = programs::run(&["filefrag", path.to_str().unwrap()]);
+    let count = report.split_whitespace().nth(1).unwrap();
+    count.parse().expect(&report)
+}
+
+/// Writes the pattern of `key` until the volume is full, and returns how much went in.
+pub(crate) fn write_until_full(path: &Path, key: u64) -> u64 {
+    let file = open(path);
+    let mut len = 0;
+    loop {
+        match file.write_at(&pattern::bytes(key, len, 256 * KIB), len) {
+            Ok(count) => len += count as u64,
+            failure => {
+                assert_fails(failure, Errno::NOSPC);
+                assert_eq!(file.metadata().unwrap().len(), len);
+                return len;
+            }
+        }
+    }
 }
 
 /// Runs `work` on a file opened with `O_DIRECT`, and a buffer of `len` bytes aligned for it.

@@ -16,10 +16,18 @@ use super::files::{map, open, read_direct};
 use super::programs::{attempt, run};
 use super::{KIB, MIB, guest};
 
+/// The optional features, as both mkfs programs spell them.
+pub(crate) const FEATURES: &str = "extent,inline_data,dir_nlink";
+
 /// Which mkfs makes a volume. The rext3 driver mounts them all.
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub(crate) enum Format {
+    /// Format 1, with no optional feature.
     Rext3,
+    /// With [`FEATURES`].
+    Rext3Extent,
+    /// The same, with blocks of 1 KiB.
+    Ext3Extent,
     #[value(name = "ext3-1k")]
     Ext3With1K,
     #[value(name = "ext3-2k")]
@@ -29,17 +37,25 @@ pub(crate) enum Format {
 }
 
 impl Format {
+    pub(crate) fn is_rext3(self) -> bool {
+        matches!(self, Self::Rext3 | Self::Rext3Extent)
+    }
+
+    pub(crate) fn has_extents(self) -> bool {
+        matches!(self, Self::Rext3Extent | Self::Ext3Extent)
+    }
+
     pub(crate) fn block_size(self) -> u64 {
         match self {
-            Self::Ext3With1K => KIB,
+            Self::Ext3With1K | Self::Ext3Extent => KIB,
             Self::Ext3With2K => 2 * KIB,
-            Self::Ext3With4K | Self::Rext3 => 4 * KIB,
+            Self::Ext3With4K | Self::Rext3 | Self::Rext3Extent => 4 * KIB,
         }
     }
 
     /// How many pointers an indirect block holds. On rext3, the tag takes the room of eight.
     pub(crate) fn pointers_per_block(self) -> u64 {
-        if self == Self::Rext3 {
+        if self.is_rext3() {
             1016
         } else {
             self.block_size() / 4
@@ -95,7 +111,19 @@ impl Volume {
         }
         let block_size = self.format.block_size().to_string();
         let mkfs: &[&str] = match self.format {
-            Format::Rext3 => &["mkfs.rext3"],
+            Format::Rext3 => &["mkfs.rext3", "-O", "none"],
+            Format::Rext3Extent => &["mkfs.rext3", "-O", FEATURES],
+            Format::Ext3Extent => &[
+                "mke2fs",
+                "-t",
+                "ext3",
+                "-I",
+                "256",
+                "-b",
+                &block_size,
+                "-O",
+                FEATURES,
+            ],
             _ => &["mke2fs", "-t", "ext3", "-I", "256", "-b", &block_size],
         };
         let size = format!("{}M", size / MIB);
@@ -132,6 +160,13 @@ impl Volume {
         run(&["xfs_io", "-x", "-c", "shutdown", self.root_name()]);
     }
 
+    /// Commits the journal, writes no file data, and mounts what a power cut would then leave.
+    pub(crate) fn crash_after_a_commit(&mut self) {
+        run(&["xfs_io", "-x", "-c", "shutdown -f", self.root_name()]);
+        self.unmount();
+        self.mount();
+    }
+
     /// Whether the superblock on the disk says that the journal is in use.
     pub(crate) fn needs_recovery(&self) -> bool {
         read_direct(Path::new(&self.device), 1024, 1024)[0x60] & 0x4 != 0
@@ -161,8 +196,9 @@ impl Volume {
         if self.mounted {
             self.unmount();
         }
-        if self.format != Format::Rext3 {
-            let e2fsck = attempt(&["e2fsck", "-fn", &self.device]);
+        if !self.format.is_rext3() {
+            // An extent tree with more nodes than it needs is no fault, and ext4 leaves them too.
+            let e2fsck = attempt(&["e2fsck", "-fnE", "no_optimize_extents", &self.device]);
             // It returns 0 in spite of some faults that it offers to fix.
             assert!(
                 e2fsck.status == 0 && !e2fsck.stdout.contains("? no"),
@@ -189,6 +225,11 @@ impl Volume {
     /// How many requests to write its device has had.
     pub(crate) fn writes(&self) -> u64 {
         self.device_count(4)
+    }
+
+    /// How many bytes its device has been sent.
+    pub(crate) fn bytes_written(&self) -> u64 {
+        self.device_count(6) * 512
     }
 
     /// The number at `index` in its device's statistics.

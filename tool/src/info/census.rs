@@ -70,7 +70,7 @@ pub(super) fn take(reader: &Reader) -> Result<Census, Fault> {
             split.outside += claim.blocks.len() - inside;
         };
         add(match claim.kind {
-            Some(TagKind::Indirect) => &mut placement.indirect,
+            Some(TagKind::Indirect | TagKind::Extent) => &mut placement.indirect,
             Some(TagKind::Directory) => &mut placement.directory,
             Some(TagKind::Xattr) => &mut placement.attribute,
             Some(TagKind::Symlink) => &mut placement.symlink,

@@ -4,7 +4,8 @@ use rext3_format::block_map::{Subtree, MAX_LEVEL};
 use rext3_format::{BlockNr, BlockRange, FileBlock, FileType, Flavour, Geometry, TagKind};
 
 use super::map::put_pointers;
-use super::{create_tagged, Extent, File};
+use super::{create_tagged, File, Style};
+use crate::policy::{has_log, SMALL_FILE};
 use crate::{
     blocks, inodes, AllocationRequest, Corruption, Error, Purpose, Result, Store, Transaction,
 };
@@ -24,13 +25,16 @@ impl File {
         block: FileBlock,
         most: u32,
     ) -> Result<BlockRange> {
+        if self.style == Style::Extents {
+            return self.allocate_extent(txn, block, most);
+        }
         let geometry = txn.geometry();
         let shape = geometry.map_shape();
         let found = self.descend(txn, block, most)?;
-        let mut len = match found.extent {
-            Extent::Mapped(run) => return Ok(run),
-            Extent::Hole(len) => len,
-        };
+        if let Some(run) = found.extent.run() {
+            return Ok(run);
+        }
+        let mut len = found.extent.blocks();
         if let Some(leaf) = shape.covering(block, 1) {
             len = len.min(u32::try_from(shape.end(leaf).since(block)).unwrap_or(len));
         }
@@ -56,12 +60,53 @@ impl File {
             below = run;
         }
         self.set_pointers(txn, found.node, found.slot, below.iter())?;
-        let added = contents.short_len().saturating_add(top.into());
-        self.sectors = self.sectors.saturating_add(sectors_of(geometry, added));
-        self.run_end = Some((block.plus(contents.len()), contents.end));
-        txn.volume().tails.note(self.number(), contents.end);
-        self.save(txn)?;
+        self.charge(geometry, top.into());
+        self.note_run(txn, block, contents)?;
         Ok(contents)
+    }
+
+    /// Records that the map now has `run` at `block`, and saves the file.
+    pub(super) fn note_run(
+        &mut self,
+        txn: &impl Transaction,
+        block: FileBlock,
+        run: BlockRange,
+    ) -> Result {
+        self.charge(txn.geometry(), run.short_len());
+        self.run_end = Some((block.plus(run.len()), run.end));
+        txn.volume().tails.note(self.number(), run.end);
+        self.save(txn)
+    }
+
+    /// What to ask for, to give the file `len` blocks of contents from `block` on.
+    pub(super) fn request(
+        &self,
+        store: &impl Store,
+        block: FileBlock,
+        len: u32,
+    ) -> Result<AllocationRequest> {
+        let (geometry, home) = (store.geometry(), inodes::place(store, self.number())?.group);
+        let uses_log = has_log(geometry) && self.style != Style::Indirect;
+        let purpose = match self.file_type {
+            FileType::Regular if uses_log && block.plus(len.into()).0 <= SMALL_FILE => {
+                Purpose::Small {
+                    head: store.volume().log_heads.get(geometry, home),
+                }
+            }
+            FileType::Regular => Purpose::Data {
+                // A file that outgrows the log does not go on in it.
+                goal: self
+                    .goal(store, block)?
+                    .filter(|_| !uses_log || block.0 > SMALL_FILE),
+                // A file that has grown long is likely to grow longer.
+                room: u32::try_from(block.0)
+                    .unwrap_or(u32::MAX)
+                    .max(len)
+                    .min(MOST_ROOM),
+            },
+            _ => Purpose::Metadata,
+        };
+        Ok(AllocationRequest { purpose, home, len })
     }
 
     /// Adds a block of `kind` to a directory or a symlink, which becomes `size` bytes long.
@@ -74,7 +119,7 @@ impl File {
         fill: impl FnOnce(&mut [u8]),
     ) -> Result {
         // A block past the size could be anything's; writing over it would spread the damage.
-        if let Extent::Mapped(_) = self.map_blocks(txn, block, 1)? {
+        if self.map_blocks(txn, block, 1)?.run().is_some() {
             return Err(Corruption::InodeField(self.number(), "size").into());
         }
         let run = self.allocate(txn, block, 1)?;
@@ -94,18 +139,11 @@ impl File {
         taken: &mut [BlockRange],
     ) -> Result {
         let geometry = txn.geometry();
-        let home = inodes::place(txn, self.number())?.group;
-        let contents = match self.file_type {
-            FileType::Regular => Purpose::Data {
-                goal: self.goal(txn, block)?,
-                // A file that has grown long is likely to grow longer.
-                room: u32::try_from(block.0)
-                    .unwrap_or(u32::MAX)
-                    .max(len)
-                    .min(MOST_ROOM),
-            },
-            _ => Purpose::Metadata,
-        };
+        let AllocationRequest {
+            purpose: contents,
+            home,
+            ..
+        } = self.request(txn, block, len)?;
         for (level, run) in (0..=top).zip(taken).rev() {
             let (purpose, len) = match geometry.map_shape().covering(block, level) {
                 _ if level == 0 => (contents, len),
@@ -124,9 +162,9 @@ impl File {
         };
         Ok(match self.run_end {
             Some((next, address)) if next == block => Some(address),
-            run_end => match self.map_blocks(store, FileBlock(before), 1)? {
-                Extent::Mapped(run) => Some(run.end),
-                Extent::Hole(_) => run_end.map(|(_, address)| address),
+            run_end => match self.map_blocks(store, FileBlock(before), 1)?.run() {
+                Some(run) => Some(run.end),
+                None => run_end.map(|(_, address)| address),
             },
         })
     }

@@ -3,7 +3,7 @@
 use rext3_format::block_map::{self, Shape, Subtree, DIRECT_POINTERS};
 use rext3_format::{to_usize, BlockNr, BlockRange, FileBlock, Tag, TagKind};
 
-use super::{modify_tagged, read_tagged, File};
+use super::{modify_tagged, read_tagged, File, Style};
 use crate::{Corruption, Error, Result, Store, Transaction};
 
 /// What lies at some place in a file.
@@ -13,14 +13,29 @@ pub enum Extent {
     Hole(u32),
     /// These blocks hold the contents.
     Mapped(BlockRange),
+    /// These blocks are the file's, but read as zeros.
+    Unwritten(BlockRange),
+    /// This many blocks are promised to the file, and not yet chosen.
+    Delayed(u32),
+    /// This is the first block, and the file is in its inode.
+    Inline,
 }
 
 impl Extent {
     /// How many blocks of the file it covers: at least one.
     pub fn blocks(self) -> u32 {
         match self {
-            Self::Hole(len) => len,
-            Self::Mapped(run) => run.short_len(),
+            Self::Hole(len) | Self::Delayed(len) => len,
+            Self::Mapped(run) | Self::Unwritten(run) => run.short_len(),
+            Self::Inline => 1,
+        }
+    }
+
+    /// Its blocks on the disk, if it has any.
+    pub fn run(self) -> Option<BlockRange> {
+        match self {
+            Self::Mapped(run) | Self::Unwritten(run) => Some(run),
+            Self::Hole(_) | Self::Delayed(_) | Self::Inline => None,
         }
     }
 }
@@ -53,11 +68,16 @@ pub(super) struct Found {
 impl File {
     /// What lies at `block`, and for how long it goes on, up to `most` blocks.
     pub fn map_blocks(&self, store: &impl Store, block: FileBlock, most: u32) -> Result<Extent> {
-        Ok(self.descend(store, block, most)?.extent)
+        match self.style {
+            Style::Extents => self.map_extent(store, block, most.max(1)),
+            Style::Inline if block == FileBlock(0) => Ok(Extent::Inline),
+            Style::Inline => Ok(Extent::Hole(most.max(1))),
+            Style::Indirect | Style::Unmapped => Ok(self.descend(store, block, most)?.extent),
+        }
     }
 
     pub(super) fn descend(&self, store: &impl Store, block: FileBlock, most: u32) -> Result<Found> {
-        if !self.has_map {
+        if self.style != Style::Indirect {
             return Err(Corruption::InodeField(self.number(), "mode").into());
         }
         let shape = store.geometry().map_shape();
@@ -97,7 +117,7 @@ impl File {
     pub(super) fn address_of(&self, store: &impl Store, block: FileBlock) -> Result<BlockNr> {
         match self.map_blocks(store, block, 1)? {
             Extent::Mapped(run) => Ok(run.start),
-            Extent::Hole(_) => Err(Corruption::Hole(self.number()).into()),
+            _ => Err(Corruption::Hole(self.number()).into()),
         }
     }
 

@@ -1,32 +1,53 @@
 //! A file of any type, from its making to its release.
 
+mod delay;
 mod dir;
+mod extents;
 mod grow;
+mod inline;
 mod map;
 mod symlink;
 mod truncate;
 mod xattr;
 mod xattr_area;
 
+use rext3_format::ext4::extent::{Node, FILE_END};
 use rext3_format::{
-    BlockNr, BlockRange, FileBlock, FileType, Flavour, Geometry, Inode, InodeFlags, InodeNr, Mode,
-    Owner, Tag, TagKind,
+    BlockNr, BlockRange, FileBlock, FileType, Flavour, Geometry, Incompat, Inode, InodeFlags,
+    InodeNr, Mapping, Mode, Owner, Tag, TagKind,
 };
 
 pub use dir::{Leaves, Order};
 pub use map::Extent;
 pub use truncate::Progress;
 
+use self::delay::Delayed;
 use crate::{blocks, inodes, Corruption, Kind, Result, Store, Transaction};
+
+const STYLE_FLAGS: InodeFlags = InodeFlags::EXTENTS.with(InodeFlags::INLINE_DATA);
+
+/// How a file's contents are found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Style {
+    /// It is a short symlink or a special file.
+    Unmapped,
+    /// Through a block map.
+    Indirect,
+    /// Through an extent tree.
+    Extents,
+    /// They are in its inode.
+    Inline,
+}
 
 /// The part of an inode that this crate manages. Every change is written through to the inode.
 #[derive(Debug)]
 pub struct File {
     owner: Owner,
     file_type: FileType,
-    /// The root of the block map, if `has_map`; else a short symlink's target, or unused.
+    /// The root of the block map or of the extent tree, a short symlink's target, or unused.
     root: [u8; 60],
-    has_map: bool,
+    style: Style,
+    delayed: Delayed,
     sectors: u64,
     /// The size of a directory or a symlink. That of a regular file is the caller's.
     i_size: u64,
@@ -95,7 +116,12 @@ impl File {
             let file_type = mode
                 .file_type()
                 .ok_or(Corruption::InodeField(owner.inode, "mode"))?;
-            Ok(Self::from_inode(geometry, owner.inode, file_type, inode))
+            let mut file = Self::from_inode(geometry, owner.inode, file_type, inode);
+            if file_type == FileType::Regular {
+                file.clear_map(geometry);
+                file.write_to(geometry, inode);
+            }
+            Ok(file)
         })
     }
 
@@ -110,6 +136,7 @@ impl File {
             inode.set_i_size(0);
             inode.set_i_blocks(geometry.flavour(), 0);
             inode.set_i_block([0; 60]);
+            inode.set_flags(inode.flags().without(STYLE_FLAGS));
             // A smaller number would read as a link of the orphan list.
             inode.set_dtime(now.max(geometry.inode_count().saturating_add(1)));
             file_acl
@@ -143,9 +170,22 @@ impl File {
         self.file_type
     }
 
-    /// The space that the file takes, in 512-byte units.
+    /// How its contents are found.
+    pub fn style(&self) -> Style {
+        self.style
+    }
+
+    /// The space that the file takes, in 512-byte units. Delayed blocks do not count.
     pub fn i_blocks(&self) -> u64 {
         self.sectors
+    }
+
+    /// The largest size that a regular file may be given.
+    pub fn max_size(&self, geometry: &Geometry) -> u64 {
+        match self.style {
+            Style::Indirect => geometry.max_indirect_file_size(),
+            Style::Unmapped | Style::Extents | Style::Inline => geometry.max_file_size(),
+        }
     }
 
     /// The size in bytes of a directory or a symlink.
@@ -166,7 +206,13 @@ impl File {
             },
             file_type,
             root: inode.i_block(),
-            has_map: inode.has_block_map(),
+            style: match geometry.mapping(inode, file_type) {
+                Mapping::Indirect(_) => Style::Indirect,
+                Mapping::Extents(_) => Style::Extents,
+                Mapping::Inline(_) => Style::Inline,
+                Mapping::FastSymlink(_) | Mapping::Device(_) | Mapping::Nothing => Style::Unmapped,
+            },
+            delayed: Delayed::default(),
             sectors: inode.i_blocks(geometry.flavour()),
             i_size: inode.i_size(),
             indexed: file_type == FileType::Directory && inode.flags().contains(InodeFlags::INDEX),
@@ -182,40 +228,98 @@ impl File {
         inode: &Inode<&[u8]>,
     ) -> core::result::Result<Self, &'static str> {
         let file_type = inode.mode().file_type().ok_or("mode")?;
+        let file = Self::from_inode(geometry, number, file_type, inode);
         let most = match file_type {
+            FileType::Regular if file.style == Style::Extents => {
+                FILE_END.0 << geometry.block_shift()
+            }
             FileType::Regular => geometry.map_shape().capacity() << geometry.block_shift(),
             FileType::Directory => geometry.size_in_bytes().min(u32::MAX.into()),
             FileType::Symlink => geometry.max_symlink_len() as u64,
             _ => u32::MAX.into(),
         };
-        let whole_blocks = inode.i_size().trailing_zeros() >= geometry.block_shift();
+        let whole_blocks = file.style == Style::Inline
+            || inode.i_size().trailing_zeros() >= geometry.block_shift();
         if inode.i_size() > most || (file_type == FileType::Directory && !whole_blocks) {
             return Err("size");
         }
-        if inode.flags().0 & InodeFlags::EXTENTS.with(InodeFlags::INLINE_DATA).0 != 0 {
+        if inode.flags().0 & STYLE_FLAGS.0 != file.style_flag().0
+            || (file.indexed && file.style == Style::Inline)
+        {
             return Err("flag");
         }
-        Ok(Self::from_inode(geometry, number, file_type, inode))
+        Ok(file)
+    }
+
+    fn style_flag(&self) -> InodeFlags {
+        match self.style {
+            Style::Extents => InodeFlags::EXTENTS,
+            Style::Inline => InodeFlags::INLINE_DATA,
+            Style::Unmapped | Style::Indirect => InodeFlags(0),
+        }
+    }
+
+    /// Gives the file an empty map of the style that suits it. It must then be saved.
+    ///
+    /// A directory grows a block at a time, and seldom in a row. Its inode has room for twelve
+    /// pointers, but for only four extents.
+    fn clear_map(&mut self, geometry: &Geometry) {
+        (self.root, self.style) = ([0; 60], Style::Indirect);
+        if geometry.has(Incompat::EXTENTS)
+            && self.file_type == FileType::Regular
+            && geometry.is_nameable(self.number())
+        {
+            Node(&mut self.root).format(0);
+            self.style = Style::Extents;
+        }
     }
 
     /// Writes what this type manages to the inode.
     fn save(&self, txn: &impl Transaction) -> Result {
         inodes::update(txn, self.number(), |inode| {
-            // Those of a special file are its device number, which is the caller's.
-            if self.has_map || self.file_type == FileType::Symlink {
-                inode.set_i_block(self.root);
-            }
-            inode.set_i_blocks(txn.geometry().flavour(), self.sectors);
-            if self.file_type != FileType::Regular {
-                inode.set_i_size(self.i_size);
-            }
-            let flags = inode.flags().without(InodeFlags::INDEX);
-            inode.set_flags(if self.indexed {
-                flags.with(InodeFlags::INDEX)
-            } else {
-                flags
-            });
+            self.write_to(txn.geometry(), inode)
         })
+    }
+
+    fn write_to(&self, geometry: &Geometry, inode: &mut Inode<&mut [u8]>) {
+        match self.style {
+            // Inline contents are changed where they lie, and a device number is the caller's.
+            Style::Inline => {}
+            Style::Unmapped if self.file_type != FileType::Symlink => {}
+            Style::Unmapped | Style::Indirect | Style::Extents => inode.set_i_block(self.root),
+        }
+        inode.set_i_blocks(geometry.flavour(), self.sectors);
+        if self.file_type != FileType::Regular {
+            inode.set_i_size(self.i_size);
+        }
+        let flags = inode
+            .flags()
+            .without(STYLE_FLAGS.with(InodeFlags::INDEX))
+            .with(self.style_flag());
+        inode.set_flags(if self.indexed {
+            flags.with(InodeFlags::INDEX)
+        } else {
+            flags
+        });
+    }
+
+    /// Counts this many more `blocks` as the file's. It must then be saved.
+    fn charge(&mut self, geometry: &Geometry, blocks: u32) {
+        self.sectors = self
+            .sectors
+            .saturating_add(grow::sectors_of(geometry, blocks));
+    }
+
+    /// Frees a `run` of the file's that lies in one group. It must then be saved.
+    fn free(&mut self, txn: &impl Transaction, run: BlockRange, is_metadata: bool) -> Result {
+        if is_metadata {
+            run.iter().try_for_each(|block| txn.forget(block))?;
+        }
+        blocks::free(txn, run)?;
+        self.sectors = self
+            .sectors
+            .saturating_sub(grow::sectors_of(txn.geometry(), run.short_len()));
+        Ok(())
     }
 
     fn tag(&self, kind: TagKind, level: u8, first: FileBlock) -> Tag {

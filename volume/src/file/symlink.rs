@@ -5,7 +5,7 @@
 
 use rext3_format::{FileBlock, Inode, TagKind};
 
-use super::{copy, read_tagged, File};
+use super::{copy, read_tagged, File, Style};
 use crate::{Corruption, Error, Result, Store, Transaction};
 
 impl File {
@@ -20,7 +20,7 @@ impl File {
             self.i_size = target.len() as u64;
             return self.save(txn);
         }
-        self.has_map = true;
+        self.style = Style::Indirect;
         for (piece, block) in target.chunks(geometry.body_len()).zip(0..) {
             let size = self.i_size.saturating_add(piece.len() as u64);
             self.append(txn, TagKind::Symlink, FileBlock(block), size, |body| {
@@ -34,7 +34,9 @@ impl File {
     pub fn read_target<'a>(&self, store: &impl Store, buffer: &'a mut [u8]) -> Result<&'a [u8]> {
         let len = usize::try_from(self.i_size).map_err(|_| Error::TooBig)?;
         let target = buffer.get_mut(..len).ok_or(Error::TooBig)?;
-        if self.has_map {
+        if self.style == Style::Inline {
+            self.read_inline(store, 0, target)?;
+        } else if self.style != Style::Unmapped {
             for (piece, block) in target.chunks_mut(store.geometry().body_len()).zip(0..) {
                 let tag = self.tag(TagKind::Symlink, 0, FileBlock(block));
                 read_tagged(store, self.address_of(store, tag.first)?, tag, |body| {

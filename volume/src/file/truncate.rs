@@ -1,4 +1,4 @@
-//! Taking blocks from a file, last first, a bounded step at a time.
+//! Taking blocks from a file, a bounded step at a time. In a block map the last go first.
 //!
 //! The map is whole after each step, so the steps may lie in different transactions.
 
@@ -7,11 +7,10 @@ use core::ops::Range;
 use rext3_format::block_map;
 use rext3_format::{to_usize, BlockNr, BlockRange, FileBlock, FileType, Geometry};
 
-use super::grow::sectors_of;
 use super::map::Node;
-use super::File;
+use super::{File, Style};
 use crate::credits::{TRUNCATE_METADATA_RUN, TRUNCATE_RUNS};
-use crate::{blocks, Result, Transaction};
+use crate::{Result, Transaction};
 
 /// Whether a job done in steps needs another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,20 +36,24 @@ impl File {
         self.punch_hole(txn, keep..FileBlock(u64::MAX))
     }
 
-    /// Frees some of the file's `blocks`, and the indirect blocks that this empties.
+    /// Frees some of the file's `blocks`, and the blocks of its map that this empties. Inline
+    /// contents are left as they are.
     pub fn punch_hole(
         &mut self,
         txn: &impl Transaction,
         blocks: Range<FileBlock>,
     ) -> Result<Progress> {
-        if !self.has_map || blocks.is_empty() {
-            return Ok(Progress::Done);
-        }
         let longest = if self.file_type == FileType::Regular {
             u32::MAX
         } else {
             TRUNCATE_METADATA_RUN.into()
         };
+        match self.style {
+            _ if blocks.is_empty() => return Ok(Progress::Done),
+            Style::Unmapped | Style::Inline => return Ok(Progress::Done),
+            Style::Extents => return self.punch_extents(txn, blocks, longest),
+            Style::Indirect => {}
+        }
         let mut cut = Cut {
             blocks,
             longest,
@@ -90,13 +93,11 @@ impl File {
             }
 
             self.set_pointers(txn, node, slot, run.iter().map(|_| BlockNr::NONE))?;
-            if self.file_type != FileType::Regular || child.level > 0 {
-                run.iter().try_for_each(|block| txn.forget(block))?;
-            }
-            blocks::free(txn, run)?;
-            self.sectors = self
-                .sectors
-                .saturating_sub(sectors_of(geometry, run.short_len()));
+            self.free(
+                txn,
+                run,
+                self.file_type != FileType::Regular || child.level > 0,
+            )?;
             cut.runs_left = cut.runs_left.saturating_sub(1);
         }
         Ok(Progress::Done)

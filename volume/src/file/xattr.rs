@@ -19,8 +19,13 @@ impl File {
         store: &impl Store,
         mut visit: impl FnMut(Name<'_>, &[u8]),
     ) -> Result {
-        let mut walk =
-            |bytes: &[u8], start| area::each(bytes, start, |name, value| visit(name, value));
+        let mut walk = |bytes: &[u8], start| {
+            area::each(bytes, start, |name, value| {
+                if name != Name::INLINE_DATA {
+                    visit(name, value);
+                }
+            })
+        };
         let (sound, block) = inodes::read(store, self.number(), |inode| {
             let bytes = xattr::inode_area(inode).and_then(|range| inode.0.get(range));
             (
@@ -84,14 +89,7 @@ impl File {
             return Err(Error::TooBig);
         }
         let (in_inode, block) = inodes::read(txn, self.number(), |inode| {
-            let usage = match xattr::inode_area(inode).and_then(|range| inode.0.get(range)) {
-                Some(bytes) => area::usage(bytes, 0, name),
-                None => Some(Usage::of_empty(
-                    spare_bytes(inode).len().saturating_sub(4),
-                    0,
-                )),
-            };
-            (usage, inode.file_acl())
+            (inode_usage(inode, name), inode.file_acl())
         })?;
         let in_inode = in_inode.ok_or(self.bad_xattrs())?;
         let in_block = match block {
@@ -253,7 +251,21 @@ fn spare_bytes(inode: &Inode<impl AsRef<[u8]>>) -> core::ops::Range<usize> {
     }
 }
 
-fn edit_inode(inode: &mut Inode<&mut [u8]>, name: Name<'_>, value: Option<&[u8]>) -> Option<()> {
+pub(super) fn inode_usage(inode: &Inode<&[u8]>, name: Name<'_>) -> Option<Usage> {
+    match xattr::inode_area(inode).and_then(|range| inode.0.get(range)) {
+        Some(bytes) => area::usage(bytes, 0, name),
+        None => Some(Usage::of_empty(
+            spare_bytes(inode).len().saturating_sub(4),
+            0,
+        )),
+    }
+}
+
+pub(super) fn edit_inode(
+    inode: &mut Inode<&mut [u8]>,
+    name: Name<'_>,
+    value: Option<&[u8]>,
+) -> Option<()> {
     if xattr::inode_area(inode).is_none() {
         let range = spare_bytes(inode);
         let bytes = inode.0.get_mut(range)?;

@@ -26,6 +26,11 @@ impl Usage {
         }
     }
 
+    /// The longest value that `name` has room for, if it has room at all.
+    pub(super) fn longest_value(self, name: Name<'_>) -> Option<usize> {
+        Some(self.room.checked_sub(entry_len(name))? & !3)
+    }
+
     pub(super) fn has_room_for(self, name: Name<'_>, value: &[u8]) -> bool {
         entry_len(name).saturating_add(padded(value.len())) <= self.room
     }
@@ -68,6 +73,24 @@ fn find<'a>(area: &'a [u8], start: usize, name: Name<'_>) -> Option<Entry<'a>> {
     xattr::entries(area, start)
         .flatten()
         .find(|entry| name_of(entry) == name)
+}
+
+pub(super) fn value<'a>(area: &'a [u8], start: usize, name: Name<'_>) -> Option<&'a [u8]> {
+    gap(area, start)?;
+    find(area, start, name)?.value()
+}
+
+/// The value of `name` in an inode's area, to be changed where it lies. Its entry is left with no
+/// hash, which is allowed there.
+pub(super) fn unhashed_value<'a>(area: &'a mut [u8], name: Name<'_>) -> Option<&'a mut [u8]> {
+    let len = value(area, 0, name)?.len();
+    let (offset, start) =
+        find(area, 0, name).and_then(|entry| Some((entry.offset, value_bytes(&entry)?.start)))?;
+    RawEntry(area.get_mut(offset..)?).set_hash(0);
+    match len {
+        0 => Some(&mut []),
+        _ => area.get_mut(start..start.saturating_add(len)),
+    }
 }
 
 pub(super) fn each(

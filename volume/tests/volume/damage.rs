@@ -158,8 +158,10 @@ fn use_up(store: &Strict, mut file: File) -> Vec<Result> {
                 note(
                     file.map_blocks(store, block, u32::MAX)
                         .map(|extent| match extent {
-                            Extent::Mapped(run) => assert_ownable(store, run),
-                            Extent::Hole(len) => assert!(len > 0),
+                            Extent::Mapped(run) | Extent::Unwritten(run) => {
+                                assert_ownable(store, run)
+                            }
+                            other => assert!(other.blocks() > 0),
                         }),
                 );
                 let run =

@@ -2,9 +2,11 @@
 
 mod credits;
 mod damage;
+mod extents;
 mod filling;
 mod holding;
 mod indexes;
+mod inline;
 mod operations;
 mod placement;
 mod plain;

@@ -2,6 +2,7 @@
 
 use std::sync::LazyLock;
 
+use mkfs_rext3::Feature;
 use proptest::prelude::*;
 use proptest::sample::Index;
 use rext3_format::{FileBlock, FileType, Geometry, InodeNr};
@@ -42,6 +43,10 @@ enum Operation {
     Rename(Index, Index, Name),
     Replace(Index, Index),
     Write(Index, Place, u32),
+    Zero(Index, Place, u32),
+    /// Enough single blocks at once to give an extent tree many nodes.
+    Scatter(Index, Place, u16),
+    StoreInline(Index, u8),
     Truncate(Index, Place),
     Punch(Index, Place, u64),
     CloseOrphan(Index),
@@ -91,6 +96,9 @@ fn operation() -> impl Strategy<Value = Operation> {
         3 => (index(), index(), name()).prop_map(|(a, b, c)| Operation::Rename(a, b, c)),
         2 => (index(), index()).prop_map(|(a, b)| Operation::Replace(a, b)),
         10 => (index(), place(), prop_oneof![6 => 1..30u32, 1 => 1..3000u32]).prop_map(|(a, b, c)| Operation::Write(a, b, c)),
+        4 => (index(), place(), prop_oneof![6 => 1..30u32, 1 => 1..3000u32]).prop_map(|(a, b, c)| Operation::Zero(a, b, c)),
+        1 => (index(), place(), 0..800u16).prop_map(|(a, b, c)| Operation::Scatter(a, b, c)),
+        3 => (index(), 0..140u8).prop_map(|(a, b)| Operation::StoreInline(a, b)),
         4 => (index(), place()).prop_map(|(a, b)| Operation::Truncate(a, b)),
         3 => (index(), place(), prop_oneof![4 => 1..30u64, 1 => 1..3000u64, 1 => 1..1u64 << 31]).prop_map(|(a, b, c)| Operation::Punch(a, b, c)),
         2 => index().prop_map(Operation::CloseOrphan),
@@ -160,6 +168,30 @@ fn apply(fs: &mut Fs, operation: Operation) -> Option<()> {
             let len = (block_limit(&geometry) - first).min(len.into());
             fs.write(regular(fs, file)?, first, len as u32).ok()?;
         }
+        Operation::Zero(file, place, len) => {
+            let first = place.block(&geometry);
+            let len = (block_limit(&geometry) - first).min(len.into());
+            fs.zero(regular(fs, file)?, first, len as u32).ok()?;
+        }
+        Operation::Scatter(file, place, count) => {
+            let (file, first) = (regular(fs, file)?, place.block(&geometry));
+            // 7 has no factor in common with the prime, so this visits them all, out of order.
+            let steps = (0..809)
+                .map(|step| step * 7 % 809)
+                .filter(|step| *step < u64::from(count));
+            for block in steps
+                .map(|step| first + 2 * step)
+                .filter(|block| *block < block_limit(&geometry))
+            {
+                fs.write(file, block, 1).ok()?;
+            }
+        }
+        Operation::StoreInline(file, len) => {
+            fs.store_inline(
+                regular(fs, file)?,
+                &Vec::from_iter((0..len).map(|byte| byte ^ len)),
+            );
+        }
         Operation::Truncate(file, place) => {
             fs.truncate(regular(fs, file)?, place.block(&geometry));
         }
@@ -207,6 +239,19 @@ proptest! {
     #[test]
     fn rext3_agrees_with_the_model(region in prop::sample::select(&[0u8, 1, 4, 60, 100][..]), operations in operations()) {
         agrees_with_the_model(&Disk::rext3(region), operations);
+    }
+
+    #[test]
+    fn rext3_with_features_agrees_with_the_model(features in prop::sample::subsequence(&Feature::ALL, 1..=3), operations in operations()) {
+        agrees_with_the_model(&Disk::rext3_having(4, &features), operations);
+    }
+
+    #[test]
+    fn plain_ext3_with_features_agrees_with_the_model(kind in 0..3usize, operations in operations()) {
+        static FRESH: LazyLock<[Disk; 3]> = LazyLock::new(|| {
+            [(1024, "extent,inline_data"), (4096, "extent,inline_data"), (2048, "inline_data")].map(|(size, features)| Disk::ext3_having(size, features))
+        });
+        agrees_with_the_model(&FRESH[kind], operations);
     }
 
     #[test]

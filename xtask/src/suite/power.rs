@@ -10,7 +10,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use rext3_format::{Incompat, InodeNr};
 
-use super::used_disk::Format;
+use super::used_disk::{FEATURES, Format};
 use super::{GUEST_PROGRAM, Options, Scenario};
 use crate::checkout::Scratch;
 use crate::image::{self, MIB};
@@ -36,6 +36,17 @@ pub(super) const SCENARIOS: &[Scenario] = &[
     (
         "power::ext3-1k::three_cuts_lose_nothing_that_was_synced",
         |machine, options| cuts(machine, Format::Ext3, 3, options.seed.rotate_left(32)),
+    ),
+    (
+        "power::rext3-extent::three_cuts_lose_nothing_that_was_synced",
+        |machine, options| {
+            cuts(
+                machine,
+                Format::Rext3(&["-O", FEATURES]),
+                3,
+                options.seed.rotate_left(16),
+            )
+        },
     ),
     ("power::rext3::orphans_are_freed_at_the_next_mount", orphans),
 ];

@@ -7,8 +7,9 @@ use crate::build::kernel::Choice;
 use crate::checkout::Checkout;
 
 /// Each filter with its scale, the longest first.
-const CAMPAIGNS: [(&str, u64); 7] = [
+const CAMPAIGNS: [(&str, u64); 8] = [
     ("rext3::fsx", 250),
+    ("rext3-extent::fsx", 250),
     ("crowded", 100),
     ("every_state", 10),
     ("stress_ng", 6),

@@ -9,6 +9,9 @@ use crate::checkout::{Checkout, Scratch};
 use crate::image;
 use crate::process::{Run, command};
 
+/// The optional features, as both mkfs programs spell them.
+pub(super) const FEATURES: &str = "extent,inline_data,dir_nlink";
+
 const FILLER: u8 = 0xa5;
 
 #[derive(Clone, Copy)]
@@ -17,6 +20,8 @@ pub(super) enum Format {
     Rext3(&'static [&'static str]),
     /// With blocks of 1 KiB.
     Ext3,
+    /// The same, with [`FEATURES`].
+    Ext3Extent,
 }
 
 impl Format {
@@ -25,6 +30,7 @@ impl Format {
         match self {
             Self::Rext3(_) => "rext3",
             Self::Ext3 => "ext3-1k",
+            Self::Ext3Extent => "ext3-extent",
         }
     }
 
@@ -34,6 +40,10 @@ impl Format {
         let (program, options) = match self {
             Self::Rext3(options) => (checkout.program("mkfs-rext3"), options),
             Self::Ext3 => ("mke2fs".into(), ["-t", "ext3", "-b", "1024"].as_slice()),
+            Self::Ext3Extent => (
+                "mke2fs".into(),
+                ["-t", "ext3", "-b", "1024", "-O", FEATURES].as_slice(),
+            ),
         };
         command(program)
             .args(["-q", "-F", "-E", "nodiscard"])
@@ -57,8 +67,11 @@ impl Format {
             .arg("-fn")
             .arg(volume)
             .read()?;
-        if let Self::Ext3 = self {
-            let report = command("e2fsck").arg("-fn").arg(volume).read()?;
+        if let Self::Ext3 | Self::Ext3Extent = self {
+            let report = command("e2fsck")
+                .args(["-fnE", "no_optimize_extents"])
+                .arg(volume)
+                .read()?;
             // It returns 0 in spite of some faults that it offers to fix.
             ensure!(!report.contains("? no"), "{report}");
         }

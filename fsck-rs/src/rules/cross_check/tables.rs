@@ -248,9 +248,12 @@ impl CrossCheck<'_> {
             }
             Mapping::FastSymlink(_) | Mapping::Device(_) | Mapping::Nothing => {}
         }
+        // On rext3, only a sound inode can show that the volume has a newer format than it says.
+        let missing = flags::missing_feature(volume, inode)
+            .filter(|_| volume.checksums.inode_csum_verify(number, inode));
         self.survey
             .findings
-            .extend(flags::missing_feature(volume, inode).map(Finding::FeatureMissing));
+            .extend(missing.map(Finding::FeatureMissing));
         if volume.file_acl(inode) != BlockNr::NONE {
             self.follow_xattrs(&mut file, place, volume.file_acl(inode));
         }

@@ -11,6 +11,7 @@ use rext3_device::{Place, UuidChoice};
 use rext3_format::{ErrorPolicy, Geometry, Timestamp};
 
 use crate::extended::{self, Extended};
+use crate::features::Changes;
 use crate::fixed::Fixed;
 
 #[derive(Clone, Copy, Debug)]
@@ -87,6 +88,10 @@ pub(crate) struct Arguments {
     /// The share of each zone set aside for indirect and directory blocks
     #[arg(long, value_name = "PERCENT", default_value_t = Options::default().region)]
     region: Percent,
+
+    /// Features to have or, after ^, to lack: extent, inline_data, dir_nlink. "none" drops them all
+    #[arg(short = 'O', value_name = "FEATURE,...", value_parser = Changes::parse)]
+    features: Vec<Changes>,
 
     /// What the driver does when it meets damage: continue, remount-ro or panic [default: remount-ro]
     #[arg(short = 'e', long, value_name = "RESPONSE", value_parser = error_policy)]
@@ -186,7 +191,12 @@ impl Arguments {
             .filter(|count| *count > 0)
             .map(Inodes::AtLeast)
             .or(bytes_per_inode.map(Inodes::OnePer));
+        let mut features = Options::default().features;
+        self.features
+            .iter()
+            .for_each(|changes| changes.apply(&mut features));
         Options {
+            features,
             label: self
                 .label
                 .as_deref()

@@ -3,53 +3,6 @@
 use mkfs_rext3::Size;
 use rext3_format::{Geometry, Inode};
 
-/// Features that every rext3 volume has.
-const ALWAYS: [&str; 6] = [
-    "dir_index",
-    "ext_attr",
-    "filetype",
-    "has_journal",
-    "large_file",
-    "sparse_super",
-];
-
-/// Features whose work rext3 does in a way of its own, with or without their flags.
-const OWN_WAY: [&str; 8] = [
-    "extra_isize",
-    "flex_bg",
-    "huge_file",
-    "lazy_bg",
-    "metadata_csum",
-    "metadata_csum_seed",
-    "resize_inode",
-    "uninit_bg",
-];
-
-/// The other features of ext4(5) and mke2fs.
-const NEVER: [&str; 21] = [
-    "64bit",
-    "bigalloc",
-    "casefold",
-    "dir_nlink",
-    "dir_prealloc",
-    "ea_inode",
-    "encrypt",
-    "extent",
-    "extents",
-    "fast_commit",
-    "inline_data",
-    "journal_dev",
-    "large_dir",
-    "meta_bg",
-    "mmp",
-    "orphan_file",
-    "project",
-    "quota",
-    "sparse_super2",
-    "stable_inodes",
-    "verity",
-];
-
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Options of mke2fs that change nothing")]
 pub(crate) struct Fixed {
@@ -60,10 +13,6 @@ pub(crate) struct Fixed {
     /// The inode size, which must be 256
     #[arg(short = 'I', value_name = "BYTES", value_parser = inode_size)]
     inode_size: Option<()>,
-
-    /// Features that rext3 has or, after ^, lacks
-    #[arg(short = 'O', value_name = "FEATURE,...", value_parser = features)]
-    features: Vec<()>,
 
     /// The type of file system
     #[arg(short = 't', value_name = "TYPE", value_parser = ["rext3"])]
@@ -111,18 +60,4 @@ fn inode_size(text: &str) -> Result<(), &'static str> {
     is_met
         .then_some(())
         .ok_or("rext3's inodes are always 256 bytes")
-}
-
-fn features(list: &str) -> Result<(), String> {
-    let words = list.split([',', ' ']).filter(|word| !word.is_empty());
-    words.map(str::to_ascii_lowercase).try_for_each(|word| {
-        let name = word.trim_start_matches(['^', '-', '+']);
-        let is_wanted = !word.starts_with(['^', '-']);
-        match (ALWAYS.contains(&name), NEVER.contains(&name)) {
-            (true, _) if !is_wanted => Err(format!("rext3 always has {name}")),
-            (_, true) if is_wanted => Err(format!("rext3 does not have {name}")),
-            (false, false) if !OWN_WAY.contains(&name) => Err("no such feature is known".into()),
-            _ => Ok(()),
-        }
-    })
 }

@@ -5,6 +5,7 @@
 mod arguments;
 mod blkid;
 mod extended;
+mod features;
 mod fixed;
 mod source;
 mod summary;

@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use super::{FILES_KEPT, random_len, write_mapped};
+use super::{FILES_KEPT, Menu, write_mapped};
 use crate::steps::ledger::{Ledger, State};
 use crate::support::files::{fsync, open, write_pattern};
 use crate::support::pattern;
@@ -31,15 +31,22 @@ pub(super) struct Writer<'a> {
     root: &'a Path,
     folders: &'a [String],
     ledger: &'a Ledger,
+    menu: Menu,
     files: Vec<Synced>,
 }
 
 impl<'a> Writer<'a> {
-    pub(super) fn new(root: &'a Path, folders: &'a [String], ledger: &'a Ledger) -> Self {
+    pub(super) fn new(
+        root: &'a Path,
+        folders: &'a [String],
+        ledger: &'a Ledger,
+        menu: Menu,
+    ) -> Self {
         Self {
             root,
             folders,
             ledger,
+            menu,
             files: Vec::new(),
         }
     }
@@ -51,6 +58,9 @@ impl<'a> Writer<'a> {
         }
         let file = self.files.swap_remove(fastrand::usize(..self.files.len()));
         match fastrand::u8(..6) {
+            _ if file.path.contains("/moved-") && self.menu.one_in(2) => {
+                self.replace_unsynced(file)
+            }
             0 | 1 => self.append(file),
             2 => self.truncate(file),
             3 => self.move_away(file),
@@ -77,7 +87,7 @@ impl<'a> Writer<'a> {
         let file = Synced {
             path: format!("{}/{key}", self.any_folder()),
             key,
-            len: random_len(),
+            len: self.menu.random_len(),
         };
         write_pattern(self.root.join(&file.path), key, file.len);
         fsync(self.root.join(&file.path));
@@ -87,7 +97,7 @@ impl<'a> Writer<'a> {
 
     fn append(&mut self, mut file: Synced) {
         let handle = open(self.root.join(&file.path));
-        let bytes = pattern::bytes(file.key, file.len, random_len());
+        let bytes = pattern::bytes(file.key, file.len, self.menu.random_len());
         let end = file.len + bytes.len() as u64;
         if fastrand::u8(..3) == 0 {
             write_mapped(&handle, &bytes, file.len);
@@ -137,6 +147,23 @@ impl<'a> Writer<'a> {
         };
         self.ledger.may(victim.key, &replaced);
         self.rename(file, victim.path);
+        self.ledger.forget(victim.key);
+    }
+
+    /// As [`Self::replace_another`], with a new file that is never synced.
+    fn replace_unsynced(&mut self, victim: Synced) {
+        let (key, len) = (fastrand::u64(..), self.menu.random_len());
+        let draft = self.root.join(format!("{}/{key}", self.any_folder()));
+        write_pattern(&draft, key, len);
+        let file = Synced {
+            path: victim.path,
+            key,
+            len,
+        };
+        self.ledger.may(victim.key, &file.state());
+        fs::rename(draft, self.root.join(&file.path)).unwrap();
+        self.sync_name(&file.path);
+        self.keep(file);
         self.ledger.forget(victim.key);
     }
 

@@ -5,19 +5,23 @@ use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, symlink};
 use std::path::{Path, PathBuf};
 
-use super::{FILES_KEPT, random_len, write_mapped};
-use crate::support::files::{open, punch, set_xattr};
+use rustix::fs::{FallocateFlags, fallocate};
+
+use super::{FILES_KEPT, Menu, write_mapped};
+use crate::support::files::{open, punch, set_xattr, write_direct};
 use crate::support::{KIB, MIB, pattern};
 
 pub(super) struct Churn {
     folder: PathBuf,
+    menu: Menu,
     live: Vec<(PathBuf, File)>,
 }
 
 impl Churn {
-    pub(super) fn new(folder: PathBuf) -> Self {
+    pub(super) fn new(folder: PathBuf, menu: Menu) -> Self {
         Self {
             folder,
+            menu,
             live: Vec::new(),
         }
     }
@@ -28,7 +32,7 @@ impl Churn {
         fs::create_dir(&dir).unwrap();
         let path = dir.join(key.to_string());
         let file = open(&path);
-        write_here_and_there(&file, key);
+        write_here_and_there(&file, &path, key, self.menu);
         if fastrand::u8(..3) == 0 {
             add_other_metadata(&dir);
         }
@@ -41,7 +45,12 @@ impl Churn {
         let (_, older) = fastrand::choice(&self.live).unwrap();
         let len = older.metadata().unwrap().len();
         match fastrand::u8(..4) {
-            0 => punch(older, fastrand::u64(..=len), random_len()),
+            _ if self.menu.one_in(3) => {
+                let flags = [FallocateFlags::KEEP_SIZE, FallocateFlags::ZERO_RANGE];
+                let mode = flags.into_iter().filter(|_| fastrand::bool()).collect();
+                fallocate(older, mode, fastrand::u64(..=len), self.menu.random_len()).unwrap();
+            }
+            0 => punch(older, fastrand::u64(..=len), self.menu.random_len()),
             1 => older.set_len(fastrand::u64(..=len + 64 * KIB)).unwrap(),
             _ => {}
         }
@@ -53,11 +62,14 @@ impl Churn {
 }
 
 /// Leaves holes, at every level of indirection but the third.
-fn write_here_and_there(file: &File, key: u64) {
+fn write_here_and_there(file: &File, path: &Path, key: u64, menu: Menu) {
     for _ in 0..3 {
         let offset = fastrand::u64(..[64 * KIB, 5 * MIB][fastrand::usize(..2)]);
-        let bytes = pattern::bytes(key, offset, random_len());
-        if fastrand::u8(..3) == 0 {
+        let bytes = pattern::bytes(key, offset, menu.random_len());
+        if menu.one_in(4) {
+            let [offset, len] = [offset, bytes.len() as u64].map(|at| at.next_multiple_of(512));
+            write_direct(path, offset, &pattern::bytes(key, offset, len)).unwrap();
+        } else if fastrand::u8(..3) == 0 {
             write_mapped(file, &bytes, offset);
         } else {
             file.write_all_at(&bytes, offset).unwrap();

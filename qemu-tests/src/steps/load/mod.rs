@@ -1,7 +1,8 @@
 //! The write load that a crash interrupts.
 //!
 //! Every byte that it writes is from the pattern of the file's key, at the same offset. A file is
-//! named by its key until it is renamed, which happens only after it has been synced.
+//! named by its key until it is renamed, which happens only when it is synced or takes another's
+//! place.
 
 mod careful;
 mod churn;
@@ -9,12 +10,13 @@ mod churn;
 use std::fs::{self, File};
 use std::thread;
 
+use rustix::fs::{FallocateFlags, fallocate};
 use vm_memory::{Bytes, VolatileMemory};
 
 use self::careful::Writer;
 use self::churn::Churn;
 use super::ledger::Ledger;
-use crate::support::files::{list, map};
+use crate::support::files::{list, map, open};
 use crate::support::mapper::Mapper;
 use crate::support::volume::Volume;
 use crate::support::{KIB, MIB, guest};
@@ -64,9 +66,10 @@ fn write(volume: &Volume, ledger: &Ledger, seed: u64, steps: u64) {
     }
     volume.sync();
 
+    let menu = Menu::of(volume);
     thread::scope(|scope| {
         let writers = [(); CAREFUL_WRITERS].map(|()| {
-            let mut writer = Writer::new(&volume.root, &folders, ledger);
+            let mut writer = Writer::new(&volume.root, &folders, ledger, menu);
             let seed = fastrand::u64(..);
             scope.spawn(move || {
                 fastrand::seed(seed);
@@ -76,21 +79,43 @@ fn write(volume: &Volume, ledger: &Ledger, seed: u64, steps: u64) {
         for run in earlier_runs {
             fs::remove_dir_all(top.join(run)).unwrap();
         }
-        let mut churn = Churn::new(volume.path(&folders[0]));
+        let mut churn = Churn::new(volume.path(&folders[0]), menu);
         while !writers.iter().all(|writer| writer.is_finished()) {
             churn.step();
         }
     });
 }
 
-/// Mostly small, sometimes with an indirect block, now and then large.
-fn random_len() -> u64 {
-    let limit = match fastrand::u8(..16) {
-        0..9 => 16 * KIB,
-        9..15 => 150 * KIB,
-        _ => MIB,
-    };
-    fastrand::u64(8..limit)
+/// What the load can ask of a volume.
+#[derive(Clone, Copy)]
+struct Menu {
+    has_extents: bool,
+}
+
+impl Menu {
+    fn of(volume: &Volume) -> Self {
+        let probe = volume.path("probe");
+        let has_extents = fallocate(open(&probe), FallocateFlags::empty(), 0, 1).is_ok();
+        fs::remove_file(probe).unwrap();
+        Self { has_extents }
+    }
+
+    /// Whether to do, this time, something that is particular to a volume with extents.
+    fn one_in(self, count: u8) -> bool {
+        self.has_extents && fastrand::u8(..count) == 0
+    }
+
+    /// Mostly small, sometimes with an indirect block, now and then large.
+    fn random_len(self) -> u64 {
+        let limit = match fastrand::u8(..16) {
+            // About as much as an inode holds.
+            _ if self.one_in(3) => 160,
+            0..9 => 16 * KIB,
+            9..15 => 150 * KIB,
+            _ => MIB,
+        };
+        fastrand::u64(8..limit)
+    }
 }
 
 /// Makes `bytes` the end of the file, through a mapping.

@@ -4,7 +4,7 @@ use rext3_format::hash::HashKind;
 use rext3_format::htree::{self, DxBlock, DxRoot};
 use rext3_format::FileBlock;
 
-use crate::{Corruption, Error, File, Result, Store};
+use crate::{Corruption, Error, File, Result, Store, Style};
 
 /// The most leaves that names of one hash may fill. It bounds the work on a damaged index.
 const MAX_COLLIDING_LEAVES: u32 = 64;
@@ -76,7 +76,12 @@ impl File {
     pub fn order(&self, store: &impl Store) -> Result<Order> {
         Ok(match store.volume().index_hash() {
             Some(_) if self.indexed => Order::Hash(self.index_hash(store)?),
-            Some(kind) if self.end_block(store.geometry()) == FileBlock(1) => Order::Hash(kind),
+            Some(kind)
+                if self.style == Style::Inline
+                    || self.end_block(store.geometry()) == FileBlock(1) =>
+            {
+                Order::Hash(kind)
+            }
             _ => Order::Offset,
         })
     }

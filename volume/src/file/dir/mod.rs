@@ -6,6 +6,7 @@
 
 mod block;
 mod index;
+mod inline;
 mod split;
 
 use rext3_format::dir::{self, Dirent};
@@ -14,12 +15,15 @@ use rext3_format::{BlockNr, FileBlock, FileType, Geometry, InodeNr, Tag, TagKind
 pub use index::{Leaves, Order};
 
 use self::block::{first_dirent, place_of, Look, NewDirent, Place};
-use super::{modify_tagged, read_tagged, File};
+use super::{modify_tagged, read_tagged, File, Style};
 use crate::{Corruption, Error, Result, Store, Transaction};
 
 impl File {
-    /// Gives a new directory its first block, with `.` and `..`.
+    /// Gives a new directory `.` and `..`: in its inode if the volume allows, else in a block.
     pub fn make_directory(&mut self, txn: &impl Transaction, parent: InodeNr) -> Result {
+        if self.make_inline_directory(txn, parent)? {
+            return Ok(());
+        }
         let (geometry, own) = (txn.geometry(), self.number());
         self.add_block(txn, |body| block::write_dots(geometry, body, own, parent))
             .map(drop)
@@ -28,13 +32,23 @@ impl File {
     /// Adds a block with no entries to a directory with no index, so that it can later take more
     /// on a full volume.
     pub fn add_empty_block(&mut self, txn: &impl Transaction) -> Result {
+        if self.style == Style::Inline {
+            self.move_directory_out(txn)?;
+        }
         self.add_block(txn, block::clear).map(drop)
     }
 
     /// The inode that `name` stands for in this directory.
     pub fn find_dirent(&self, store: &impl Store, name: &[u8]) -> Result<Option<InodeNr>> {
-        match self.search_for(store, name, |body| place_of(body, name))? {
-            Some((_, place)) if store.geometry().is_nameable(place.inode) => Ok(Some(place.inode)),
+        let found = match (self.style, name) {
+            (Style::Inline, b".") => Some(self.number()),
+            (Style::Inline, b"..") => Some(self.inline_parent(store)?),
+            _ => self
+                .search_for(store, name, |body| place_of(body, name))?
+                .map(|(_, place)| place.inode),
+        };
+        match found {
+            Some(inode) if store.geometry().is_nameable(inode) => Ok(Some(inode)),
             Some(_) => Err(Corruption::Dirent(self.number()).into()),
             None => Ok(None),
         }
@@ -51,7 +65,7 @@ impl File {
     }
 
     /// Copies the body of a `block` of the directory to the start of `buffer`, and returns it once
-    /// every entry has been checked.
+    /// every entry has been checked. An inline directory is shown as one block.
     pub fn read_dirents<'a>(
         &self,
         store: &impl Store,
@@ -60,7 +74,10 @@ impl File {
     ) -> Result<&'a [u8]> {
         let geometry = store.geometry();
         let copy = buffer.get_mut(..geometry.body_len()).ok_or(Error::TooBig)?;
-        self.read_block(store, block, |body| super::copy(copy, body))?;
+        match self.style {
+            Style::Inline => self.unfold(store, copy)?,
+            _ => self.read_block(store, block, |body| super::copy(copy, body))?,
+        }
         let is_sound = |entry: &Dirent<'_>| {
             geometry.is_nameable(entry.inode) && dir::is_valid_name(entry.name)
         };
@@ -89,6 +106,12 @@ impl File {
             inode,
             file_type,
         };
+        if self.style == Style::Inline {
+            if self.insert_inline(txn, dirent)? {
+                return Ok(());
+            }
+            self.move_directory_out(txn)?;
+        }
         if self.uses_index(txn) {
             return self.insert_indexed(txn, dirent);
         }
@@ -133,6 +156,12 @@ impl File {
         new: InodeNr,
         file_type: FileType,
     ) -> Result {
+        if (self.style, name) == (Style::Inline, b"..") {
+            if self.inline_parent(txn)? != old {
+                return Err(Corruption::Dirent(self.number()).into());
+            }
+            return self.set_inline_parent(txn, new);
+        }
         let dirent = NewDirent {
             name,
             inode: new,
@@ -225,6 +254,9 @@ impl File {
         block: FileBlock,
         look: impl FnOnce(&[u8]) -> R,
     ) -> Result<R> {
+        if self.style == Style::Inline {
+            return self.read_chain(store, block, look);
+        }
         let (address, tag) = self.dirent_block(store, block)?;
         read_tagged(store, address, tag, look)
     }
@@ -235,6 +267,9 @@ impl File {
         block: FileBlock,
         change: impl FnOnce(&mut [u8]) -> R,
     ) -> Result<R> {
+        if self.style == Style::Inline {
+            return self.modify_chain(txn, block, change);
+        }
         let (address, tag) = self.dirent_block(txn, block)?;
         modify_tagged(txn, address, tag, change)
     }
@@ -264,6 +299,9 @@ impl File {
     }
 
     fn end_block(&self, geometry: &Geometry) -> FileBlock {
-        FileBlock(self.i_size >> geometry.block_shift())
+        match self.style {
+            Style::Inline => inline::END,
+            _ => FileBlock(self.i_size >> geometry.block_shift()),
+        }
     }
 }

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::process::Output;
 
-use mkfs_rext3::{Inodes, Layout, Options, Percent};
+use mkfs_rext3::{Feature, Inodes, Layout, Options, Percent};
 use rext3_device::{BlockIo, MemoryDevice};
 use rext3_format::{Flavour, Superblock};
 use tempfile::NamedTempFile;
@@ -24,7 +24,13 @@ pub(crate) fn run(tool: &str, arguments: &[&str], image: &Path) -> Output {
 impl Disk {
     /// A rext3 volume of eight zones, with regions of `region` percent.
     pub(crate) fn rext3(region: u8) -> Self {
+        Self::rext3_having(region, &[])
+    }
+
+    /// The same, with optional `features`.
+    pub(crate) fn rext3_having(region: u8, features: &[Feature]) -> Self {
         let options = Options {
+            features: features.to_vec(),
             blocks_per_group: Some(256),
             groups_per_zone: 2,
             inodes: Inodes::AtLeast(1024),
@@ -43,10 +49,17 @@ impl Disk {
 
     /// An ext3 volume of eight groups.
     pub(crate) fn ext3(block_size: usize) -> Self {
+        Self::ext3_having(block_size, "has_journal")
+    }
+
+    /// The same, with more `features`.
+    pub(crate) fn ext3_having(block_size: usize, features: &str) -> Self {
         let (size, group) = (block_size.to_string(), (SIZE / block_size / 8).to_string());
         Self::mke2fs(&[
             "-t",
             "ext3",
+            "-O",
+            features,
             "-b",
             &size,
             "-g",
@@ -69,6 +82,14 @@ impl Disk {
     /// One volume of each flavour and block size.
     pub(crate) fn of_each_kind() -> impl Iterator<Item = Self> {
         std::iter::once(Self::rext3(4)).chain([1024, 2048, 4096].into_iter().map(Self::ext3))
+    }
+
+    /// One volume of each flavour with every optional feature. The plain one has the smallest nodes.
+    pub(crate) fn with_features() -> [Self; 2] {
+        [
+            Self::rext3_having(4, &Feature::ALL),
+            Self::ext3_having(1024, "extent,inline_data,dir_nlink"),
+        ]
     }
 
     pub(crate) fn load(image: &Path) -> Self {
@@ -98,7 +119,11 @@ impl Disk {
             .read_at(Superblock::OFFSET as u64, &mut superblock.0)
             .unwrap();
         if superblock.flavour() == Flavour::Plain {
-            let output = run("e2fsck", &["-fn"], self.save().path());
+            let output = run(
+                "e2fsck",
+                &["-fn", "-E", "no_optimize_extents"],
+                self.save().path(),
+            );
             let report = String::from_utf8_lossy(&output.stdout);
             // Some faults draw a question from e2fsck, but no exit code.
             assert!(

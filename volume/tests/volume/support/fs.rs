@@ -3,9 +3,10 @@
 
 use std::collections::BTreeMap;
 
+use rext3_device::BlockIo;
 use rext3_format::{BlockNr, FileBlock, FileType, Geometry, InodeNr, Mode};
 use rext3_store::CachedStore;
-use rext3_volume::{credits, inodes, orphans, Error, File, Progress, Result, Store};
+use rext3_volume::{credits, inodes, orphans, Error, Extent, File, Progress, Result, Store, Style};
 
 use super::model::{stamp, Contents, Model, Node};
 use super::{Disk, Strict};
@@ -131,6 +132,8 @@ impl<'a> Fs<'a> {
                 contents,
                 links: 0,
                 parent,
+                unwritten: [].into(),
+                inline: Vec::new(),
             },
         );
         assert!(earlier.is_none(), "inode {inode} was given out twice");
@@ -230,10 +233,19 @@ impl<'a> Fs<'a> {
 
     /// Writes `len` blocks from `first`, or as many as there is room for.
     pub(crate) fn write(&mut self, inode: InodeNr, first: u64, len: u32) -> Result {
+        self.move_out(inode)?;
         let geometry = self.geometry();
         let (mut block, end) = (first, first + u64::from(len));
         while block < end {
-            let most = (end - block) as u32;
+            let mut most = (end - block) as u32;
+            if self.model.node(inode).unwritten.contains(&block) {
+                most = self.call(inode, credits::EDIT_EXTENT, |file, txn| {
+                    file.mark_written(txn, FileBlock(block), most)
+                })?;
+                (block..)
+                    .take(most as usize)
+                    .for_each(|block| assert!(self.model.node(inode).unwritten.remove(&block)));
+            }
             let run = self.call(inode, credits::ALLOCATE, |file, txn| {
                 file.allocate(txn, FileBlock(block), most)
             })?;
@@ -262,12 +274,111 @@ impl<'a> Fs<'a> {
         Ok(())
     }
 
+    /// Makes `len` blocks from `first` unwritten, in a file with extents. A hole there is first delayed,
+    /// if the volume agrees.
+    pub(crate) fn zero(&mut self, inode: InodeNr, first: u64, len: u32) -> Result {
+        self.move_out(inode)?;
+        let (mut block, end) = (first, first + u64::from(len));
+        while block < end && self.file(inode).style() == Style::Extents {
+            let (at, most) = (FileBlock(block), (end - block) as u32);
+            match self.call(inode, credits::NOTHING, |file, txn| {
+                file.map_blocks(txn, at, most)
+            })? {
+                Extent::Unwritten(run) => {
+                    for address in run.iter() {
+                        assert_eq!(
+                            *self.model.blocks(inode).entry(block).or_insert(address),
+                            address
+                        );
+                        self.model.node(inode).unwritten.insert(block);
+                        block += 1;
+                    }
+                }
+                Extent::Mapped(_) => {
+                    _ = self.call(inode, credits::EDIT_EXTENT, |file, txn| {
+                        file.mark_unwritten(txn, at, most)
+                    })?
+                }
+                Extent::Hole(len) if block % 2 == 0 && self.delay(inode, block, len) => {}
+                _ => {
+                    let placed = self.call(inode, credits::ALLOCATE, |file, txn| {
+                        file.preallocate(txn, at, most)
+                    });
+                    // Blocks that are held count as free, so even a promise may need a commit.
+                    if placed.is_err() && self.file(inode).delayed_blocks() > 0 {
+                        self.store.commit();
+                        self.call(inode, credits::ALLOCATE, |file, txn| {
+                            file.preallocate(txn, at, most)
+                        })
+                        .expect("a promise is kept");
+                    } else {
+                        placed?;
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn delay(&mut self, inode: InodeNr, first: u64, len: u32) -> bool {
+        self.call(inode, credits::NOTHING, |file, txn| {
+            Ok(file.delay(txn.volume(), FileBlock(first), len))
+        })
+        .unwrap()
+    }
+
+    /// Makes `bytes` all of a regular file, if it has no blocks and its inode can hold them.
+    pub(crate) fn store_inline(&mut self, inode: InodeNr, bytes: &[u8]) -> bool {
+        let is_stored = self
+            .call(inode, credits::UPDATE_INODE, |file, txn| {
+                file.store_inline(txn, bytes)
+            })
+            .unwrap();
+        if is_stored {
+            inodes::update(&self.store, inode, |inode| {
+                inode.set_i_size(bytes.len() as u64)
+            })
+            .unwrap();
+            self.model.node(inode).inline = bytes.to_vec();
+        }
+        is_stored
+    }
+
+    fn move_out(&mut self, inode: InodeNr) -> Result {
+        if self.model.node(inode).inline.is_empty() {
+            return Ok(());
+        }
+        let (geometry, mut place) = (self.geometry(), None);
+        let disk = self.disk;
+        let write = |block| {
+            disk.0.write_at(
+                geometry.byte_offset(*place.insert(block)),
+                &stamp(&geometry, inode, 0),
+            )
+        };
+        self.call(inode, credits::ALLOCATE, |file, txn| {
+            file.move_out(txn, write)
+        })?
+        .unwrap();
+        self.model.blocks(inode).insert(0, place.unwrap());
+        self.model.node(inode).inline.clear();
+        Ok(())
+    }
+
+    pub(crate) fn file(&mut self, inode: InodeNr) -> &File {
+        self.open
+            .entry(inode)
+            .or_insert_with(|| File::open(&self.store, inode).unwrap())
+    }
+
     pub(crate) fn address(&mut self, inode: InodeNr, block: u64) -> BlockNr {
         self.model.blocks(inode)[&block]
     }
 
     /// Cuts a regular file to `keep` blocks. Returns how many steps that took.
     pub(crate) fn truncate(&mut self, inode: InodeNr, keep: u64) -> u32 {
+        self.store_inline(inode, &[]);
+        self.model.node(inode).unwritten.split_off(&keep);
         let size = keep << self.geometry().block_shift();
         inodes::update(&self.store, inode, |inode| inode.set_i_size(size)).unwrap();
         self.model.blocks(inode).split_off(&keep);
@@ -277,13 +388,24 @@ impl<'a> Fs<'a> {
     /// Makes `len` blocks of a regular file from `first` a hole.
     pub(crate) fn punch(&mut self, inode: InodeNr, first: u64, len: u64) {
         let blocks = first..first + len;
-        self.model
-            .blocks(inode)
-            .retain(|block, _| !blocks.contains(block));
         let step = |file: &mut File, txn: &Strict| {
             file.punch_hole(txn, FileBlock(blocks.start)..FileBlock(blocks.end))
         };
-        while self.call(inode, credits::TRUNCATE, step) == Ok(Progress::More) {}
+        loop {
+            match self.call(inode, credits::TRUNCATE, step) {
+                Ok(Progress::More) => {}
+                Ok(Progress::Done) => break,
+                // Only a hole within one extent needs a block, and then nothing has been freed.
+                Err(_) => return,
+            }
+        }
+        self.model
+            .blocks(inode)
+            .retain(|block, _| !blocks.contains(block));
+        self.model
+            .node(inode)
+            .unwritten
+            .retain(|block| !blocks.contains(block));
     }
 
     /// Deletes the orphan at `position` in the list.

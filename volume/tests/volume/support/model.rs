@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use rext3_format::{dir, BlockNr, FileBlock, FileType, Flavour, Geometry, InodeNr};
-use rext3_volume::{inodes, orphans, Extent, File, Store};
+use rext3_volume::{inodes, orphans, Extent, File, Kind, Store, Style};
 
 use super::Strict;
 
@@ -34,6 +34,10 @@ pub(crate) struct Node {
     pub(crate) links: u16,
     /// The directory that it was made in or last moved to.
     pub(crate) parent: InodeNr,
+    /// Those of a regular file's blocks that read as zeros.
+    pub(crate) unwritten: BTreeSet<u64>,
+    /// A regular file's contents, if they are in its inode.
+    pub(crate) inline: Vec<u8>,
 }
 
 #[derive(Clone, Debug)]
@@ -67,6 +71,27 @@ fn indirect_blocks(geometry: &Geometry, blocks: impl Iterator<Item = u64>) -> u6
     needed.len() as u64
 }
 
+/// How many blocks lie under `node` in an extent tree, worked out without the crate's help.
+fn tree_blocks(store: &Strict, node: &[u8]) -> u64 {
+    if node[6] == 0 {
+        return 0;
+    }
+    let entries = node
+        .chunks(12)
+        .skip(1)
+        .take(u16::from_le_bytes([node[2], node[3]]).into());
+    let children =
+        entries.map(|entry| BlockNr(u32::from_le_bytes(entry[4..8].try_into().unwrap()).into()));
+    children
+        .map(|child| {
+            1 + tree_blocks(
+                store,
+                &store.read(child, Kind::Tagged, <[u8]>::to_vec).unwrap(),
+            )
+        })
+        .sum()
+}
+
 impl Model {
     /// A volume fresh from mkfs.
     pub(crate) fn new() -> Self {
@@ -74,6 +99,8 @@ impl Model {
             contents: Contents::Directory(entries),
             links,
             parent: InodeNr::ROOT,
+            unwritten: BTreeSet::new(),
+            inline: Vec::new(),
         };
         let root = directory([(b"lost+found".to_vec(), LOST_AND_FOUND)].into(), 3);
         let nodes = [
@@ -163,7 +190,7 @@ impl Model {
 
         let blocks: Vec<u64> = match &node.contents {
             Contents::Regular(blocks) => {
-                compare_data(store, &file, blocks);
+                compare_data(store, &file, blocks, node);
                 blocks.keys().copied().collect()
             }
             Contents::Directory(entries) => {
@@ -177,7 +204,14 @@ impl Model {
             }
             Contents::Fifo => Vec::new(),
         };
-        let taken = blocks.len() as u64 + indirect_blocks(geometry, blocks.into_iter());
+        let taken = blocks.len() as u64
+            + match file.style() {
+                Style::Extents => tree_blocks(
+                    store,
+                    &inodes::read(store, number, |inode| inode.i_block()).unwrap(),
+                ),
+                _ => indirect_blocks(geometry, blocks.into_iter()),
+            };
         assert_eq!(
             file.i_blocks() * 512,
             taken << geometry.block_shift(),
@@ -195,7 +229,7 @@ impl Model {
     ) {
         let geometry = store.geometry();
         let mut found = Vec::new();
-        for block in 0..file.i_size() >> geometry.block_shift() {
+        for block in 0..file.i_size().div_ceil(geometry.block_size().into()) {
             let mut buffer = [0; 4096];
             let body = file
                 .read_dirents(store, FileBlock(block), &mut buffer)
@@ -229,18 +263,31 @@ impl Model {
     }
 }
 
-fn compare_data(store: &Strict, file: &File, blocks: &BTreeMap<u64, BlockNr>) {
+fn compare_data(store: &Strict, file: &File, blocks: &BTreeMap<u64, BlockNr>, node: &Node) {
     let geometry = store.geometry();
-    let (mut found, mut block) = (BTreeMap::new(), 0);
-    while block < geometry.map_shape().capacity() {
+    assert_eq!(file.style() == Style::Inline, !node.inline.is_empty());
+    if file.style() == Style::Inline {
+        let mut bytes = vec![0xff; node.inline.len() + 8];
+        file.read_inline(store, 0, &mut bytes).unwrap();
+        assert_eq!(bytes, [&node.inline[..], &[0; 8]].concat());
+    }
+    let end = match file.style() {
+        Style::Indirect => geometry.map_shape().capacity(),
+        _ => u32::MAX.into(),
+    };
+    let (mut found, mut unwritten, mut block) = (BTreeMap::new(), BTreeSet::new(), 0);
+    while block < end {
         let extent = file.map_blocks(store, FileBlock(block), u32::MAX).unwrap();
-        if let Extent::Mapped(run) = extent {
-            found.extend((block..).zip(run.iter()));
+        found.extend((block..).zip(extent.run().unwrap_or_default().iter()));
+        if let Extent::Unwritten(run) = extent {
+            unwritten.extend(block..block + run.len());
         }
         assert!(extent.blocks() > 0);
         block += u64::from(extent.blocks());
     }
     assert_eq!(&found, blocks, "inode {}", file.number());
+    assert_eq!(unwritten, node.unwritten, "inode {}", file.number());
+    found.retain(|block, _| !unwritten.contains(block));
     let mut bytes = vec![0; geometry.block_size() as usize];
     for (block, address) in found {
         store

@@ -10,7 +10,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, ensure};
 
 use self::state::State;
-use super::used_disk::Format;
+use super::used_disk::{FEATURES, Format};
 use super::{GUEST_PROGRAM, Options, Scenario};
 use crate::checkout::Scratch;
 use crate::image::{self, GIB, MIB};
@@ -18,7 +18,8 @@ use crate::process::{Run, command};
 use crate::vm::{Guest, Job, Machine};
 
 /// The journal is small, so that it wraps.
-const REXT3: Format = Format::Rext3(&["-J", "size=4"]);
+const REXT3: Format = Format::Rext3(&["-J", "size=4", "-O", "none"]);
+const REXT3_EXTENT: Format = Format::Rext3(&["-J", "size=4", "-O", FEATURES]);
 
 pub(super) const SCENARIOS: &[Scenario] = &[
     ("crash::rext3::every_state_recovers", |machine, options| {
@@ -27,6 +28,16 @@ pub(super) const SCENARIOS: &[Scenario] = &[
     (
         "crash::ext3-1k::every_state_recovers",
         |machine, options| Recording::make(machine, options, Format::Ext3, "")?.judge(options),
+    ),
+    (
+        "crash::rext3-extent::every_state_recovers",
+        |machine, options| Recording::make(machine, options, REXT3_EXTENT, "")?.judge(options),
+    ),
+    (
+        "crash::ext3-extent::every_state_recovers",
+        |machine, options| {
+            Recording::make(machine, options, Format::Ext3Extent, "")?.judge(options)
+        },
     ),
     (
         "crash::rext3::the_test_catches_unordered_data",
