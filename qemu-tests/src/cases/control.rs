@@ -135,7 +135,7 @@ fn the_other_flags_of_an_immutable_file_cannot_be_changed(volume: &mut Volume) {
 
         ioctl_setflags(&file, IFlags::NOATIME).unwrap();
         assert!(as_user(&volume.root, &chattr));
-        assert_eq!(ioctl_getflags(&file), Ok(IFlags::NOATIME | IFlags::NODUMP));
+        assert_eq!(chosen_flags(&file), IFlags::NOATIME | IFlags::NODUMP);
     }
 }
 
