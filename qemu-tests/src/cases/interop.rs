@@ -282,6 +282,8 @@ fn only_a_files_first_indirect_block_lies_among_its_data(volume: &mut Volume) {
 }
 
 fn a_volume_stays_read_only_until_its_orphans_are_dealt_with(volume: &mut Volume) {
+    // Before the crash, so that a skipped case leaves a clean volume.
+    crate::support::guest::require("CONFIG_DM_DUST");
     let (path, free) = (volume.path("orphan"), volume.free());
     write_pattern(&path, 1, 100 * KIB);
     volume.cycle();
